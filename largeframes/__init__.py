@@ -1,0 +1,79 @@
+"""Reconstruct huge signals from noisy, erased or saturated frame coefficients."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from largeframes import experiments
+    from largeframes.analysis.bounds import frame_bounds
+    from largeframes.analysis.derived import (
+        dual_frame,
+        frame_operator,
+        neumann_inverse,
+        tight_frame,
+    )
+    from largeframes.kernels.pool import threads
+    from largeframes.operators.dct import DCTFrame
+    from largeframes.operators.gabor import GaborFrame
+    from largeframes.operators.masks import ErasureMask, SaturationMask
+    from largeframes.restoration.api import restore
+    from largeframes.solvers.api import reconstruct
+    from largeframes.solvers.lanczos import FrameBounds
+    from largeframes.solvers.result import ConvergenceWarning, Reconstruction, Status
+    from largeframes.sweeps.api import sweep
+    from largeframes.sweeps.summary import plot_convergence, summarize
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DCTFrame",
+    "ErasureMask",
+    "FrameBounds",
+    "GaborFrame",
+    "Reconstruction",
+    "SaturationMask",
+    "Status",
+    "dual_frame",
+    "experiments",
+    "frame_bounds",
+    "frame_operator",
+    "neumann_inverse",
+    "plot_convergence",
+    "reconstruct",
+    "restore",
+    "summarize",
+    "sweep",
+    "threads",
+    "tight_frame",
+]
+
+# Names load on first use: PyLops and dask take a second each, which `--help` must not pay.
+_MODULES = {
+    "analysis.bounds": ["frame_bounds"],
+    "analysis.derived": ["dual_frame", "frame_operator", "neumann_inverse", "tight_frame"],
+    "kernels.pool": ["threads"],
+    "operators.dct": ["DCTFrame"],
+    "operators.gabor": ["GaborFrame"],
+    "operators.masks": ["ErasureMask", "SaturationMask"],
+    "restoration.api": ["restore"],
+    "solvers.api": ["reconstruct"],
+    "solvers.lanczos": ["FrameBounds"],
+    "solvers.result": ["ConvergenceWarning", "Reconstruction", "Status"],
+    "sweeps.api": ["sweep"],
+    "sweeps.summary": ["plot_convergence", "summarize"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "experiments":
+        return import_module("largeframes.experiments")
+    for module, names in _MODULES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"largeframes.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'largeframes' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,111 @@
+"""Argument checks whose errors name the argument and the cause."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def integer(name: str, value: Any, *, minimum: int = 0) -> int:
+    """Return `value` as an int that is at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return `value` as a finite float that is not negative, or with `positive` above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}")
+    result = float(value)
+    if not math.isfinite(result) or result < 0 or (positive and result == 0):
+        wanted = "positive" if positive else "not negative"
+        raise ValueError(f"{name} must be finite and {wanted}, got {value}")
+    return result
+
+
+def shape_tuple(name: str, value: Any) -> tuple[int, ...]:
+    """Return a length, or a sequence of lengths, as a tuple of positive ints."""
+    lengths = value if np.iterable(value) else (value,)
+    if len(lengths) == 0:
+        raise ValueError(f"{name} must have at least one axis")
+    return tuple(integer(name, length, minimum=1) for length in lengths)
+
+
+def numeric_array(name: str, value: Any) -> np.ndarray:
+    """Return `value` as an array of numbers, without copying or converting an array."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
+    return array
+
+
+def float_dtype(value: Any) -> np.dtype:
+    """Return `value` as one of the four dtypes that operators work in."""
+    try:
+        dtype = np.dtype(value)
+    except TypeError:
+        raise TypeError(f"dtype must name a NumPy dtype, got {value!r}") from None
+    if dtype.char not in "fdFD":
+        raise ValueError(f"dtype must be float32, float64, complex64 or complex128, got {dtype}")
+    return dtype.newbyteorder("=")
+
+
+def precision(dtype: np.dtype) -> np.dtype:
+    """Return the real dtype in which data of `dtype` is computed."""
+    return np.dtype(np.float32 if dtype.char in "efF" else np.float64)
+
+
+def with_field(real: np.dtype, is_complex: bool) -> np.dtype:
+    """Return the real dtype `real` or its complex counterpart."""
+    return np.result_type(real, np.complex64) if is_complex else real
+
+
+def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
+    """Return a fresh array of indices into `size` items, negatives counted from the end."""
+    if value.size and value.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be a boolean mask or integer indices, got {value.dtype}")
+    if value.size == 0:
+        return np.empty(0, np.int64)
+    lowest, highest = int(value.min()), int(value.max())
+    if value.size == size > 2 and lowest >= 0 and highest <= 1:
+        raise ValueError(f"{name} looks like a mask of 0s and 1s; convert it with .astype(bool)")
+    if value.ndim > 1:
+        raise ValueError(
+            f"{name} must be flat indices, got shape {value.shape}; "
+            "numpy.ravel_multi_index converts coordinates"
+        )
+    if lowest < -size or highest >= size:
+        outside = lowest if lowest < -size else highest
+        raise ValueError(f"{name} holds the index {outside}, out of range for {size} values")
+    indices = np.array(value, np.int64, ndmin=1)
+    if lowest < 0:
+        indices[indices < 0] += size
+    return indices
+
+
+def flat_mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a boolean mask or flat indices as a flat mask, which may share `value`'s memory."""
+    array = numeric_array(name, list(value) if isinstance(value, set | frozenset) else value)
+    size = math.prod(shape)
+    if array.dtype != bool:
+        mask = np.zeros(size, bool)
+        mask[flat_indices(name, array, size)] = True
+        return mask
+    if array.shape not in (shape, (size,)):
+        raise ValueError(f"{name} is a mask of shape {array.shape}, but {shape} is needed")
+    return array.reshape(size)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """Return `rng`, a seed or a generator, as a generator."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from None
