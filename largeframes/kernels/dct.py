@@ -1,0 +1,186 @@
+"""The orthonormal DCT-II, split into two passes over cache-sized tiles.
+
+The samples, in Makhoul's order (even ones forwards, then odd ones backwards), form a matrix.
+
+* A *column tile* holds ``2 * lanes`` real columns, packed in pairs as complex sequences. Its
+  transform is an FFT, an untangling of the pairs into half spectra, a twiddle, and a
+  transposition into the work array.
+* A *row tile* is a block of the work array that holds `lanes` complex rows. In one dimension
+  its transform is an FFT with a phase, after which the real and the imaginary part of each
+  number are two DCT coefficients. In several dimensions it is a DCT along each further axis.
+
+Every step has an `adjoint` flag. `plan.py` builds the tables and says where each value lies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels import fft
+from largeframes.kernels.jit import helper
+from largeframes.kernels.simd import Index, Memory, codelet, transpose
+
+#: Cells after a column tile's own: mirrors of the two self-conjugate rows, and a dump.
+SPARE_CELLS = 3
+
+
+class Lines(NamedTuple):
+    """Tables for transforms along several axes; `axes` says which part belongs to which."""
+
+    cell_size: int
+    axes: np.ndarray  #: per axis: length, first stage, end of its stages, first position
+    stages: np.ndarray
+    twiddles: np.ndarray
+    positions: np.ndarray
+
+
+class Tables(NamedTuple):
+    """All that the kernels need to know about one shape."""
+
+    lines: Lines  #: axis 0 runs down the columns, the others along the rows
+    columns: int
+    row_tile_size: int
+    one_dimensional: bool
+    pairs: np.ndarray  #: per row ``k``, the cells of a column tile that hold ``k`` and ``-k``
+    # The twiddle of row k and column j is a product of three small tables of cells.
+    coarse: np.ndarray
+    medium: np.ndarray
+    fine: np.ndarray
+
+
+@codelet
+def _untangle(
+    tile: Memory,
+    work: Memory,
+    pairs: Memory,
+    coarse: Memory,
+    medium: Memory,
+    fine: Memory,
+    blocks: Index,
+    block_stride: Index,
+    adjoint: Index,
+) -> None:
+    lanes = tile.lanes
+    for backwards in adjoint.cases((0, 1)):
+        for block in blocks.range():
+            rows = [(block * lanes + lane) * 2 for lane in range(lanes)]
+            start, first_twiddle = block * block_stride, block * (2 * lanes)
+            shared = coarse[block] * medium[block]
+            for j in range(2 * lanes):
+                work.prefetch(start + block_stride * 2 + j)
+            halves = []
+            for half in (0, 1):
+                columns = range(half * lanes, (half + 1) * lanes)
+                if backwards:
+                    values = [
+                        work[start + j] * (shared * fine[first_twiddle + j]).conj() for j in columns
+                    ]
+                    halves.append(transpose(values))
+                    continue
+                both = [(tile[pairs[row]], tile[pairs[row + 1]].conj()) for row in rows]
+                values = transpose([(b - a).times_i() if half else a + b for a, b in both])
+                for j, value in zip(columns, values, strict=True):
+                    work[start + j] = value * (shared * fine[first_twiddle + j])
+            for row, left, right in zip(rows, *halves, strict=True) if backwards else ():
+                tile[pairs[row]] = left + right.times_i()
+                tile[pairs[row + 1]] = (left - right.times_i()).conj()
+
+
+@helper
+def _fft_along(lines: Lines, axis: int, cells: np.ndarray, adjoint: bool) -> None:
+    stages = lines.stages[lines.axes[axis, 1] : lines.axes[axis, 2]]
+    fft.transform(cells, lines.cell_size, stages, lines.twiddles, adjoint)
+
+
+@helper
+def _mirror(lines: Lines, tile: np.ndarray, adjoint: bool) -> None:
+    """Copy the rows that are their own mirror image into the spare cells, or add them back."""
+    length, size = lines.axes[0, 0], lines.cell_size
+    for spare in range(2 - length % 2):
+        own = lines.positions[spare * length // 2] * size
+        copy = (length + spare) * size
+        for i in range(size):
+            if adjoint:
+                tile[own + i] += tile[copy + i]
+            else:
+                tile[copy + i] = tile[own + i]
+
+
+@helper
+def transform_columns(
+    tables: Tables, index: int, tile: np.ndarray, work: np.ndarray, adjoint: bool
+) -> None:
+    """Transform column tile `index` from `tile` into `work`, or back for the adjoint."""
+    lines, size = tables.lines, tables.lines.cell_size
+    if not adjoint:
+        _fft_along(lines, 0, tile, adjoint)
+        _mirror(lines, tile, adjoint)
+    _untangle(
+        tile,
+        work[index * size * size :],
+        tables.pairs,
+        tables.coarse[index // len(tables.medium) % len(tables.coarse)],
+        tables.medium[index % len(tables.medium)],
+        tables.fine,
+        len(tables.pairs) // size,
+        tables.row_tile_size // size,
+        adjoint,
+    )
+    if adjoint:
+        _mirror(lines, tile, adjoint)
+        _fft_along(lines, 0, tile, adjoint)
+
+
+@codelet
+def _combine(cells: Memory, low: Index, high: Index, adjoint: Index) -> None:
+    """Turn the phased spectrum at ``k`` and ``-k`` into those two DCT coefficients, or back."""
+    a, b = cells[low], cells[high]
+    for backwards in adjoint.cases((0, 1)):
+        cells[low] = a + b.times_i() if backwards else a + b
+        cells[high] = a - b.times_i() if backwards else (b - a).times_i()
+
+
+@helper
+def transform_line(lines: Lines, axis: int, cells: np.ndarray, adjoint: bool) -> None:
+    """Apply a whole DCT along `axis` to ``cell_size`` real sequences, in place."""
+    length, places = lines.axes[axis, 0], lines.positions[lines.axes[axis, 3] :]
+    if not adjoint:
+        _fft_along(lines, axis, cells, adjoint)
+    for k in range(1, (length + 1) // 2):
+        _combine(cells, places[k], places[length - k], adjoint)
+    if adjoint:
+        _fft_along(lines, axis, cells, adjoint)
+
+
+@codelet
+def _copy_cells(target: Memory, step: Index, source: Memory, stride: Index, count: Index) -> None:
+    for i in count.range():
+        target[i * step] = source[i * stride]
+
+
+@helper
+def transform_rows(
+    tables: Tables, index: int, tile: np.ndarray, scratch: np.ndarray, adjoint: bool
+) -> None:
+    """Transform row tile `index` in place."""
+    lines = tables.lines
+    if tables.one_dimensional:
+        first_weight = np.sqrt(0.5) if index == 0 else 1.0  # coefficient 0 has its own norm
+        if adjoint:
+            tile[0] *= first_weight
+        _fft_along(lines, 1, tile, adjoint)
+        if not adjoint:
+            tile[0] *= first_weight
+        return
+    stride = tables.columns
+    for axis in range(1, len(lines.axes)):
+        length = lines.axes[axis, 0]
+        stride //= length
+        for line in range(tables.columns // length):
+            cells = tile[(line // stride * stride * length + line % stride) * lines.cell_size :]
+            if stride == 1:
+                transform_line(lines, axis, cells, adjoint)
+            else:
+                _copy_cells(scratch, 1, cells, stride, length)
+                transform_line(lines, axis, scratch, adjoint)
+                _copy_cells(cells, stride, scratch, 1, length)

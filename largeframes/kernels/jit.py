@@ -1,0 +1,41 @@
+"""The two decorators that compile this package's loops."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    # Without numba's runtime a kernel cannot allocate, and slices cost no reference counting.
+    "_nrt": False,
+}
+
+
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+_DIGEST = _source_digest()
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only other compiled functions call."""
+    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function on its first call, and cache it on disk where that is possible."""
+    # numba checks only the kernel's own file for changes, not the files of its helpers.
+    # The cache is named after the function, so a digest of them all goes into that name.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+    except RuntimeError:  # no writable cache directory
+        return numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS)

@@ -1,0 +1,106 @@
+"""The thread pool that runs serial, GIL-free kernels over ranges of tiles.
+
+numba's own ``parallel=True`` is avoided: depending on its threading layer it aborts when two
+Python threads enter it or after a fork, and its sums depend on the number of threads.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from largeframes.checks import integer
+
+#: A thread is worth waking (some tens of microseconds) only for this many array elements.
+GRAIN = 1 << 16
+
+_requested: ContextVar[int | None] = ContextVar("largeframes_threads", default=None)
+
+
+@contextmanager
+def threads(n: int) -> Iterator[None]:
+    """Set how many threads largeframes uses inside a ``with`` block.
+
+    The default is the number of CPUs available to the process, capped by ``OMP_NUM_THREADS``,
+    and 1 inside a dask worker's task. The setting applies to the calling Python thread.
+    Results do not depend on it.
+
+    Parameters
+    ----------
+    n : int
+        The number of threads, at least 1.
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> with lf.threads(1):
+    ...     lf.reconstruct(np.eye(2), [1.0, 2.0]).x
+    array([1., 2.])
+    """
+    token = _requested.set(integer("n", n, minimum=1))
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+
+
+def thread_count() -> int:
+    """Return the number of threads that the calling code may use."""
+    requested = _requested.get()
+    if requested is not None:
+        return requested
+    if _inside_dask_task():
+        return 1
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(cpus, int(cap)) if cap.isdecimal() and int(cap) > 0 else cpus
+
+
+def _inside_dask_task() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return hasattr(getattr(worker, "thread_state", None), "execution_state")
+
+
+def threads_for(elements: int) -> int:
+    """Return how many threads are worth using on a pass over `elements` array elements."""
+    return 1 if elements < 2 * GRAIN else min(thread_count(), elements // GRAIN)
+
+
+@cache
+def _executor() -> ThreadPoolExecutor:
+    # Threads start only when no idle one is left, so the limit costs nothing.
+    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="largeframes")
+
+
+if hasattr(os, "register_at_fork"):  # a child process inherits the pool but not its threads
+    os.register_at_fork(after_in_child=_executor.cache_clear)
+
+
+def run(
+    kernel: Callable[..., Any],
+    count: int,
+    parts: int,
+    *args: Any,
+    scratch: Sequence[Any] | None = None,
+) -> None:
+    """Call ``kernel(first, last, *args)`` on `parts` ranges that cover ``range(count)``.
+
+    With `scratch`, each range gets one of its items as a further argument.
+    """
+    parts = min(parts, count)
+    if parts <= 1:  # small problems are all overhead, so they take the short way
+        kernel(0, count, *args, *(scratch or ())[:1])
+        return
+
+    def call(part: int) -> None:
+        own = () if scratch is None else (scratch[part],)
+        kernel(part * count // parts, (part + 1) * count // parts, *args, *own)
+
+    futures = [_executor().submit(call, part) for part in range(1, parts)]
+    call(0)
+    for future in futures:
+        future.result()

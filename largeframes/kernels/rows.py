@@ -1,0 +1,144 @@
+"""The arithmetic of `spans.py` on 2-D arrays with one signal per row, on all threads.
+
+Rows are cut into chunks of a fixed size, and the chunks' sums are added in order, so a row's
+result depends neither on the number of threads nor on the other rows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from largeframes.kernels import pool, spans
+from largeframes.kernels.jit import helper, kernel
+
+_CHUNK = 1 << 13
+
+
+def _sums_per_chunk(loop: Callable[..., Any], leading: np.ndarray, *args: Any) -> np.ndarray:
+    count, length = leading.shape
+    sums = np.zeros((count, -(-length // _CHUNK), 3))
+    pool.run(loop, sums.size // 3, pool.threads_for(leading.size), sums, leading, *args)
+    return sums
+
+
+def _totals(loop: Callable[..., Any], *args: Any) -> np.ndarray:
+    sums = _sums_per_chunk(loop, *args)
+    return (sums[:, 0] if sums.shape[1] == 1 else sums.sum(axis=1)).T
+
+
+@helper
+def _chunk(unit: int, sums: np.ndarray) -> tuple[int, slice, np.ndarray]:
+    row, chunk = unit // sums.shape[1], unit % sums.shape[1]
+    return row, slice(chunk * _CHUNK, (chunk + 1) * _CHUNK), sums[row, chunk]
+
+
+@kernel
+def _along(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    deviation: np.ndarray,
+    change: np.ndarray,
+    kinds: np.ndarray,
+    steps: np.ndarray,
+    commit: bool,
+) -> None:
+    for unit in range(first, last):
+        row, own, out = _chunk(unit, sums)
+        if commit:
+            out[0] = spans.update(
+                deviation[row][own], change[row][own], kinds[row][own], steps[row]
+            )
+        else:
+            spans.measure(deviation[row][own], change[row][own], kinds[row][own], steps[row], out)
+
+
+def measure(
+    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Return each row's slope, curvature and squared residual at its step."""
+    return _totals(_along, deviation, change, kinds, steps, False)
+
+
+def update(
+    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """Take the steps, leave the residual in `change`, and return each row's squared residual."""
+    return _totals(_along, deviation, change, kinds, steps, True)[0]
+
+
+@kernel
+def _turn(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    direction: np.ndarray,
+    gradient: np.ndarray,
+    momenta: np.ndarray,
+) -> None:
+    for unit in range(first, last):
+        row, own, out = _chunk(unit, sums)
+        out[0] = spans.turn(direction[row][own], gradient[row][own], momenta[row])
+
+
+def turn(direction: np.ndarray, gradient: np.ndarray, momenta: np.ndarray) -> np.ndarray:
+    """Set ``p = g + momentum * p`` and return ``<p, g>``."""
+    return _totals(_turn, direction, gradient, momenta)[0]
+
+
+@kernel
+def _move(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    signal: np.ndarray,
+    direction: np.ndarray,
+    steps: np.ndarray,
+    new: np.ndarray,
+    old: np.ndarray,
+) -> None:
+    for unit in range(first, last):
+        row, own, out = _chunk(unit, sums)
+        spans.move(signal[row][own], direction[row][own], steps[row])
+        out[0] = spans.dot(new[row][own], new[row][own])
+        out[1] = spans.dot(new[row][own], old[row][own])
+
+
+def move(
+    signal: np.ndarray, direction: np.ndarray, steps: np.ndarray, new: np.ndarray, old: np.ndarray
+) -> np.ndarray:
+    """Add ``step * p`` to ``y``, and return ``<new, new>`` and ``<new, old>``."""
+    return _totals(_move, signal, direction, steps, new, old)[:2]
+
+
+@kernel
+def _dot(first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for unit in range(first, last):
+        row, own, out = _chunk(unit, sums)
+        out[0] = spans.dot(left[row][own], right[row][own])
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return each row's inner product."""
+    return _totals(_dot, left, right)[0]
+
+
+@kernel
+def _survey(first: int, last: int, sums: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> None:
+    for unit in range(first, last):
+        row, own, out = _chunk(unit, sums)
+        span, span_kinds = values[row][own], kinds[row][own]
+        peak = exact = 0
+        for i in range(len(span)):
+            # The bits of a magnitude sort as it does, NaN last, and integer maxima vectorise.
+            bits = np.float64(abs(span[i])).view(np.int64)
+            peak = max(peak, bits if span_kinds[i] != spans.ERASED else 0)
+            exact += span_kinds[i] == spans.EXACT
+        out[0], out[1] = np.int64(peak).view(np.float64), exact
+
+
+def survey(values: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's largest unerased magnitude (or NaN) and its count of exact values."""
+    sums = _sums_per_chunk(_survey, values, kinds)
+    return sums[:, :, 0].max(axis=1), sums[:, :, 1].sum(axis=1).astype(np.int64)

@@ -1,0 +1,202 @@
+"""Vector arithmetic written as ordinary Python, for numba to compile.
+
+A *cell* is one complex number from each of `lanes` independent transforms: 64 bytes of real
+parts, then 64 bytes of imaginary parts. A function decorated with `codelet` runs once, at
+compile time, on symbolic arguments that emit LLVM's generic vector instructions. LLVM maps
+those onto whatever the processor has, so no instruction set is assumed. Python loops in a
+codelet are unrolled; `Index.range` makes a loop that runs in the compiled code.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+VECTOR_BYTES = 64
+_INT32 = ir.IntType(32)
+_FUSE = ("contract",)
+
+
+def lane_count(dtype: Any) -> int:
+    """Return how many numbers of a real `dtype` one vector holds."""
+    return VECTOR_BYTES // np.dtype(dtype).itemsize
+
+
+def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no vector straddles two."""
+    raw = np.zeros(size + lane_count(dtype), dtype)
+    skip = -raw.ctypes.data % VECTOR_BYTES // raw.itemsize
+    return raw[skip : skip + size]
+
+
+@dataclass
+class Index:
+    """An integer that is known only at run time."""
+
+    builder: Any
+    value: Any
+
+    def _apply(self, operation: Any, other: Index | int) -> Index:
+        return Index(self.builder, operation(self.value, _integer(other)))
+
+    def __add__(self, other: Index | int) -> Index:
+        return self._apply(self.builder.add, other)
+
+    def __mul__(self, other: Index | int) -> Index:
+        return self._apply(self.builder.mul, other)
+
+    def range(self) -> Iterator[Index]:
+        """Emit a loop from 0 up to this integer."""
+        with cgutils.for_range(self.builder, self.value) as loop:
+            yield Index(self.builder, loop.index)
+
+    def cases(self, values: tuple[int, ...]) -> Iterator[int]:
+        """Emit the loop's body once per value, to run when this integer equals that value."""
+        for value in values:
+            with self.builder.if_then(self.builder.icmp_signed("==", self.value, _integer(value))):
+                yield value
+
+
+def _integer(value: Index | int) -> Any:
+    return value.value if isinstance(value, Index) else cgutils.intp_t(value)
+
+
+@dataclass
+class Cell:
+    """One complex number per lane, held in registers."""
+
+    builder: Any
+    real: Any
+    imag: Any
+
+    def __add__(self, other: Cell) -> Cell:
+        add = self.builder.fadd
+        return Cell(
+            self.builder,
+            add(self.real, other.real, flags=_FUSE),
+            add(self.imag, other.imag, flags=_FUSE),
+        )
+
+    def __sub__(self, other: Cell) -> Cell:
+        return self + Cell(self.builder, self.builder.fneg(other.real), other.conj().imag)
+
+    def __mul__(self, other: Cell | complex) -> Cell:
+        if isinstance(other, Cell):
+            return self._scale(other.real) + self.times_i()._scale(other.imag)
+        if other.imag == 0:
+            vector = self.real.type
+            return self._scale(ir.Constant(vector, [float(other.real)] * vector.count))
+        return self * other.real + self.times_i() * other.imag
+
+    def _scale(self, factor: Any) -> Cell:
+        multiply = self.builder.fmul
+        return Cell(
+            self.builder,
+            multiply(self.real, factor, flags=_FUSE),
+            multiply(self.imag, factor, flags=_FUSE),
+        )
+
+    def conj(self) -> Cell:
+        return Cell(self.builder, self.real, self.builder.fneg(self.imag))
+
+    def times_i(self) -> Cell:
+        return Cell(self.builder, self.builder.fneg(self.imag), self.real)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(_INT32, len(order)), order)
+    return builder.shuffle_vector(first, second, mask)
+
+
+def transpose(cells: list[Cell]) -> list[Cell]:
+    """Exchange the lane index with the list index, by repeated interleaving."""
+    builder, half = cells[0].builder, len(cells) // 2
+    interleaved = [lane + side * len(cells) for lane in range(len(cells)) for side in (0, 1)]
+    for _ in range(half.bit_length()):
+        cells = [
+            Cell(
+                builder,
+                _shuffle(builder, a.real, b.real, order),
+                _shuffle(builder, a.imag, b.imag, order),
+            )
+            for a, b in zip(cells[:half], cells[half:], strict=True)
+            for order in (interleaved[: len(cells)], interleaved[len(cells) :])
+        ]
+    return cells
+
+
+@dataclass
+class Memory:
+    """A contiguous array: cells if it is real, and one number per index otherwise."""
+
+    builder: Any
+    pointer: Any
+    dtype: Any
+
+    @property
+    def lanes(self) -> int:
+        return lane_count(str(getattr(self.dtype, "underlying_float", self.dtype)))
+
+    def __getitem__(self, index: Index | int) -> Any:
+        builder = self.builder
+        if isinstance(self.dtype, types.Float):
+            return Cell(builder, *(builder.load(at, align=4) for at in self._vectors(index)))
+        item = builder.load(builder.gep(self.pointer, [_integer(index)]))
+        if isinstance(self.dtype, types.Integer):
+            return Index(builder, item)
+        return Cell(builder, *(self._spread(builder.extract_value(item, k)) for k in (0, 1)))
+
+    def __setitem__(self, index: Index | int, cell: Cell) -> None:
+        for part, address in zip((cell.real, cell.imag), self._vectors(index), strict=True):
+            self.builder.store(part, address, align=4)
+
+    def prefetch(self, index: Index) -> None:
+        """Ask for a cell to be brought into the second-level cache. Any address is safe."""
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
+        for address in self._vectors(index):
+            untyped = self.builder.bitcast(address, cgutils.voidptr_t)
+            self.builder.call(hint, [untyped, _INT32(0), _INT32(2), _INT32(1)])
+
+    def _vectors(self, index: Index | int) -> list[Any]:
+        number = ir.DoubleType() if self.dtype == types.float64 else ir.FloatType()
+        cell = ir.ArrayType(ir.VectorType(number, self.lanes), 2)
+        cells = self.builder.bitcast(self.pointer, cell.as_pointer())
+        return [self.builder.gep(cells, [_integer(index), _INT32(part)]) for part in (0, 1)]
+
+    def _spread(self, number: Any) -> Any:
+        vector = ir.Constant(ir.VectorType(number.type, self.lanes), ir.Undefined)
+        vector = self.builder.insert_element(vector, number, _INT32(0))
+        return _shuffle(self.builder, vector, vector, [0] * self.lanes)
+
+
+def codelet(function: Callable[..., None]) -> Callable[..., None]:
+    """Make `function`, which takes `Memory` and `Index` arguments, callable from a kernel."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def symbol(kind: Any, value: Any) -> Memory | Index:
+            if isinstance(kind, types.Array):
+                array = context.make_array(kind)(context, builder, value)
+                return Memory(builder, array.data, kind.dtype)
+            return Index(builder, context.cast(builder, value, kind, types.intp))
+
+        function(*map(symbol, signature.args, values))
+        return context.get_dummy_value()
+
+    def define(_context: Any, *kinds: Any) -> Any:
+        return types.void(*kinds), emit
+
+    # numba reads the number of arguments from the signature.
+    leading = inspect.Parameter("_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters = inspect.signature(function).parameters.values()
+    define.__signature__ = inspect.Signature([leading, *parameters])  # type: ignore[attr-defined]
+    define.__name__ = function.__name__
+    return intrinsic(define)

@@ -1,0 +1,95 @@
+"""The pointwise arithmetic of an iteration, on one contiguous span of values.
+
+Each coefficient has a `deviation`, its target minus the current ``T y``, and a *kind* that says
+which signs of the deviation count. The residual is the deviation where it counts, else 0.
+All sums are in double precision.
+"""
+
+import numpy as np
+
+from largeframes.kernels.jit import helper
+
+ERASED = 0
+AT_LEAST = 1  #: saturated from above: the true value is at least the target
+AT_MOST = 2  #: saturated from below
+EXACT = AT_LEAST | AT_MOST
+
+
+@helper
+def _is_active(deviation: float, kind: int) -> bool:
+    return (
+        (kind == EXACT)
+        | ((kind == AT_LEAST) & (deviation > 0))
+        | ((kind == AT_MOST) & (deviation < 0))
+    )
+
+
+@helper
+def measure(
+    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float, sums: np.ndarray
+) -> None:
+    """Sum the slope, curvature and squared residual at `step` along `change`, which is ``T p``."""
+    slope = curvature = misfit = 0.0
+    for i in range(len(kinds)):
+        rate = np.float64(change[i])
+        residual = deviation[i] - step * rate
+        active = _is_active(residual, kinds[i])
+        rate = rate if active else 0.0
+        residual = residual if active else 0.0
+        slope += rate * residual
+        curvature += rate * rate
+        misfit += residual * residual
+    sums[0], sums[1], sums[2] = slope, curvature, misfit
+
+
+@helper
+def update(deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float) -> float:
+    """Move `deviation` by `step`, overwrite `change` with the residual, and sum its squares."""
+    misfit = 0.0
+    for i in range(len(kinds)):
+        if step != 0:  # a signal that has stopped must not pick up a NaN from its direction
+            deviation[i] -= step * change[i]
+        value = np.float64(deviation[i])
+        residual = value if _is_active(value, kinds[i]) else 0.0
+        change[i] = residual
+        misfit += residual * residual
+    return misfit
+
+
+@helper
+def mask(values: np.ndarray, kinds: np.ndarray) -> float:
+    """Zero the erased values and sum the squares of the others."""
+    total = 0.0
+    for i in range(len(kinds)):
+        value = np.float64(values[i])
+        value = value if kinds[i] != ERASED else 0.0
+        values[i] = value
+        total += value * value
+    return total
+
+
+@helper
+def turn(direction: np.ndarray, gradient: np.ndarray, momentum: float) -> float:
+    """Set ``p = g + momentum * p`` and return ``<p, g>``."""
+    slope = 0.0
+    for i in range(len(direction)):
+        direction[i] = gradient[i] + momentum * direction[i] if momentum != 0 else gradient[i]
+        slope += np.float64(direction[i]) * gradient[i]
+    return slope
+
+
+@helper
+def move(signal: np.ndarray, direction: np.ndarray, step: float) -> None:
+    """Add ``step * p`` to ``y``."""
+    if step != 0:
+        for i in range(len(signal)):
+            signal[i] += step * direction[i]
+
+
+@helper
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the inner product."""
+    total = 0.0
+    for i in range(len(first)):
+        total += np.float64(first[i]) * second[i]
+    return total

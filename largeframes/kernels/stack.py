@@ -1,0 +1,94 @@
+"""Short DCTs of many signals at once, one signal per vector lane, each with its own support."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from largeframes.kernels import fft, pool
+from largeframes.kernels.dct import Lines, transform_line
+from largeframes.kernels.jit import kernel
+from largeframes.kernels.plan import SMALLEST_TILED, line_weights, make_lines, makhoul
+from largeframes.kernels.simd import aligned_zeros
+
+
+def can_stack(length: int) -> bool:
+    """Return whether `StackedDCT` handles this length."""
+    return 1 < length < SMALLEST_TILED and fft.factors(length) is not None
+
+
+@kernel
+def _transform_groups(
+    first: int,
+    last: int,
+    lines: Lines,
+    adjoint: bool,
+    source: np.ndarray,
+    source_places: np.ndarray,
+    target: np.ndarray,
+    target_places: np.ndarray,
+    tile: np.ndarray,
+) -> None:
+    for group in range(first, last):
+        rows = range(group * lines.cell_size, min((group + 1) * lines.cell_size, len(source)))
+        for i in range(len(tile)):
+            tile[i] = 0
+        for lane, row in enumerate(rows):
+            values, places, column = (
+                source[row],
+                source_places[row % len(source_places)],
+                tile[lane:],
+            )
+            for i in range(len(values)):
+                column[places[i]] = values[i]
+        transform_line(lines, 0, tile, adjoint)
+        for lane, row in enumerate(rows):
+            values, places, column = (
+                target[row],
+                target_places[row % len(target_places)],
+                tile[lane:],
+            )
+            for i in range(len(values)):
+                values[i] = column[places[i]]
+
+
+@lru_cache(maxsize=16)
+def _tables(length: int, dtype: np.dtype) -> tuple[Lines, np.ndarray, np.ndarray]:
+    lines = make_lines([line_weights(length)], dtype)
+    samples, spectrum = makhoul(length) * lines.cell_size, lines.positions * lines.cell_size
+    return lines, samples.astype(np.uint32), spectrum.astype(np.uint32)
+
+
+class StackedDCT:
+    """Analysis and synthesis for a batch; `supports` has one row, or one row per signal."""
+
+    def __init__(
+        self, length: int, supports: np.ndarray, kind: int, dtype: np.dtype, batch: int
+    ) -> None:
+        self._lines, samples, spectrum = _tables(length, dtype)
+        self._inverse = kind == 3
+        signal, coefficients = (spectrum, samples) if self._inverse else (samples, spectrum)
+        self._signal, self._coefficients = (
+            np.ascontiguousarray(signal[supports]),
+            coefficients[None],
+        )
+        self._groups = -(-batch // self._lines.cell_size)
+        size = length * self._lines.cell_size
+        self._tiles = [aligned_zeros(size, dtype) for _ in range(pool.threads_for(batch * length))]
+
+    def forward(self, source: np.ndarray, target: np.ndarray) -> None:
+        self._run(self._inverse, source, self._signal, target, self._coefficients)
+
+    def adjoint(self, source: np.ndarray, target: np.ndarray) -> None:
+        self._run(not self._inverse, source, self._coefficients, target, self._signal)
+
+    def _run(self, adjoint: bool, *arrays: np.ndarray) -> None:
+        tiles = self._tiles
+        pool.run(
+            _transform_groups,
+            self._groups,
+            len(tiles),
+            self._lines,
+            adjoint,
+            *arrays,
+            scratch=tiles,
+        )
