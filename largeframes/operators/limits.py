@@ -1,0 +1,95 @@
+"""Reading a ``saturation`` argument, and finding the coefficients that reach its limits."""
+
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
+
+Limits = tuple[np.ndarray, np.ndarray]
+
+
+def read_limits(saturation: Any, values: np.ndarray, dimsd: tuple[int, ...]) -> Limits:
+    """Return the lower and upper limits, in a form that broadcasts against `values`.
+
+    `values` holds one flat signal per row, in the dtype that the caller gave. The limits are
+    rounded to that precision, since that is what clipping did to them.
+    """
+    is_pair = isinstance(saturation, tuple) or (
+        isinstance(saturation, list) and len(saturation) == 2 != values.shape[1]
+    )
+    if not is_pair:
+        upper = _limit(saturation, np.inf, values, dimsd)
+        if not (upper > 0).all():
+            raise ValueError(f"saturation must be positive, got {upper.min()}")
+        return -upper, upper
+    if len(saturation) != 2:
+        raise ValueError(
+            f"saturation must be a limit or (lower, upper), got {len(saturation)} items"
+        )
+    lower = _limit(saturation[0], -np.inf, values, dimsd)
+    upper = _limit(saturation[1], np.inf, values, dimsd)
+    if not (lower < upper).all():
+        raise ValueError("saturation must have its lower limit below its upper limit")
+    return lower, upper
+
+
+def _limit(given: Any, absent: float, values: np.ndarray, dimsd: tuple[int, ...]) -> np.ndarray:
+    limit = checks.numeric_array("saturation", absent if given is None else given)
+    if limit.dtype.kind in "bc":
+        raise TypeError(f"saturation must be a real limit, not a {limit.dtype} value or mask")
+    if np.isnan(limit).any():
+        raise ValueError("saturation holds NaN; use None or infinity for no limit")
+    with np.errstate(over="ignore"):
+        limit = limit.astype(values.real.dtype if values.dtype.kind in "fc" else float)
+    batch, n = values.shape
+    if limit.ndim == 0 or limit.shape == (n,):
+        return limit
+    if limit.shape in ((*dimsd, batch), (n, batch), (*dimsd, 1), (n, 1)):
+        return limit.reshape(n, -1).T
+    try:
+        return np.broadcast_to(limit, dimsd).reshape(n)
+    except ValueError:
+        raise ValueError(
+            f"saturation has a limit of shape {limit.shape}, which does not broadcast to the "
+            f"coefficients' shape {dimsd}"
+        ) from None
+
+
+def real_parts(values: np.ndarray) -> np.ndarray:
+    """View contiguous complex rows as real ones, with real and imaginary parts alternating."""
+    return values.view(values.real.dtype) if values.dtype.kind == "c" else values
+
+
+def mark_saturated(values: np.ndarray, kinds: np.ndarray, limits: Limits) -> np.ndarray:
+    """Mark the exact `kinds` that reach a limit, and return `values` held within the limits.
+
+    `values` is real, with two columns per coefficient if the data is complex. It is copied
+    only if a value lies beyond a limit.
+    """
+    lower, upper = (_per_column(limit, values) for limit in limits)
+    exact = kinds == EXACT
+    for limit, reaches, kind in (
+        (lower, np.less_equal, AT_MOST),
+        (upper, np.greater_equal, AT_LEAST),
+    ):
+        saturated = reaches(values, limit) & exact
+        if not saturated.any():
+            saturated = _clipped_in_single_precision(values, limit) & exact
+        kinds -= saturated.view(np.uint8) * np.uint8(EXACT - kind)
+        exact &= ~saturated
+    if (values < lower).any() or (values > upper).any():
+        return np.clip(values, lower, upper)
+    return values
+
+
+def _per_column(limit: np.ndarray, values: np.ndarray) -> np.ndarray:
+    limit = limit.astype(values.dtype)
+    return limit.repeat(values.shape[1] // limit.shape[-1], axis=-1) if limit.ndim else limit
+
+
+def _clipped_in_single_precision(values: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """Find values that were clipped as float32 and widened since, and so fall just short."""
+    with np.errstate(over="ignore"):
+        return values == limit.astype(np.float32)
