@@ -1,0 +1,1 @@
+"""Tools of frame theory: bounds, and the operators derived from a frame."""

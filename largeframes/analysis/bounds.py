@@ -1,0 +1,82 @@
+"""Frame bounds without a matrix."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks, memory
+from largeframes.operators.convert import as_operator
+from largeframes.operators.masks import split_masks
+from largeframes.operators.structure import diagonal_frame_operator
+from largeframes.solvers.lanczos import FrameBounds, lanczos_bounds
+from largeframes.solvers.maps import frame_map
+from largeframes.solvers.measurements import zero_measurements
+from largeframes.solvers.options import DEFAULT_MAXITER
+from largeframes.solvers.paths import build_problem, is_tiled, workspace_bytes
+from largeframes.solvers.problem import Statement
+from largeframes.solvers.result import ConvergenceWarning
+
+
+def frame_bounds(
+    T: Any, *, rtol: float = 1e-3, maxiter: int | None = None, rng: Any = None
+) -> FrameBounds:
+    r"""Return the optimal frame bounds, the extreme eigenvalues of :math:`S = T^* T`.
+
+    .. math:: A \|x\|^2 \le \|T x\|^2 \le B \|x\|^2
+
+    One Lanczos run from a random start gives both. It stops when an eigenvalue more than `rtol`
+    beyond either would have shown itself with probability 0.999. A frame operator that is
+    known to be diagonal needs no run.
+
+    Parameters
+    ----------
+    T : operator, sparse matrix or array_like
+        The frame. For the bounds after erasures, pass ``ErasureMask(erased) @ frame``.
+    rtol : float
+        The relative accuracy of each bound.
+    maxiter : int, optional
+        The most Lanczos steps to take; 10,000 by default.
+    rng : int or numpy.random.Generator, optional
+        The source of the random start.
+
+    Returns
+    -------
+    FrameBounds
+        Its ``lower`` is 0 if :math:`S` is singular in the frame's precision.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `maxiter` steps were not enough; ``converged`` is then false.
+
+    Examples
+    --------
+    >>> import largeframes as lf
+    >>> bounds = lf.frame_bounds([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+    >>> round(bounds.lower, 6), round(bounds.upper, 6)
+    (1.0, 3.0)
+    """
+    frame, dropped = split_masks(as_operator("T", T))
+    if checks.number("rtol", rtol, positive=True) >= 1:
+        raise ValueError(f"rtol must be below 1, got {rtol}")
+    maxiter = DEFAULT_MAXITER if maxiter is None else checks.integer("maxiter", maxiter, minimum=1)
+    rng = checks.generator(rng)
+    if dropped is None and (diagonal := diagonal_frame_operator(frame)) is not None:
+        return FrameBounds(float(diagonal.min()), float(diagonal.max()))
+    size = workspace_bytes(frame, frame.dtype.itemsize, is_tiled(frame), needs_residual=True)
+    memory.require(size + 4 * frame.dtype.itemsize * int(frame.shape[1]), "frame_bounds of this T")
+    analysis = frame_map(frame, frame.dtype)
+    n, d = analysis.shape
+    kept = np.ones(n, bool) if dropped is None else ~dropped.repeat(n // len(dropped))
+    data = zero_measurements(kept, checks.precision(frame.dtype))
+    problem = build_problem(Statement(analysis, data), needs_misfit=False)
+    bounds = lanczos_bounds(problem, rtol, maxiter, rng, singular=bool(data.exact[0] < d))
+    if not bounds.converged:
+        warnings.warn(
+            f"frame_bounds has not converged in {maxiter} steps, so the true bounds lie outside "
+            f"({bounds.lower:.3g}, {bounds.upper:.3g}). Raise maxiter or rtol.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return bounds

@@ -1,0 +1,207 @@
+"""Operators that are functions of a frame's frame operator ``S``."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.fft
+
+from largeframes import checks
+from largeframes.analysis.bounds import frame_bounds
+from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.structure import diagonal_frame_operator
+from largeframes.solvers.lanczos import enclosure
+from largeframes.solvers.result import ConvergenceWarning
+
+_BOUNDS_RTOL = 0.05
+_LARGEST_DEGREE = 1_000_000
+
+
+class _FunctionOfS(pylops.LinearOperator):
+    """A self-adjoint operator on the signals of `frame`; this base class is ``S`` itself."""
+
+    def __init__(self, frame: pylops.LinearOperator) -> None:
+        self.frame = frame
+        dims = shape_of(frame.dims)
+        super().__init__(dtype=frame.dtype, dims=dims, dimsd=dims, clinear=frame.clinear)
+
+    def _normal(self, x: np.ndarray) -> np.ndarray:
+        if x.ndim == 1:
+            return self.frame.rmatvec(self.frame.matvec(x))
+        return self.frame.rmatmat(self.frame.matmat(x))
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        return self._normal(x)
+
+    def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+        result = self._apply(x)
+        return result.copy() if np.may_share_memory(result, x) else result
+
+    _matvec = _rmatvec = _rmatmat = _matmat
+
+
+class _NeumannSum(_FunctionOfS):
+    def __init__(self, frame: pylops.LinearOperator, relaxation: float, terms: int) -> None:
+        super().__init__(frame)
+        self.relaxation, self.terms = relaxation, terms
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        total = x * (self.relaxation if self.terms else 0.0)
+        for _ in range(self.terms - 1):
+            total = total + self.relaxation * (x - self._normal(total))
+        return total
+
+
+class _DiagonalPower(_FunctionOfS):
+    def __init__(self, frame: pylops.LinearOperator, values: np.ndarray) -> None:
+        super().__init__(frame)
+        self.values = values
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        return (x.T * self.values.astype(checks.precision(x.dtype))).T
+
+
+class _ChebyshevPower(_FunctionOfS):
+    """``S ** power`` as a fixed polynomial: unlike an inner solve, that is exactly linear."""
+
+    def __init__(
+        self, frame: pylops.LinearOperator, power: float, lower: float, upper: float
+    ) -> None:
+        super().__init__(frame)
+        self.centre, self.radius = (upper + lower) / 2, (upper - lower) / 2
+        # The series converges like ((√B - √A) / (√B + √A)) ** degree.
+        eps = float(np.finfo(checks.precision(frame.dtype)).eps)
+        count = math.ceil(-math.log(eps) / (2 * math.atanh(math.sqrt(lower / upper)))) + 2
+        if count > _LARGEST_DEGREE:
+            raise ValueError(f"T is too ill-conditioned for this: B/A is about {upper / lower:.1e}")
+        nodes = (
+            lower + 2 * self.radius * np.cos(np.pi / (2 * count) * (np.arange(count) + 0.5)) ** 2
+        )
+        self.weights = (scipy.fft.dct(nodes**power) / count).tolist()
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        def shifted(v: np.ndarray) -> np.ndarray:
+            return (self._normal(v) - self.centre * v) / self.radius
+
+        current, later = self.weights[-1] * x, 0.0  # Clenshaw's recurrence
+        for weight in self.weights[-2:0:-1]:
+            current, later = weight * x + 2 * shifted(current) - later, current
+        return self.weights[0] / 2 * x + shifted(current) - later
+
+
+def _times_power(T: Any, power: float) -> pylops.LinearOperator:
+    frame = as_operator("T", T)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        bounds = frame_bounds(frame, rtol=_BOUNDS_RTOL, rng=0)
+    if bounds.lower == 0 or not bounds.converged:
+        raise ValueError(
+            "T is not a frame, or is too ill-conditioned to tell: its lower bound is at most "
+            f"{bounds.lower:.2g}, against an upper bound of {bounds.upper:.2g}"
+        )
+    if (diagonal := diagonal_frame_operator(frame)) is not None:
+        return frame @ _DiagonalPower(frame, np.asarray(diagonal**power))
+    if bounds.lower == bounds.upper:
+        return frame @ _DiagonalPower(frame, np.asarray(bounds.upper**power))
+    return frame @ _ChebyshevPower(frame, power, *enclosure(bounds))
+
+
+def frame_operator(T: Any) -> pylops.LinearOperator:
+    """Return the frame operator :math:`S = T^* T`.
+
+    Parameters
+    ----------
+    T : operator, sparse matrix or array_like
+        The frame.
+
+    Returns
+    -------
+    pylops.LinearOperator
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> lf.frame_operator([[1.0, 0.0], [1.0, 1.0]]) @ np.array([1.0, 0.0])
+    array([2., 1.])
+    """
+    return _FunctionOfS(as_operator("T", T))
+
+
+def neumann_inverse(T: Any, relaxation: float, terms: int) -> pylops.LinearOperator:
+    r"""Return a partial sum of the Neumann series for :math:`S^{-1}`.
+
+    .. math:: F_k = \alpha \sum_{i<k} (I - \alpha S)^i
+
+    :math:`F_k S x` is the k-th iterate of the classical frame algorithm.
+
+    Parameters
+    ----------
+    T : operator, sparse matrix or array_like
+        The frame.
+    relaxation : float
+        :math:`\alpha`. The series converges if it is below :math:`2/B`.
+    terms : int
+        :math:`k`.
+
+    Returns
+    -------
+    pylops.LinearOperator
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> lf.neumann_inverse([[1.0]], 0.5, 3) @ np.ones(1)
+    array([0.875])
+    """
+    relaxation = checks.number("relaxation", relaxation, positive=True)
+    return _NeumannSum(as_operator("T", T), relaxation, checks.integer("terms", terms))
+
+
+def dual_frame(T: Any) -> pylops.LinearOperator:
+    r"""Return the canonical dual frame :math:`T S^{-1}`, whose adjoint is the pseudo-inverse of T.
+
+    Where :math:`S` is known to be diagonal this is a scaling. Otherwise each application
+    costs about :math:`18 \sqrt{B/A}` applications of :math:`S` in double precision.
+
+    Parameters
+    ----------
+    T : operator, sparse matrix or array_like
+        The frame. A `ValueError` is raised if it is not one.
+
+    Returns
+    -------
+    pylops.LinearOperator
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> T = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+    >>> (lf.dual_frame(T).H @ (T @ [1.0, 2.0])).round(12)
+    array([1., 2.])
+    """
+    return _times_power(T, -1.0)
+
+
+def tight_frame(T: Any) -> pylops.LinearOperator:
+    r"""Return the canonical tight frame :math:`T S^{-1/2}`, the nearest Parseval frame.
+
+    It costs what `dual_frame` does.
+
+    Parameters
+    ----------
+    T : operator, sparse matrix or array_like
+        The frame. A `ValueError` is raised if it is not one.
+
+    Returns
+    -------
+    pylops.LinearOperator
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> tight = lf.tight_frame([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+    >>> np.allclose(lf.frame_operator(tight).todense(), np.eye(2))
+    True
+    """
+    return _times_power(T, -0.5)

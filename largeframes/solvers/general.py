@@ -1,0 +1,130 @@
+"""The problem for any operator: one forward and one adjoint call per iteration."""
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.solvers.maps import Map, OperatorMap
+from largeframes.solvers.measurements import Measurements
+from largeframes.solvers.problem import Problem, ratio
+
+#: By bytes per number. The curvature holds the fourth power of the frame's scale.
+_LARGEST_GAIN = {4: 1e15, 8: 1e60}
+
+
+class _Term:
+    """One operator's part of the objective. A regularizer is a term whose targets are zero."""
+
+    def __init__(self, operator: Map, kinds: np.ndarray, dtype: np.dtype) -> None:
+        self.operator, self.kinds = operator, kinds
+        self.deviation = np.zeros(kinds.shape, dtype)
+        self.change = np.zeros(kinds.shape, dtype)  # holds T p, and then the residual
+
+
+class GeneralProblem(Problem):
+    """Carries the residual by recurrence, as CGLS does, and gets the gradient from it."""
+
+    def __init__(
+        self,
+        frame: Map,
+        dimensions: int,
+        data: Measurements,
+        regularizer: OperatorMap | None = None,
+        preconditioner: OperatorMap | None = None,
+    ) -> None:
+        super().__init__(data)
+        self._terms = [_Term(frame, data.kinds, self.dtype)]
+        self.signal, self._direction, self._gradient, self._spare = (
+            np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
+        )
+        if regularizer is not None:
+            kinds = np.full((self.batch, regularizer.shape[0]), EXACT, np.uint8)
+            self._terms.append(_Term(regularizer, kinds, self.dtype))
+            self._pull = np.zeros_like(self.signal)
+        self._preconditioner = preconditioner
+        if preconditioner is not None:
+            self.stretch = self.zeros
+
+    def refresh(self, at_zero: bool = False) -> None:
+        for term in self._terms:
+            term.deviation[:] = 0
+        scales = self.data.scales[:, None].astype(self.dtype)
+        data = self._terms[0]
+        np.copyto(data.deviation, self.data.targets, where=data.kinds != ERASED)
+        data.deviation *= scales
+        if not at_zero:
+            self._analyse(self.signal)
+            for term in self._terms:
+                term.deviation -= term.change
+        GeneralProblem.advance(self, self.zeros)
+        if at_zero:
+            self._check_gain()
+
+    def _check_gain(self) -> None:
+        """Refuse a frame whose scale, once squared, would overflow or vanish without a trace."""
+        limit = _LARGEST_GAIN[self.dtype.itemsize]
+        gain = ratio(self.squares, self.misfit).max() ** 0.5
+        if not gain <= limit or (gain < 1 / limit and (self._gradient.any() or self._spare.any())):
+            raise ValueError(
+                f"frame holds or returns NaN or infinity, or its scale lies outside {1 / limit:g} "
+                f"to {limit:g}, the range that {self.dtype} can work in"
+            )
+
+    def aim(self, momenta: np.ndarray) -> None:
+        rows.turn(self._direction, self._gradient, momenta)
+        self._analyse(self._direction)
+        self.slope, self.curvature, _ = self.measure(self.zeros)
+
+    def measure(self, steps: np.ndarray) -> np.ndarray:
+        first, *rest = [rows.measure(t.deviation, t.change, t.kinds, steps) for t in self._terms]
+        return sum(rest, first)
+
+    def advance(self, steps: np.ndarray) -> None:
+        self.misfit, *rest = [
+            rows.update(t.deviation, t.change, t.kinds, steps) for t in self._terms
+        ]
+        self.objective = sum(rest, self.misfit)
+        self._synthesise(self._spare)
+        self._accept_gradient(steps)
+
+    def normal(self, vectors: np.ndarray) -> np.ndarray:
+        self._analyse(vectors)
+        self._terms[0].change *= self.data.kinds != ERASED
+        image = np.empty_like(vectors)
+        self._synthesise(image)
+        return image
+
+    def precondition(self, vectors: np.ndarray) -> np.ndarray:
+        if self._preconditioner is None:
+            return vectors
+        image = np.empty_like(vectors)
+        self._preconditioner.forward(vectors, image)
+        return image
+
+    def _analyse(self, vectors: np.ndarray) -> None:
+        self.applications += 1
+        for term in self._terms:
+            term.operator.forward(vectors, term.change)
+
+    def _synthesise(self, target: np.ndarray) -> None:
+        self.applications += 1
+        self._terms[0].operator.adjoint(self._terms[0].change, target)
+        for term in self._terms[1:]:
+            term.operator.adjoint(term.change, self._pull)
+            target += self._pull
+
+    def _accept_gradient(self, steps: np.ndarray) -> None:
+        """Move the signal, and take the new ``g`` from `_spare`. `_gradient` holds ``z``."""
+        new = self._spare
+        self.squares, self.overlap = rows.move(
+            self.signal, self._direction, steps, new, self._gradient
+        )
+        if self._preconditioner is None:
+            self._gradient, self._spare, self.descent = new, self._gradient, self.squares
+            return
+        self._preconditioner.forward(new, self._gradient)
+        self.descent = rows.dot(new, self._gradient)
+        if (self.descent <= 0)[self.squares > 0].any():
+            raise ValueError("preconditioner must be positive definite, but <g, M g> <= 0")
+        length = rows.dot(self._gradient, self._gradient)
+        self.stretch = np.maximum(self.stretch, ratio(length, self.descent))

@@ -1,0 +1,136 @@
+"""Reading the arrays and operators that `reconstruct` is given into a statement."""
+
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pylops
+
+from largeframes import checks, memory
+from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.limits import read_limits, real_parts
+from largeframes.operators.masks import split_masks
+from largeframes.solvers.diagonal import diagonal_preconditioner
+from largeframes.solvers.maps import OperatorMap, frame_map, signal_map
+from largeframes.solvers.measurements import as_rows, erased_rows, measure
+from largeframes.solvers.options import Options, check_applicable
+from largeframes.solvers.paths import is_tiled, workspace_bytes
+from largeframes.solvers.problem import Statement
+
+
+@dataclass(frozen=True)
+class Request:
+    """A statement, and how to turn its answer back into the caller's shapes."""
+
+    statement: Statement
+    x0: np.ndarray | None
+    dims: tuple[int, ...]
+    batched: bool
+    applications: int  #: those already spent on the frame
+
+    def shaped(self, signals: np.ndarray) -> np.ndarray:
+        """Return real rows as signals of the caller's dtype and shape."""
+        values = signals.view(self.statement.frame.domain)
+        return values.T.reshape(*self.dims, -1) if self.batched else values.reshape(self.dims)
+
+
+def read_request(
+    frame: Any,
+    coefficients: Any,
+    options: Options,
+    *,
+    erased: Any = None,
+    saturation: Any = None,
+    regularizer: Any = None,
+    preconditioner: Any = None,
+    x0: Any = None,
+) -> Request:
+    """Check everything, refuse what cannot fit in memory, and classify the coefficients."""
+    whole = as_operator("frame", frame)
+    frame, dropped = split_masks(whole)
+    dims, dimsd = shape_of(whole.dims), shape_of(whole.dimsd)
+    given = checks.numeric_array("coefficients", coefficients)
+    regularizer = _read_regularizer(regularizer, whole.shape[1])
+    plain = regularizer is None and preconditioner is None
+    _require_memory(frame, given, plain, options.needs_misfit or saturation is not None)
+    values, batched = as_rows("coefficients", given, dimsd)
+    check_applicable(
+        options.method, saturation is not None, regularizer is not None, preconditioner is not None
+    )
+    if options.noise is not None and options.noise.size not in (1, len(values)):
+        raise ValueError(f"noise has {options.noise.size} values for {len(values)} signals")
+    limits = None if saturation is None else read_limits(saturation, values, dimsd)
+    masks = [] if dropped is None else [dropped]
+    if erased is not None:
+        masks.append(erased_rows(erased, dimsd, len(values)))
+    if np.ma.is_masked(coefficients):
+        masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd)[0])
+
+    is_complex = "c" in (given.dtype.kind, frame.dtype.kind)
+    dtype = checks.with_field(checks.precision(given.dtype), is_complex)
+    data = measure(values, dtype, masks, limits)
+    analysis = frame_map(frame, dtype)
+    start = None if x0 is None else _read_start(x0, dims, analysis.domain, len(values))
+    penalty = (
+        None
+        if regularizer is None
+        else signal_map("regularizer", regularizer, analysis, square=False)
+    )
+    statement = Statement(analysis, data, penalty)
+    inverse, spent = _read_preconditioner(preconditioner, statement)
+    statement = replace(statement, preconditioner=inverse)
+    return Request(statement, start, dims, batched, analysis.probes + spent)
+
+
+def _require_memory(
+    frame: pylops.LinearOperator, given: np.ndarray, plain: bool, needs_residual: bool
+) -> None:
+    is_complex = "c" in (given.dtype.kind, frame.dtype.kind)
+    dtype = checks.with_field(checks.precision(given.dtype), is_complex)
+    batch = max(1, given.size // frame.shape[0])
+    fused = plain and not is_complex and is_tiled(frame)
+    size = batch * workspace_bytes(frame, dtype.itemsize, fused, needs_residual)
+    if batch > 1 or given.dtype != dtype or not given.flags.c_contiguous:
+        size += given.size * dtype.itemsize
+    memory.require(
+        size,
+        f"a frame of shape {tuple(map(int, frame.shape))} with these coefficients",
+        "Solve fewer signals at once, or use single precision.",
+    )
+
+
+def _read_regularizer(regularizer: Any, d: int) -> pylops.LinearOperator | None:
+    if regularizer is None:
+        return None
+    if isinstance(regularizer, numbers.Number):
+        weight = checks.number("regularizer", regularizer)
+        return weight * pylops.Identity(d) if weight else None
+    return as_operator("regularizer", regularizer)
+
+
+def _read_preconditioner(
+    preconditioner: Any, statement: Statement
+) -> tuple[OperatorMap | None, int]:
+    if preconditioner is None:
+        return None, 0
+    if not isinstance(preconditioner, str):
+        operator, spent = as_operator("preconditioner", preconditioner), 0
+    elif preconditioner == "diagonal":
+        operator, spent = diagonal_preconditioner(statement)
+    else:
+        raise ValueError(
+            f"preconditioner must be an operator or 'diagonal', got {preconditioner!r}"
+        )
+    return signal_map("preconditioner", operator, statement.frame, square=True), spent
+
+
+def _read_start(x0: Any, dims: tuple[int, ...], dtype: np.dtype, batch: int) -> np.ndarray:
+    start, _ = as_rows("x0", checks.numeric_array("x0", x0), dims)
+    if len(start) not in (1, batch):
+        raise ValueError(f"x0 holds {len(start)} signals, but coefficients holds {batch}")
+    if not np.isfinite(start).all():
+        raise ValueError("x0 holds NaN or infinity")
+    if start.dtype.kind == "c" != dtype.kind:
+        raise TypeError("x0 is complex, but the signal is real")
+    return real_parts(np.ascontiguousarray(start, dtype))

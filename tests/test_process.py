@@ -1,0 +1,90 @@
+"""Behaviour that belongs to a whole process: imports, threads, forks, signals and caches."""
+
+import os
+
+import pytest
+from helpers import run_python
+
+import largeframes as lf
+from largeframes.kernels.pool import thread_count
+
+SOLVE = """
+import numpy as np, largeframes as lf
+frame = lf.DCTFrame.random(2**18, 2**17, rng=0)
+def solve(seed):
+    x = np.random.default_rng(seed).standard_normal(2**17)
+    with lf.threads(2):
+        result = lf.reconstruct(frame, frame @ x, erased=range(0, 2**18, 23))
+    return bool(np.allclose(result.x, x, atol=1e-5))
+"""
+
+
+def test_solving_loads_neither_dask_nor_xarray_nor_matplotlib():
+    code = (
+        SOLVE + "import sys; print(solve(0), {'dask', 'xarray', 'matplotlib'} & set(sys.modules))"
+    )
+    assert run_python(code) == "True set()"
+
+
+def test_every_exported_name_exists_and_is_documented():
+    assert all(getattr(lf, name).__doc__ for name in lf.__all__)
+    assert not hasattr(lf, "no_such_name")
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_threads_share_a_frame_and_a_fork_can_solve():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+with ThreadPoolExecutor(2) as pool:
+    print(all(pool.map(solve, range(6))))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(solve, [7]).get(100))
+"""
+    environment = {**os.environ, "NUMBA_THREADING_LAYER": "workqueue"}
+    assert run_python(SOLVE + code, env=environment).split() == ["True", "True"]
+
+
+def test_an_interrupt_ends_a_solve_within_an_iteration():
+    code = """
+import signal
+from largeframes.solvers.fused import FusedProblem
+aim, aims = FusedProblem.aim, []
+def interrupted(self, momenta):
+    aims.append(momenta)
+    if len(aims) == 3:
+        signal.setitimer(signal.ITIMER_REAL, 1e-4)  # lands inside a kernel
+    aim(self, momenta)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+FusedProblem.aim = interrupted
+try:
+    solve(0)
+except KeyboardInterrupt:
+    print(len(aims) <= 4, solve(1))
+"""
+    assert run_python(SOLVE + code) == "True True"
+
+
+def test_it_works_where_no_cache_can_be_written():
+    # Permissions do not bind root, so the refusal is made where numba tests for it.
+    code = """
+        import tempfile, pylops
+        def refuse(*args, **options):
+            raise PermissionError("read-only file system")
+        tempfile.TemporaryFile = refuse
+        import largeframes as lf
+        from largeframes.kernels import rows
+        print(lf.reconstruct([[2.0]], [1.0]).x, rows._dot.stats.cache_path)
+    """
+    assert run_python(code) == "[0.5] None"
+
+
+def test_thread_count(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    assert thread_count() == 1
+    with lf.threads(5):
+        assert thread_count() == 5
+    monkeypatch.setenv("OMP_NUM_THREADS", "9999")
+    assert thread_count() <= os.cpu_count()
+    with pytest.raises(ValueError, match="n must be at least 1"), lf.threads(0):
+        pass
