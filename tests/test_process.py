@@ -88,3 +88,18 @@ def test_thread_count(monkeypatch):
     assert thread_count() <= os.cpu_count()
     with pytest.raises(ValueError, match="n must be at least 1"), lf.threads(0):
         pass
+
+
+def test_freshly_compiled_and_cached_kernels_give_the_same_bits(tmp_path):
+    code = """
+        import hashlib, sys, numpy as np, largeframes as lf
+        for n in sorted([250, 8192], reverse=ORDER):
+            frame = lf.DCTFrame.random(n, n // 3, rng=0)
+            x = lf.reconstruct(frame, frame @ np.sin(np.arange(n // 3)), saturation=0.6).x
+            print(hashlib.sha256(x).hexdigest())
+    """
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    cold = run_python(code.replace("ORDER", "False"), env=environment)
+    assert list(tmp_path.rglob("*.nbc"))
+    warm = run_python(code.replace("ORDER", "True"), env=environment)
+    assert cold.split() == warm.split()[::-1]

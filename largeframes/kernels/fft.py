@@ -88,9 +88,11 @@ def _odd_dft(values: list[Cell]) -> list[Cell]:
     result = [sum(sums.values(), values[0])] * len(values)
     for k in half:
         angle = math.tau * k / len(values)
-        cosines = sum((sums[j] * math.cos(angle * j) for j in half), values[0])
-        first, *rest = (differences[j] * math.sin(angle * j) for j in half)
-        sines = sum(rest, first)
+        cosines, sines = values[0], None
+        for j in half:
+            cosines = sums[j].scaled(math.cos(angle * j), plus=cosines)
+            sines = differences[j].scaled(math.sin(angle * j), plus=sines)
+        assert sines is not None
         result[k], result[-k] = cosines + sines, cosines - sines
     return result
 

@@ -1,4 +1,4 @@
-"""The two decorators that compile this package's loops."""
+"""The decorators that compile this package's loops."""
 
 import hashlib
 from collections.abc import Callable
@@ -10,11 +10,13 @@ import numba
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
-    # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
     # Without numba's runtime a kernel cannot allocate, and slices cost no reference counting.
     "_nrt": False,
 }
+
+#: Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
 
 
 def _source_digest() -> str:
@@ -26,8 +28,19 @@ _DIGEST = _source_digest()
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only other compiled functions call."""
-    return numba.njit(function, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    """Compile a function that only other compiled functions call, with strict arithmetic."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper whose sums the compiler may reorder. A plain `helper` may not call it.
+
+    It is always inlined. Otherwise each kernel would carry its own, differently ordered copy
+    under one name, and results would depend on which copy a process happened to load first.
+    """
+    return numba.njit(
+        function, no_cpython_wrapper=True, fastmath=_REORDER, forceinline=True, **_OPTIONS
+    )
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,6 +49,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # The cache is named after the function, so a digest of them all goes into that name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+        return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable cache directory
-        return numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS)
+        return numba.njit(function, **_OPTIONS)

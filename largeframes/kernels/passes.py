@@ -12,7 +12,7 @@ import numpy as np
 
 from largeframes.kernels import spans
 from largeframes.kernels.dct import Tables, transform_columns, transform_rows
-from largeframes.kernels.jit import helper, kernel
+from largeframes.kernels.jit import helper, kernel, reduction
 
 # What a pass does to each tile, in this order.
 PULL = 1  #: finish the transform that the other side began in the work array
@@ -40,7 +40,7 @@ class Vectors(NamedTuple):
     kinds: np.ndarray
 
 
-@helper
+@reduction
 def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) -> float:
     own = slice(vectors.starts[index], vectors.starts[index + 1])
     direction, offsets = vectors.direction[own], vectors.offsets[own]
@@ -52,7 +52,7 @@ def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) ->
     return slope
 
 
-@helper
+@reduction
 def _gather(
     vectors: Vectors, index: int, tile: np.ndarray, step: float, recur: bool, sums: np.ndarray
 ) -> None:

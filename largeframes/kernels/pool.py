@@ -53,14 +53,15 @@ def thread_count() -> int:
     requested = _requested.get()
     if requested is not None:
         return requested
-    if _inside_dask_task():
+    if inside_dask_task():
         return 1
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(cpus, int(cap)) if cap.isdecimal() and int(cap) > 0 else cpus
 
 
-def _inside_dask_task() -> bool:
+def inside_dask_task() -> bool:
+    """Return whether the caller is a task on a dask worker."""
     worker = sys.modules.get("distributed.worker")
     return hasattr(getattr(worker, "thread_state", None), "execution_state")
 

@@ -125,6 +125,18 @@ def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _distance(first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    for unit in range(first, last):
+        row, own, out = _chunk(unit, sums)
+        out[0] = spans.distance(left[row][own], right[row][own])
+
+
+def distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return each row's squared distance."""
+    return _totals(_distance, left, right)[0]
+
+
+@kernel
 def _survey(first: int, last: int, sums: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> None:
     for unit in range(first, last):
         row, own, out = _chunk(unit, sums)

@@ -22,7 +22,6 @@ from numba.extending import intrinsic
 
 VECTOR_BYTES = 64
 _INT32 = ir.IntType(32)
-_FUSE = ("contract",)
 
 
 def lane_count(dtype: Any) -> int:
@@ -79,30 +78,30 @@ class Cell:
 
     def __add__(self, other: Cell) -> Cell:
         add = self.builder.fadd
-        return Cell(
-            self.builder,
-            add(self.real, other.real, flags=_FUSE),
-            add(self.imag, other.imag, flags=_FUSE),
-        )
+        return Cell(self.builder, add(self.real, other.real), add(self.imag, other.imag))
 
     def __sub__(self, other: Cell) -> Cell:
-        return self + Cell(self.builder, self.builder.fneg(other.real), other.conj().imag)
+        subtract = self.builder.fsub
+        return Cell(self.builder, subtract(self.real, other.real), subtract(self.imag, other.imag))
 
     def __mul__(self, other: Cell | complex) -> Cell:
-        if isinstance(other, Cell):
-            return self._scale(other.real) + self.times_i()._scale(other.imag)
-        if other.imag == 0:
-            vector = self.real.type
-            return self._scale(ir.Constant(vector, [float(other.real)] * vector.count))
-        return self * other.real + self.times_i() * other.imag
+        if isinstance(other, Cell) or other.imag:
+            return self.scaled(other.real, plus=self.times_i().scaled(other.imag))
+        return self.scaled(other.real)
 
-    def _scale(self, factor: Any) -> Cell:
-        multiply = self.builder.fmul
-        return Cell(
-            self.builder,
-            multiply(self.real, factor, flags=_FUSE),
-            multiply(self.imag, factor, flags=_FUSE),
+    def scaled(self, factor: Any, plus: Cell | None = None) -> Cell:
+        """Multiply by a real number or vector, and add `plus`, fused if the processor can."""
+        builder, vector = self.builder, self.real.type
+        if isinstance(factor, float):
+            factor = ir.Constant(vector, [factor] * vector.count)
+        if plus is None:
+            return Cell(builder, builder.fmul(self.real, factor), builder.fmul(self.imag, factor))
+        name = f"llvm.fmuladd.v{vector.count}{vector.element.intrinsic_name}"
+        fused = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(vector, [vector] * 3), name
         )
+        real = builder.call(fused, [self.real, factor, plus.real])
+        return Cell(builder, real, builder.call(fused, [self.imag, factor, plus.imag]))
 
     def conj(self) -> Cell:
         return Cell(self.builder, self.real, self.builder.fneg(self.imag))

@@ -7,7 +7,7 @@ All sums are in double precision.
 
 import numpy as np
 
-from largeframes.kernels.jit import helper
+from largeframes.kernels.jit import helper, reduction
 
 ERASED = 0
 AT_LEAST = 1  #: saturated from above: the true value is at least the target
@@ -24,7 +24,7 @@ def _is_active(deviation: float, kind: int) -> bool:
     )
 
 
-@helper
+@reduction
 def measure(
     deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float, sums: np.ndarray
 ) -> None:
@@ -42,7 +42,7 @@ def measure(
     sums[0], sums[1], sums[2] = slope, curvature, misfit
 
 
-@helper
+@reduction
 def update(deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float) -> float:
     """Move `deviation` by `step`, overwrite `change` with the residual, and sum its squares."""
     misfit = 0.0
@@ -56,7 +56,7 @@ def update(deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: f
     return misfit
 
 
-@helper
+@reduction
 def mask(values: np.ndarray, kinds: np.ndarray) -> float:
     """Zero the erased values and sum the squares of the others."""
     total = 0.0
@@ -68,7 +68,7 @@ def mask(values: np.ndarray, kinds: np.ndarray) -> float:
     return total
 
 
-@helper
+@reduction
 def turn(direction: np.ndarray, gradient: np.ndarray, momentum: float) -> float:
     """Set ``p = g + momentum * p`` and return ``<p, g>``."""
     slope = 0.0
@@ -78,7 +78,7 @@ def turn(direction: np.ndarray, gradient: np.ndarray, momentum: float) -> float:
     return slope
 
 
-@helper
+@reduction
 def move(signal: np.ndarray, direction: np.ndarray, step: float) -> None:
     """Add ``step * p`` to ``y``."""
     if step != 0:
@@ -86,10 +86,19 @@ def move(signal: np.ndarray, direction: np.ndarray, step: float) -> None:
             signal[i] += step * direction[i]
 
 
-@helper
+@reduction
 def dot(first: np.ndarray, second: np.ndarray) -> float:
     """Return the inner product."""
     total = 0.0
     for i in range(len(first)):
         total += np.float64(first[i]) * second[i]
+    return total
+
+
+@reduction
+def distance(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the squared distance."""
+    total = 0.0
+    for i in range(len(first)):
+        total += (np.float64(first[i]) - second[i]) ** 2
     return total

@@ -1,4 +1,8 @@
-"""Short DCTs of many signals at once, one signal per vector lane, each with its own support."""
+"""Short DCTs of many signals at once, one signal per vector lane, each with its own support.
+
+The imaginary parts of the cells stay empty. A second signal there would halve the FFT's work,
+but the two would share their rounding errors, and a result would depend on its batch.
+"""
 
 from functools import lru_cache
 
@@ -8,7 +12,7 @@ from largeframes.kernels import fft, pool
 from largeframes.kernels.dct import Lines, transform_line
 from largeframes.kernels.jit import kernel
 from largeframes.kernels.plan import SMALLEST_TILED, line_weights, make_lines, makhoul
-from largeframes.kernels.simd import aligned_zeros
+from largeframes.kernels.simd import aligned_zeros, lane_count
 
 
 def can_stack(length: int) -> bool:
@@ -28,8 +32,9 @@ def _transform_groups(
     target_places: np.ndarray,
     tile: np.ndarray,
 ) -> None:
+    lanes = lines.cell_size // 2
     for group in range(first, last):
-        rows = range(group * lines.cell_size, min((group + 1) * lines.cell_size, len(source)))
+        rows = range(group * lanes, min((group + 1) * lanes, len(source)))
         for i in range(len(tile)):
             tile[i] = 0
         for lane, row in enumerate(rows):
@@ -71,7 +76,7 @@ class StackedDCT:
             np.ascontiguousarray(signal[supports]),
             coefficients[None],
         )
-        self._groups = -(-batch // self._lines.cell_size)
+        self._groups = -(-batch // lane_count(dtype))
         size = length * self._lines.cell_size
         self._tiles = [aligned_zeros(size, dtype) for _ in range(pool.threads_for(batch * length))]
 
