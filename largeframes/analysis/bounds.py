@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks, memory
+from largeframes import checks
 from largeframes.operators.convert import as_operator
 from largeframes.operators.masks import split_masks
 from largeframes.operators.structure import diagonal_frame_operator
@@ -13,7 +13,7 @@ from largeframes.solvers.lanczos import FrameBounds, lanczos_bounds
 from largeframes.solvers.maps import frame_map
 from largeframes.solvers.measurements import zero_measurements
 from largeframes.solvers.options import DEFAULT_MAXITER
-from largeframes.solvers.paths import build_problem, is_tiled, workspace_bytes
+from largeframes.solvers.paths import build_problem, require_memory
 from largeframes.solvers.problem import Statement
 from largeframes.solvers.result import ConvergenceWarning
 
@@ -64,8 +64,10 @@ def frame_bounds(
     rng = checks.generator(rng)
     if dropped is None and (diagonal := diagonal_frame_operator(frame)) is not None:
         return FrameBounds(float(diagonal.min()), float(diagonal.max()))
-    size = workspace_bytes(frame, frame.dtype.itemsize, is_tiled(frame), needs_residual=True)
-    memory.require(size + 4 * frame.dtype.itemsize * int(frame.shape[1]), "frame_bounds of this T")
+    lanczos_vectors = 5 * frame.dtype.itemsize * int(frame.shape[1])
+    require_memory(
+        frame, frame.dtype, batch=1, plain=True, needs_residual=False, extra=lanczos_vectors
+    )
     analysis = frame_map(frame, frame.dtype)
     n, d = analysis.shape
     kept = np.ones(n, bool) if dropped is None else ~dropped.repeat(n // len(dropped))

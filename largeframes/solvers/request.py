@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pylops
 
-from largeframes import checks, memory
+from largeframes import checks
 from largeframes.operators.convert import as_operator, shape_of
 from largeframes.operators.limits import read_limits, real_parts
 from largeframes.operators.masks import split_masks
@@ -15,7 +15,7 @@ from largeframes.solvers.diagonal import diagonal_preconditioner
 from largeframes.solvers.maps import OperatorMap, frame_map, signal_map
 from largeframes.solvers.measurements import as_rows, erased_rows, measure
 from largeframes.solvers.options import Options, check_applicable
-from largeframes.solvers.paths import is_tiled, workspace_bytes
+from largeframes.solvers.paths import require_memory
 from largeframes.solvers.problem import Statement
 
 
@@ -52,8 +52,19 @@ def read_request(
     dims, dimsd = shape_of(whole.dims), shape_of(whole.dimsd)
     given = checks.numeric_array("coefficients", coefficients)
     regularizer = _read_regularizer(regularizer, whole.shape[1])
-    plain = regularizer is None and preconditioner is None
-    _require_memory(frame, given, plain, options.needs_misfit or saturation is not None)
+    dtype = checks.with_field(
+        checks.precision(given.dtype), "c" in (given.dtype.kind, frame.dtype.kind)
+    )
+    batch = max(1, given.size // int(frame.shape[0]))
+    copied = batch > 1 or given.dtype != dtype or not given.flags.c_contiguous
+    require_memory(
+        frame,
+        dtype,
+        batch=batch,
+        plain=regularizer is None and preconditioner is None,
+        needs_residual=options.needs_misfit or saturation is not None,
+        extra=copied * given.size * dtype.itemsize,
+    )
     values, batched = as_rows("coefficients", given, dimsd)
     check_applicable(
         options.method, saturation is not None, regularizer is not None, preconditioner is not None
@@ -67,8 +78,6 @@ def read_request(
     if np.ma.is_masked(coefficients):
         masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd)[0])
 
-    is_complex = "c" in (given.dtype.kind, frame.dtype.kind)
-    dtype = checks.with_field(checks.precision(given.dtype), is_complex)
     data = measure(values, dtype, masks, limits)
     analysis = frame_map(frame, dtype)
     start = None if x0 is None else _read_start(x0, dims, analysis.domain, len(values))
@@ -81,23 +90,6 @@ def read_request(
     inverse, spent = _read_preconditioner(preconditioner, statement)
     statement = replace(statement, preconditioner=inverse)
     return Request(statement, start, dims, batched, analysis.probes + spent)
-
-
-def _require_memory(
-    frame: pylops.LinearOperator, given: np.ndarray, plain: bool, needs_residual: bool
-) -> None:
-    is_complex = "c" in (given.dtype.kind, frame.dtype.kind)
-    dtype = checks.with_field(checks.precision(given.dtype), is_complex)
-    batch = max(1, given.size // frame.shape[0])
-    fused = plain and not is_complex and is_tiled(frame)
-    size = batch * workspace_bytes(frame, dtype.itemsize, fused, needs_residual)
-    if batch > 1 or given.dtype != dtype or not given.flags.c_contiguous:
-        size += given.size * dtype.itemsize
-    memory.require(
-        size,
-        f"a frame of shape {tuple(map(int, frame.shape))} with these coefficients",
-        "Solve fewer signals at once, or use single precision.",
-    )
 
 
 def _read_regularizer(regularizer: Any, d: int) -> pylops.LinearOperator | None:

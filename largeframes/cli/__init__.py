@@ -1,0 +1,1 @@
+"""The ``largeframes`` command and its file formats."""

@@ -1,0 +1,1 @@
+"""Restoration of arrays whose own samples are missing or clipped."""

@@ -1,0 +1,148 @@
+"""The entry point, `sweep`."""
+
+import functools
+import json
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from largeframes import checks
+from largeframes.sweeps.executors import executor
+from largeframes.sweeps.grid import Grid
+from largeframes.sweeps.job import BatchedTrial, Job, Outcome
+from largeframes.sweeps.table import Table
+
+# Enough batches to balance the load and to lose little in a crash, and few enough for dask.
+_LEAST_BATCHES = 128
+_BATCHES_PER_SLOT = 8
+
+
+def sweep(
+    trial: Callable[..., Any],
+    grid: Mapping[str, Any] | None = None,
+    *,
+    trials: int,
+    seed: int = 0,
+    client: Any = None,
+    store: Any = None,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run independent, reproducible trials at every point of a parameter grid.
+
+    Trial ``i`` draws from ``default_rng(SeedSequence(seed, spawn_key=(i,)))`` at every grid
+    point, so no result depends on the workers, the batches, the grid or the number of trials.
+
+    Parameters
+    ----------
+    trial : callable
+        ``trial(rng, **point)`` returns a mapping of names to numbers or arrays, with the same
+        names and shapes every time.
+    grid : mapping, optional
+        Parameter names and their lists of values.
+    trials : int
+        The number of trials at each grid point.
+    seed : int
+        The root of all random streams.
+    client : distributed.Client or str, optional
+        A client or a scheduler's address. By default the active client if there is one, else
+        dask's threaded scheduler.
+    store : str or path, optional
+        A Zarr directory that keeps results as they arrive. Running the same sweep again
+        computes only what it lacks.
+    batch_size : int, optional
+        The number of trials in one dask task.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable per name, over the grid's dimensions, then ``trial``, then its own.
+
+    Raises
+    ------
+    RuntimeError
+        If a trial raises. The message has its grid point, index and traceback.
+    ConnectionError
+        If no scheduler answers at the address.
+    ValueError
+        If `store` holds a different sweep or other files.
+
+    Examples
+    --------
+    >>> import largeframes as lf
+    >>> def trial(rng, scale):
+    ...     return {"draw": scale * rng.random()}
+    >>> dict(lf.sweep(trial, {"scale": [1, 10]}, trials=3).draw.sizes)
+    {'scale': 2, 'trial': 3}
+    """
+    if not callable(trial):
+        raise TypeError(f"trial must be callable, got {trial!r}")
+    job = Job(
+        trial, Grid(grid), checks.integer("trials", trials, minimum=1), checks.integer("seed", seed)
+    )
+    if batch_size is not None:
+        batch_size = checks.integer("batch_size", batch_size, minimum=1)
+    table, identity = Table(job), _identity(job)
+    failures: list[str] = []
+    with ExitStack() as stack:
+        runner = stack.enter_context(executor(client))
+        mirror = None
+        if store is not None:
+            from largeframes.sweeps.store import open_store
+
+            mirror = stack.enter_context(open_store(store, identity, table))
+        missing = np.flatnonzero(~table.done)
+        finished = len(table.done) - len(missing)
+        bar = stack.enter_context(
+            tqdm(total=len(table.done), initial=finished, unit="trial", disable=not progress)
+        )
+
+        def receive(outcome: Outcome) -> bool:
+            if len(outcome.cells):
+                try:
+                    table.add(outcome.cells, outcome.values)
+                except ValueError as error:
+                    failures.append(f"{job.describe(outcome.cells[0])} failed: {error}")
+                    return False
+                if mirror is not None:
+                    mirror.save(outcome.cells)
+                bar.update(len(outcome.cells))
+            failures.extend(filter(None, [outcome.failure]))
+            return not failures
+
+        if len(missing):
+            size = batch_size or _default_batch_size(job, len(missing), runner.slots)
+            runner.run(job, np.split(missing, range(size, len(missing), size)), receive)
+    if failures:
+        kept = "" if store is None else f"\n{table.done.sum()} finished trials are kept in {store}."
+        raise RuntimeError(failures[0] + kept)
+    return table.dataset(identity)
+
+
+def _default_batch_size(job: Job, count: int, slots: int) -> int:
+    if isinstance(job.trial, BatchedTrial) and job.trial.batch_size:
+        return min(job.trial.batch_size, -(-count // slots))
+    return -(-count // max(_LEAST_BATCHES, _BATCHES_PER_SLOT * slots))
+
+
+def _identity(job: Job) -> dict[str, Any]:
+    """Return what tells this sweep from others, in types that Zarr and netCDF attributes hold."""
+    trial: Any = job.trial
+    while isinstance(trial, functools.partial):
+        trial = trial.func
+    batched = isinstance(trial, BatchedTrial)
+    grid = {name: labels.tolist() for name, labels in job.grid.labels.items()}
+    return {
+        "trial_name": trial.name
+        if batched
+        else getattr(trial, "__qualname__", type(trial).__qualname__),
+        "seed": job.seed,
+        "grid": json.dumps(grid, default=str),
+        "settings": json.dumps(trial.settings if batched else {}),
+    }

@@ -1,0 +1,137 @@
+"""What a worker does: run a batch of trials, and bring back values or the reason it could not."""
+
+import functools
+import sys
+import threading
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from largeframes import checks
+from largeframes.sweeps.grid import Grid, check_name
+
+
+class BatchedTrial(ABC):
+    """A trial that is cheaper to run for many random streams at once."""
+
+    name: str
+    settings: dict[str, Any]  #: whatever else tells one sweep of it from another
+    coordinates: dict[str, dict[str, np.ndarray]]  #: per result, its own dimensions
+    batch_size: int | None
+    alone: bool  #: whether it is so large that one should have the whole machine
+
+    @abstractmethod
+    def __call__(self, rngs: list[np.random.Generator], **point: Any) -> dict[str, np.ndarray]:
+        """Return results whose first axis runs over `rngs`."""
+
+
+class Outcome(NamedTuple):
+    cells: np.ndarray  #: ``point * trials + trial`` of what was finished
+    values: dict[str, np.ndarray]
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that the batches of a sweep share."""
+
+    trial: Callable[..., Any]
+    grid: Grid
+    trials: int
+    seed: int
+
+    def run(self, cells: np.ndarray, stop: threading.Event | None = None) -> Outcome:
+        """Run the trials of `cells` in order, up to the first failure."""
+        pieces: list[dict[str, np.ndarray]] = []
+        finished, failure = 0, None
+        with _one_blas_thread():
+            try:
+                for count, values in self._results(cells):
+                    check_alike(values, pieces[0] if pieces else values)
+                    pieces.append(values)
+                    finished += count
+                    if stop is not None and stop.is_set():
+                        break
+            except (Exception, SystemExit) as error:
+                cause = "".join(traceback.format_exception_only(error)).strip()
+                failure = (
+                    f"{self.describe(cells[finished])} failed: {cause}\n\n{traceback.format_exc()}"
+                )
+        names = pieces[0] if pieces else ()
+        joined = {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+        return Outcome(cells[:finished], joined, failure)
+
+    def describe(self, cell: int) -> str:
+        index, trial = divmod(int(cell), self.trials)
+        return f"trial {trial}" + (f" at {self.grid.point(index)}" if self.grid.values else "")
+
+    def _results(self, cells: np.ndarray) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        points, trials = np.divmod(cells, self.trials)
+        starts = np.flatnonzero(np.diff(points, prepend=-1))
+        for start, indices in zip(starts, np.split(trials, starts[1:]), strict=True):
+            point, rngs = self.grid.point(points[start]), map(self._stream, indices.tolist())
+            if isinstance(self.trial, BatchedTrial):
+                yield len(indices), self.trial(list(rngs), **point)
+            else:
+                yield from ((1, _as_batch(self.trial(rng, **point))) for rng in rngs)
+
+    def _stream(self, trial: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(trial,))
+        return np.random.Generator(np.random.PCG64(sequence))
+
+
+def _as_batch(result: Any) -> dict[str, np.ndarray]:
+    if not isinstance(result, Mapping) or not result:
+        raise TypeError(
+            f"trial must return a mapping of names to numbers or arrays, got {result!r}"
+        )
+    batch = {}
+    for name, value in result.items():
+        check_name(name, "the result's name")
+        batch[name] = checks.numeric_array(f"the result {name!r}", value)[None].copy()
+    return batch
+
+
+def check_alike(values: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]) -> None:
+    """Refuse results whose names or shapes differ from those of other trials."""
+    shapes, expected = (
+        {name: v.shape[1:] for name, v in each.items()} for each in (values, others)
+    )
+    if shapes != expected:
+        raise ValueError(f"the results have the shapes {shapes}, but other trials gave {expected}")
+
+
+@functools.lru_cache(maxsize=1)
+def _native_pools(_modules_loaded: int) -> ThreadpoolController:
+    return ThreadpoolController()  # scanning takes milliseconds, so rescan only after imports
+
+
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Keep BLAS, whose setting is process-wide, to one thread while any batch runs.
+
+    That avoids oversubscription, and keeps its rounding the same on a laptop and a cluster.
+    """
+    global _blas_users, _blas_limit
+    with _blas_lock:
+        if _blas_users == 0:
+            _blas_limit = _native_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()

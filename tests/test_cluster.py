@@ -1,0 +1,152 @@
+"""Sweeps on a real cluster of worker processes, on the loopback interface."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+import uuid
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, get_task_stream
+
+import largeframes as lf
+
+
+def start_cluster(workers):
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_results_depend_on_neither_workers_nor_batches(client):
+    offset = np.arange(3)
+    arguments = (lambda rng, a: {"v": a * rng.random(3) + offset}, {"a": [1, 2]})
+    expected = lf.sweep(*arguments, trials=400)
+    experiment = lf.experiments.saturation(trials=20, methods=["greedy", "cg"])
+    with start_cluster(1) as single:
+        for where, batch_size in [(client, None), (client, 1), (single.scheduler_address, 7)]:
+            options = {"client": where, "batch_size": batch_size}
+            xr.testing.assert_identical(lf.sweep(*arguments, trials=400, **options), expected)
+            found = lf.experiments.saturation(trials=20, methods=["greedy", "cg"], **options)
+            xr.testing.assert_identical(found, experiment)
+
+
+def test_the_active_client_is_used_without_oversubscription(client):
+    def trial(rng):
+        from largeframes.kernels.pool import thread_count
+
+        os.environ.pop("OMP_NUM_THREADS", None)  # as on a worker started without a nanny
+        time.sleep(0.02)
+        return {"pid": os.getpid(), "threads": thread_count()}
+
+    with Client(client.scheduler.address):
+        results = lf.sweep(trial, trials=60)
+    assert set(results.pid.values) == set(client.run(os.getpid).values())
+    assert (results.threads == 1).all()
+
+
+def test_many_trials_make_few_tasks(client):
+    with get_task_stream(client) as stream:
+        results = lf.sweep(lambda rng: {"v": 1}, trials=100_000, client=client)
+    assert results.v.sum() == 100_000
+    assert 0 < len(stream.data) < 200
+
+
+def test_a_shared_object_is_opened_once_per_worker(client):
+    class Large:
+        def __reduce__(self):
+            return (lambda data: (uuid.uuid4().int >> 80, data)), (np.ones(2**21),)
+
+    large = Large()
+    results = lf.sweep(
+        lambda rng: {"copy": large[0], "pid": os.getpid()}, trials=200, client=client
+    )
+    assert len(set(results["copy"].values)) == len(set(results.pid.values))
+
+
+def test_a_failing_or_unpicklable_trial_is_reported(client):
+    with pytest.raises(
+        RuntimeError, match=r"(?s)trial \d+ at \{'a': 0\}.*ZeroDivisionError.*Traceback"
+    ):
+        lf.sweep(lambda rng, a: {"v": 1 / a}, {"a": [1, 0]}, trials=5, client=client)
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="trial cannot be sent"):
+        lf.sweep(lambda rng: {"v": lock.locked()}, trials=1, client=client)
+
+
+def test_a_killed_worker_costs_only_time(client, tmp_path):
+    marker, parent = tmp_path / "killed", os.getpid()
+
+    def trial(rng):
+        draw = rng.random()
+        if draw > 0.9 and os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {"v": draw}
+
+    results = lf.sweep(trial, trials=200, seed=3, client=client)
+    assert marker.exists()
+    xr.testing.assert_identical(results, lf.sweep(trial, trials=200, seed=3))
+    client.wait_for_workers(2, timeout=60)
+
+
+SCRIPT = """
+import sys, time, largeframes as lf
+address, store, run = sys.argv[1:]
+def trial(rng):
+    time.sleep(0.05)
+    return {"v": rng.random(), "run": int(run)}
+lf.sweep(trial, trials=120, client=address, store=store)
+"""
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_client_resumes(client, tmp_path, how):
+    def finished():
+        if not (tmp_path / ".zmetadata").exists():
+            return 0
+        return int(xr.open_zarr(tmp_path).trial_done.sum().compute(scheduler="sync"))
+
+    command = [sys.executable, "-c", SCRIPT, client.scheduler.address, str(tmp_path)]
+    with subprocess.Popen(
+        [*command, "1"], stderr=subprocess.DEVNULL, preexec_fn=allow_interrupt
+    ) as first:
+        while finished() < 10 and first.poll() is None:
+            time.sleep(0.05)
+        first.send_signal(how)
+    kept = finished()
+    assert 10 <= kept < 120
+    subprocess.run([*command, "2"], check=True, timeout=120)
+    stored = xr.open_zarr(tmp_path).load()
+    assert (stored.run == 1).sum() == kept
+    xr.testing.assert_equal(stored.v, lf.sweep(lambda rng: {"v": rng.random()}, trials=120).v)
+
+
+def allow_interrupt():
+    """A shell starts background jobs with Ctrl-C ignored, and children inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(tmp_path):
+    with socket.socket() as reserved:  # bound but not listening, so connections are refused
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match=f"no dask scheduler answers at {address}"):
+            lf.sweep(lambda rng: {"v": 1}, trials=1, client=address, store=tmp_path / "store")
+    assert not (tmp_path / "store").exists()
