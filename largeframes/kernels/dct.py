@@ -66,8 +66,6 @@ def _untangle(
             rows = [(block * lanes + lane) * 2 for lane in range(lanes)]
             start, first_twiddle = block * block_stride, block * (2 * lanes)
             shared = coarse[block] * medium[block]
-            for j in range(2 * lanes):
-                work.prefetch(start + block_stride * 2 + j)
             halves = []
             for half in (0, 1):
                 columns = range(half * lanes, (half + 1) * lanes)
@@ -87,9 +85,11 @@ def _untangle(
 
 
 @helper
-def _fft_along(lines: Lines, axis: int, cells: np.ndarray, adjoint: bool) -> None:
+def _fft_along(
+    lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
+) -> None:
     stages = lines.stages[lines.axes[axis, 1] : lines.axes[axis, 2]]
-    fft.transform(cells, lines.cell_size, stages, lines.twiddles, adjoint)
+    fft.transform(cells, lines.cell_size, stages, lines.twiddles, adjoint, upcoming)
 
 
 @helper
@@ -112,8 +112,11 @@ def transform_columns(
 ) -> None:
     """Transform column tile `index` from `tile` into `work`, or back for the adjoint."""
     lines, size = tables.lines, tables.lines.cell_size
+    # Forwards the FFT comes before this tile's part of the work array; backwards, before the next's.
+    ahead = work[(index + adjoint) * size * size :]
+    upcoming = fft.Upcoming(ahead, tables.row_tile_size // size, len(tables.pairs))
     if not adjoint:
-        _fft_along(lines, 0, tile, adjoint)
+        _fft_along(lines, 0, tile, adjoint, upcoming)
         _mirror(lines, tile, adjoint)
     _untangle(
         tile,
@@ -128,7 +131,7 @@ def transform_columns(
     )
     if adjoint:
         _mirror(lines, tile, adjoint)
-        _fft_along(lines, 0, tile, adjoint)
+        _fft_along(lines, 0, tile, adjoint, upcoming)
 
 
 @codelet
@@ -141,15 +144,17 @@ def _combine(cells: Memory, low: Index, high: Index, adjoint: Index) -> None:
 
 
 @helper
-def transform_line(lines: Lines, axis: int, cells: np.ndarray, adjoint: bool) -> None:
+def transform_line(
+    lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
+) -> None:
     """Apply a whole DCT along `axis` to ``cell_size`` real sequences, in place."""
     length, places = lines.axes[axis, 0], lines.positions[lines.axes[axis, 3] :]
     if not adjoint:
-        _fft_along(lines, axis, cells, adjoint)
+        _fft_along(lines, axis, cells, adjoint, upcoming)
     for k in range(1, (length + 1) // 2):
         _combine(cells, places[k], places[length - k], adjoint)
     if adjoint:
-        _fft_along(lines, axis, cells, adjoint)
+        _fft_along(lines, axis, cells, adjoint, upcoming)
 
 
 @codelet
@@ -160,15 +165,19 @@ def _copy_cells(target: Memory, step: Index, source: Memory, stride: Index, coun
 
 @helper
 def transform_rows(
-    tables: Tables, index: int, tile: np.ndarray, scratch: np.ndarray, adjoint: bool
+    tables: Tables, index: int, work: np.ndarray, scratch: np.ndarray, adjoint: bool
 ) -> None:
-    """Transform row tile `index` in place."""
-    lines = tables.lines
+    """Transform row tile `index` of `work` in place."""
+    lines, size = tables.lines, tables.lines.cell_size
+    tile, following = (
+        work[index * tables.row_tile_size :],
+        work[(index + 1) * tables.row_tile_size :],
+    )
     if tables.one_dimensional:
         first_weight = np.sqrt(0.5) if index == 0 else 1.0  # coefficient 0 has its own norm
         if adjoint:
             tile[0] *= first_weight
-        _fft_along(lines, 1, tile, adjoint)
+        _fft_along(lines, 1, tile, adjoint, fft.Upcoming(following, size, tables.columns))
         if not adjoint:
             tile[0] *= first_weight
         return
@@ -177,10 +186,11 @@ def transform_rows(
         length = lines.axes[axis, 0]
         stride //= length
         for line in range(tables.columns // length):
-            cells = tile[(line // stride * stride * length + line % stride) * lines.cell_size :]
+            cells = tile[(line // stride * stride * length + line % stride) * size :]
+            upcoming = fft.Upcoming(cells[length * size :], size, length)
             if stride == 1:
-                transform_line(lines, axis, cells, adjoint)
+                transform_line(lines, axis, cells, adjoint, upcoming)
             else:
                 _copy_cells(scratch, 1, cells, stride, length)
-                transform_line(lines, axis, scratch, adjoint)
+                transform_line(lines, axis, scratch, adjoint, upcoming)
                 _copy_cells(cells, stride, scratch, 1, length)

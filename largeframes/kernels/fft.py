@@ -8,6 +8,7 @@ other work into a tile while it is in cache, is why this exists beside ``scipy.f
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,17 @@ _LEAF_CELLS = 256
 
 # The columns of a stage table.
 _RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _LEAF = range(5)
+
+
+class Upcoming(NamedTuple):
+    """Cells that will be needed next, to be fetched from memory while the butterflies compute.
+
+    They lie in runs of ``2 * lanes`` cells, `run_stride` cells apart.
+    """
+
+    memory: np.ndarray
+    run_stride: int
+    count: int
 
 
 def factors(length: int) -> list[int] | None:
@@ -106,11 +118,21 @@ def _stage(
     blocks: Index,
     twiddle_stride: Index,
     adjoint: Index,
+    upcoming: Memory,
+    run_stride: Index,
+    fetched: Index,
+    wanted: Index,
 ) -> None:
     for backwards in adjoint.cases((0, 1)):
         for size in radix.cases(RADICES):
             for block in blocks.range():
                 for j in stride.range():
+                    for extra in range(size // 4):
+                        cell = (fetched + (block * stride + j) * (size // 4) + extra).at_most(
+                            wanted
+                        )
+                        run, offset = divmod(cell, 2 * cells.lanes)
+                        upcoming.prefetch(run * run_stride + offset)
                     places = [(block * size + k) * stride + j for k in range(size)]
                     first_twiddle = block * twiddle_stride + j * size
                     values = [cells[place] for place in places]
@@ -129,7 +151,12 @@ def _stage(
 
 @helper
 def transform(
-    cells: np.ndarray, cell_size: int, stages: np.ndarray, twiddles: np.ndarray, adjoint: bool
+    cells: np.ndarray,
+    cell_size: int,
+    stages: np.ndarray,
+    twiddles: np.ndarray,
+    adjoint: bool,
+    upcoming: Upcoming,
 ) -> None:
     """Apply the FFT, or its adjoint, to the leading cells of `cells`.
 
@@ -137,6 +164,7 @@ def transform(
     (for the adjoint, just after its last leaf is done), so small blocks stay in cache.
     """
     length, leaf = stages[0, _SPAN], stages[0, _LEAF]
+    fetched = 0
     for leaf_start in range(0, length, leaf):
         for step in range(len(stages)):
             stage = stages[len(stages) - 1 - step if adjoint else step]
@@ -153,4 +181,9 @@ def transform(
                     extent // span,
                     stage[_TWIDDLE_STRIDE],
                     adjoint,
+                    upcoming.memory,
+                    upcoming.run_stride,
+                    fetched,
+                    upcoming.count,
                 )
+                fetched += extent // radix * (radix // 4)

@@ -6,6 +6,7 @@ import numpy as np
 
 from largeframes.kernels import pool
 from largeframes.kernels.jit import helper, kernel
+from largeframes.kernels.simd import VECTOR_BYTES, prefetch
 
 #: A *place* is ``tile << TILE_SHIFT | offset``, so that places can be added.
 TILE_SHIFT = 32
@@ -28,10 +29,8 @@ class Layout(NamedTuple):
 
 
 @helper
-def _slot(layout: Layout, i: int, j: int) -> np.uint64:
-    column = np.uint64(j)
-    place = layout.inner[column] + layout.sign[column] * layout.outer[np.uint64(i)]
-    return np.uint64((place >> TILE_SHIFT) * layout.tile_size + (place & _OFFSET_MASK))
+def _slot(layout: Layout, place: int) -> int:
+    return (place >> TILE_SHIFT) * layout.tile_size + (place & _OFFSET_MASK)
 
 
 @kernel
@@ -43,14 +42,23 @@ def _move_dense(
     target: np.ndarray,
     scale: np.generic,
     subtract: np.ndarray | None,
+    bases: np.ndarray,
 ) -> None:
-    width = len(layout.inner)
+    width, height = len(layout.inner), len(layout.outer)
     for strip in range(first, last):
-        for i in range(len(layout.outer)):
-            row = source[i * width : (i + 1) * width]
-            for j in range(strip * _STRIP, min((strip + 1) * _STRIP, len(row))):
-                slot = _slot(layout, i, j)
-                value = row[np.uint64(j)] * scale
+        columns = slice(strip * _STRIP, (strip + 1) * _STRIP)
+        inner, sign = layout.inner[columns], layout.sign[columns]
+        for j in range(len(inner)):
+            bases[j] = _slot(layout, inner[j])
+        for i in range(height):
+            row, offset = source[i * width :][columns], _slot(layout, layout.outer[i])
+            later = _slot(layout, layout.outer[min(i + 2, height - 1)])
+            for j in range(0, len(inner), VECTOR_BYTES // source.itemsize):
+                prefetch(row, 2 * width + j)
+                prefetch(target, bases[j] + sign[j] * later)
+            for j in range(min(len(inner), len(row))):
+                slot = np.uint64(bases[j] + sign[j] * offset)
+                value = row[j] * scale
                 target[slot] = value if subtract is None else value - subtract[slot]
 
 
@@ -63,8 +71,8 @@ def to_tiles(
 ) -> None:
     """Write ``scale * source`` into the tiles of `target`, less the tiled array `subtract`."""
     strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(source.size)
-    factor = target.dtype.type(scale)
-    pool.run(_move_dense, strips, parts, layout, source, target, factor, subtract)
+    factor, scratch = target.dtype.type(scale), [np.empty(_STRIP, np.int64) for _ in range(parts)]
+    pool.run(_move_dense, strips, parts, layout, source, target, factor, subtract, scratch=scratch)
 
 
 @kernel
@@ -81,23 +89,27 @@ def _walk_support(
     scale: float,
 ) -> None:
     """Visit the support in order, handing each index the next free position of its tile."""
-    width = len(layout.inner)
-    reciprocal = 1.0 / width  # exact enough for indices below 2^50, and cheaper than dividing
+    width, row_start, row_place = len(layout.inner), 0, layout.outer[0]
     for part in range(first, last):
         cursor = cursors[part]
         begin, end = part * len(support) // len(cursors), (part + 1) * len(support) // len(cursors)
         for k in range(np.uint64(begin), np.uint64(end)):
-            i = np.int64((support[k] + 0.5) * reciprocal)
-            j = np.uint64(support[k] - i * width)
-            place = layout.inner[j] + layout.sign[j] * layout.outer[np.uint64(i)]
+            if np.uint64(support[k] - row_start) >= np.uint64(width):  # seldom, if it is sorted
+                row = support[k] // width
+                row_start, row_place = row * width, layout.outer[row]
+            j = np.uint64(support[k] - row_start)
+            place = layout.inner[j] + layout.sign[j] * row_place
             tile = np.uint64(place >> TILE_SHIFT)
             position = np.uint64(cursor[tile])
             cursor[tile] += 1
+            # There is one stream per tile, more than the processor can follow by itself.
             if action == _NOTE_OFFSETS:
+                prefetch(offsets, cursor[tile] + 32)
                 offsets[position] = place & _OFFSET_MASK
             elif action == _TO_TILES:
                 tiled[position] = natural[k] * scale
             elif action == _FROM_TILES:
+                prefetch(tiled, cursor[tile] + 24)
                 natural[k] = tiled[position] * scale
 
 

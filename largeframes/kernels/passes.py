@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels import spans
+from largeframes.kernels.claims import begin, claim, finish
 from largeframes.kernels.dct import Tables, transform_columns, transform_rows
 from largeframes.kernels.jit import helper, kernel, reduction
 
@@ -24,6 +25,9 @@ UPDATE = 32
 STORE = 64  #: keep the tile in `change`
 MEASURE = 128
 PUSH = 256  #: begin the transform towards the other side
+
+#: Signal values are handled this many at a time; the scratch array ends with room for them.
+PIECE = 256
 
 
 class Vectors(NamedTuple):
@@ -42,32 +46,37 @@ class Vectors(NamedTuple):
 
 @reduction
 def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) -> float:
-    own = slice(vectors.starts[index], vectors.starts[index + 1])
-    direction, offsets = vectors.direction[own], vectors.offsets[own]
-    slope = spans.turn(direction, vectors.gradient[own], momentum)
     for i in range(len(tile)):
         tile[i] = 0
-    for i in range(len(offsets)):
-        tile[offsets[i]] = direction[i]
+    slope, end = 0.0, vectors.starts[index + 1]
+    for start in range(vectors.starts[index], end, PIECE):
+        own = slice(start, min(start + PIECE, end))
+        direction, offsets = vectors.direction[own], vectors.offsets[own]
+        slope += spans.turn(direction, vectors.gradient[own], momentum)
+        for i in range(len(offsets)):
+            tile[offsets[i]] = direction[i]
     return slope
 
 
 @reduction
 def _gather(
-    vectors: Vectors, index: int, tile: np.ndarray, step: float, recur: bool, sums: np.ndarray
-) -> None:
+    vectors: Vectors, index: int, tile: np.ndarray, found: np.ndarray, step: float, recur: bool
+) -> tuple[float, float]:
     """Take the tile as the new gradient or, with `recur`, as the ``S p`` that changes it."""
-    own = slice(vectors.starts[index], vectors.starts[index + 1])
-    gradient, offsets = vectors.gradient[own], vectors.offsets[own]
-    spans.move(vectors.signal[own], vectors.direction[own], step)
-    squares = overlap = 0.0
-    for i in range(len(offsets)):
-        old, found = np.float64(gradient[i]), np.float64(tile[offsets[i]])
-        new = old - step * found if recur else found
-        gradient[i] = new
-        squares += new * new
-        overlap += new * old
-    sums[0], sums[1] = squares, overlap
+    squares, overlap, end = 0.0, 0.0, vectors.starts[index + 1]
+    for start in range(vectors.starts[index], end, PIECE):
+        own = slice(start, min(start + PIECE, end))
+        gradient, offsets = vectors.gradient[own], vectors.offsets[own]
+        for i in range(len(offsets)):  # a loop of its own, so that the next one vectorises
+            found[i] = tile[offsets[i]]
+        for i in range(len(offsets)):
+            old = np.float64(gradient[i])
+            new = old - step * found[i] if recur else np.float64(found[i])
+            gradient[i] = new
+            squares += new * new
+            overlap += new * old
+        spans.move(vectors.signal[own], vectors.direction[own], step)
+    return squares, overlap
 
 
 @helper
@@ -88,14 +97,22 @@ def run_pass(
     factor: float,
     recur: bool,
     sums: np.ndarray,
+    claims: np.ndarray,
+    previous_claims: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
     """Do `actions` to some row or column tiles. `factor` is the momentum or the step."""
-    for index in range(first, last):
+    begin(previous_claims)
+    done = 0
+    for turn in range(len(sums)):
+        index = claim(claims, first, last, turn)
+        if index < 0:
+            continue
+        done += 1
         own = slice(index * tile_size, (index + 1) * tile_size)
         tile = vectors.work[own] if in_rows else scratch[:tile_size]
         if actions & PULL and in_rows:
-            transform_rows(tables, index, tile, scratch, np.bool_(False))
+            transform_rows(tables, index, vectors.work, scratch, np.bool_(False))
         elif actions & PULL:
             transform_columns(tables, index, scratch, vectors.work, np.bool_(True))
         if actions & LOAD and not in_rows:
@@ -103,7 +120,9 @@ def run_pass(
         if actions & SCATTER:
             sums[index, 0] = _scatter(vectors, index, tile, factor)
         if actions & GATHER:
-            _gather(vectors, index, tile, factor, recur, sums[index])
+            sums[index, 0], sums[index, 1] = _gather(
+                vectors, index, tile, scratch[-PIECE:], factor, recur
+            )
         if actions & MASK:
             sums[index, 0] = spans.mask(tile, vectors.kinds[own])
         if actions & UPDATE:
@@ -114,6 +133,7 @@ def run_pass(
             deviation, change = vectors.deviation[own], vectors.change[own]
             spans.measure(deviation, change, vectors.kinds[own], factor, sums[index])
         if actions & PUSH and in_rows:
-            transform_rows(tables, index, tile, scratch, np.bool_(True))
+            transform_rows(tables, index, vectors.work, scratch, np.bool_(True))
         elif actions & PUSH:
             transform_columns(tables, index, scratch, vectors.work, np.bool_(False))
+    finish(claims, done, first == 0)

@@ -14,6 +14,7 @@ from functools import cache
 from typing import Any
 
 from largeframes.checks import integer
+from largeframes.kernels.claims import FINISHED
 
 #: A thread is worth waking (some tens of microseconds) only for this many array elements.
 GRAIN = 1 << 16
@@ -72,9 +73,8 @@ def threads_for(elements: int) -> int:
 
 
 @cache
-def _executor() -> ThreadPoolExecutor:
-    # Threads start only when no idle one is left, so the limit costs nothing.
-    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="largeframes")
+def _executor(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="largeframes")
 
 
 if hasattr(os, "register_at_fork"):  # a child process inherits the pool but not its threads
@@ -87,10 +87,12 @@ def run(
     parts: int,
     *args: Any,
     scratch: Sequence[Any] | None = None,
+    claims: Any = None,
 ) -> None:
     """Call ``kernel(first, last, *args)`` on `parts` ranges that cover ``range(count)``.
 
-    With `scratch`, each range gets one of its items as a further argument.
+    With `scratch`, each range gets one of its items as a further argument. A kernel that
+    shares its work through `claims` (see that module) may finish before every thread has begun.
     """
     parts = min(parts, count)
     if parts <= 1:  # small problems are all overhead, so they take the short way
@@ -101,7 +103,11 @@ def run(
         own = () if scratch is None else (scratch[part],)
         kernel(part * count // parts, (part + 1) * count // parts, *args, *own)
 
-    futures = [_executor().submit(call, part) for part in range(1, parts)]
+    # Pools come in powers of two, so that few are made and a small one has no spare thread.
+    workers = 1 << (parts - 2).bit_length()
+    futures = [_executor(workers).submit(call, part) for part in range(1, parts)]
     call(0)
+    if claims is not None and claims[FINISHED] == count:
+        return
     for future in futures:
         future.result()

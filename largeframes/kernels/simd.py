@@ -52,6 +52,13 @@ class Index:
     def __mul__(self, other: Index | int) -> Index:
         return self._apply(self.builder.mul, other)
 
+    def __divmod__(self, other: int) -> tuple[Index, Index]:
+        return self._apply(self.builder.udiv, other), self._apply(self.builder.urem, other)
+
+    def at_most(self, other: Index) -> Index:
+        is_less = self.builder.icmp_signed("<", self.value, other.value)
+        return Index(self.builder, self.builder.select(is_less, self.value, other.value))
+
     def range(self) -> Iterator[Index]:
         """Emit a loop from 0 up to this integer."""
         with cgutils.for_range(self.builder, self.value) as loop:
@@ -132,6 +139,12 @@ def transpose(cells: list[Cell]) -> list[Cell]:
     return cells
 
 
+def _prefetch(builder: Any, address: Any) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+    hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(_INT32, (0, 2, 1))])
+
+
 @dataclass
 class Memory:
     """A contiguous array: cells if it is real, and one number per index otherwise."""
@@ -159,11 +172,8 @@ class Memory:
 
     def prefetch(self, index: Index) -> None:
         """Ask for a cell to be brought into the second-level cache. Any address is safe."""
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        hint = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
         for address in self._vectors(index):
-            untyped = self.builder.bitcast(address, cgutils.voidptr_t)
-            self.builder.call(hint, [untyped, _INT32(0), _INT32(2), _INT32(1)])
+            _prefetch(self.builder, address)
 
     def _vectors(self, index: Index | int) -> list[Any]:
         number = ir.DoubleType() if self.dtype == types.float64 else ir.FloatType()
@@ -199,3 +209,9 @@ def codelet(function: Callable[..., None]) -> Callable[..., None]:
     define.__signature__ = inspect.Signature([leading, *parameters])  # type: ignore[attr-defined]
     define.__name__ = function.__name__
     return intrinsic(define)
+
+
+@codelet
+def prefetch(array: Memory, index: Index) -> None:
+    """Ask for ``array[index]`` to be brought into cache. Any index is safe."""
+    _prefetch(array.builder, array.builder.gep(array.pointer, [index.value]))

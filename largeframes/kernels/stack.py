@@ -45,7 +45,7 @@ def _transform_groups(
             )
             for i in range(len(values)):
                 column[places[i]] = values[i]
-        transform_line(lines, 0, tile, adjoint)
+        transform_line(lines, 0, tile, adjoint, fft.Upcoming(tile, 0, 0))
         for lane, row in enumerate(rows):
             values, places, column = (
                 target[row],

@@ -3,12 +3,14 @@
 import numpy as np
 
 from largeframes.kernels import pool
+from largeframes.kernels.claims import new_claims
 from largeframes.kernels.layout import Layout, SortedSupport, to_tiles
 from largeframes.kernels.passes import (
     GATHER,
     LOAD,
     MASK,
     MEASURE,
+    PIECE,
     PULL,
     PUSH,
     SCATTER,
@@ -39,7 +41,10 @@ class FusedProblem(Problem):
         self._signal_side, self._coefficient_side = sides if frame.type == 2 else sides[::-1]
         self._order = SortedSupport(self._signal_side, frame.support, self.dtype)
         threads = pool.threads_for(frame.shape[0])
-        self._scratch = [aligned_zeros(plan.scratch_size, self.dtype) for _ in range(threads)]
+        self._scratch = [
+            aligned_zeros(plan.scratch_size + PIECE, self.dtype) for _ in range(threads)
+        ]
+        self._claims = new_claims(0)
         self.signal = np.zeros((self.batch, frame.shape[1]), self.dtype)
         self._vectors = [
             self._allocate(*pair) for pair in zip(self.signal, data.kinds, strict=True)
@@ -134,6 +139,15 @@ class FusedProblem(Problem):
         sums = np.zeros((self.batch, side.tiles, 3))
         shared = (actions, side is self._plan.spectrum, side.tile_size, self._plan.tables)
         for row, state in enumerate(states or self._vectors):
-            own = (state, factors[row], recur, sums[row])
-            pool.run(run_pass, side.tiles, len(self._scratch), *shared, *own, scratch=self._scratch)
+            previous, self._claims = self._claims, new_claims(side.tiles)
+            own = (state, factors[row], recur, sums[row], self._claims, previous)
+            pool.run(
+                run_pass,
+                side.tiles,
+                len(self._scratch),
+                *shared,
+                *own,
+                scratch=self._scratch,
+                claims=self._claims,
+            )
         return sums.sum(axis=1).T
