@@ -172,3 +172,15 @@ def test_an_operator_may_return_its_input():
     )
     assert_allclose(result.x, np.arange(1.0, 6.0) / 2)
     assert_allclose(c, np.arange(1.0, 6.0))
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize(
+    ("entries", "data"), [("f8", "f8"), ("f4", "f4"), ("f8", "f4"), ("f4", "f8"), ("f8", "c16")]
+)
+@pytest.mark.parametrize("count", [5, 16, 37])
+def test_wide_batches_on_a_sparse_matrix(layout, entries, data, count):
+    matrix = sparse().asformat(layout).astype(entries)
+    c = normal(np.random.default_rng(0), (90, count), data)
+    expected = np.linalg.lstsq(matrix.toarray().astype(float), c)[0]
+    assert relative_error(lf.reconstruct(matrix, c).x, expected) < (1e-4 if data == "f4" else 1e-7)

@@ -14,6 +14,7 @@ from largeframes.kernels import spans
 from largeframes.kernels.claims import begin, claim, finish
 from largeframes.kernels.dct import Tables, transform_columns, transform_rows
 from largeframes.kernels.jit import helper, kernel, reduction
+from largeframes.kernels.simd import prefetch
 
 # What a pass does to each tile, in this order.
 PULL = 1  #: finish the transform that the other side began in the work array
@@ -45,6 +46,18 @@ class Vectors(NamedTuple):
 
 
 @reduction
+def _prefetch_vectors(vectors: Vectors, start: int, i: int, signal: bool) -> None:
+    """Keep the next pieces coming from memory while a loop works within the cache."""
+    if i % 8 == 0:
+        ahead = start + i + 2 * PIECE
+        prefetch(vectors.gradient, ahead)
+        prefetch(vectors.direction, ahead)
+        prefetch(vectors.offsets, ahead)
+        if signal:
+            prefetch(vectors.signal, ahead)
+
+
+@reduction
 def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) -> float:
     for i in range(len(tile)):
         tile[i] = 0
@@ -55,6 +68,7 @@ def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) ->
         slope += spans.turn(direction, vectors.gradient[own], momentum)
         for i in range(len(offsets)):
             tile[offsets[i]] = direction[i]
+            _prefetch_vectors(vectors, start, i, False)
     return slope
 
 
@@ -69,6 +83,7 @@ def _gather(
         gradient, offsets = vectors.gradient[own], vectors.offsets[own]
         for i in range(len(offsets)):  # a loop of its own, so that the next one vectorises
             found[i] = tile[offsets[i]]
+            _prefetch_vectors(vectors, start, i, True)
         for i in range(len(offsets)):
             old = np.float64(gradient[i])
             new = old - step * found[i] if recur else np.float64(found[i])

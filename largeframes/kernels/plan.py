@@ -1,6 +1,7 @@
 """Tables for the tiled DCT of `dct.py`, and the place of every value in its tiles."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from largeframes.kernels.simd import aligned_zeros, lane_count
 
 #: Below this many values the tiles would be mostly padding.
 SMALLEST_TILED = 1 << 12
+
+#: Up to this size planning is a visible part of a solve, and plans are small enough to keep.
+_LARGEST_KEPT = 1 << 17
 
 
 class Plan(NamedTuple):
@@ -37,6 +41,10 @@ def tiled_axes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
 
 def make_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
     """Plan the transform of a shape that `tiled_axes` accepts."""
+    return (_kept_plan if math.prod(shape) <= _LARGEST_KEPT else _new_plan)(shape, dtype)
+
+
+def _new_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
     axes = tiled_axes(shape)
     assert axes is not None
     one_dimensional = max(shape) == math.prod(shape)
@@ -64,6 +72,9 @@ def make_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
         Layout(row_tiles, row_tile_size, *spectrum),
         (max(axes) + SPARE_CELLS) * size,
     )
+
+
+_kept_plan = lru_cache(maxsize=16)(_new_plan)
 
 
 def line_weights(length: int) -> np.ndarray:

@@ -4,11 +4,12 @@ numba's own ``parallel=True`` is avoided: depending on its threading layer it ab
 Python threads enter it or after a fork, and its sums depend on the number of threads.
 """
 
+import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -81,6 +82,20 @@ if hasattr(os, "register_at_fork"):  # a child process inherits the pool but not
     os.register_at_fork(after_in_child=_executor.cache_clear)
 
 
+_current_cpu = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else lambda: -1
+
+
+def _step_aside(cpu: int) -> None:
+    """Move this worker off the caller's CPU, if it finds itself there.
+
+    With no core idle, Linux wakes a thread on its waker's core. OpenBLAS's threads spin for a
+    tenth of a second after any call, which would leave a whole solve sharing one core.
+    """
+    if cpu >= 0 and cpu == _current_cpu():
+        with suppress(OSError):  # there is no other CPU
+            os.sched_setaffinity(0, os.sched_getaffinity(os.getpid()) - {cpu})
+
+
 def run(
     kernel: Callable[..., Any],
     count: int,
@@ -105,9 +120,18 @@ def run(
 
     # Pools come in powers of two, so that few are made and a small one has no spare thread.
     workers = 1 << (parts - 2).bit_length()
-    futures = [_executor(workers).submit(call, part) for part in range(1, parts)]
+    cpu = _current_cpu()
+
+    def assist(part: int) -> None:
+        _step_aside(cpu)
+        call(part)
+
+    futures = [_executor(workers).submit(assist, part) for part in range(1, parts)]
     call(0)
-    if claims is not None and claims[FINISHED] == count:
-        return
-    for future in futures:
-        future.result()
+    for part, future in enumerate(futures, 1):
+        all_done = claims is not None and claims[FINISHED] == count
+        if future.cancel():  # its thread has not been given a core yet
+            if not all_done:
+                call(part)
+        elif not all_done:
+            future.result()

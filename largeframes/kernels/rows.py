@@ -22,9 +22,13 @@ def _sums_per_chunk(loop: Callable[..., Any], leading: np.ndarray, *args: Any) -
     return sums
 
 
-def _totals(loop: Callable[..., Any], *args: Any) -> np.ndarray:
-    sums = _sums_per_chunk(loop, *args)
-    return (sums[:, 0] if sums.shape[1] == 1 else sums.sum(axis=1)).T
+def _totals(loop: Callable[..., Any], leading: np.ndarray, *args: Any) -> np.ndarray:
+    """Run `loop`, and return its three sums as rows with one entry per signal."""
+    if leading.size > _CHUNK:
+        return np.add.reduce(_sums_per_chunk(loop, leading, *args), axis=1).T
+    sums = np.zeros((len(leading), 1, 3))  # a small problem is all overhead, so skip the pool
+    loop(0, len(leading), sums, leading, *args)
+    return sums.T[:, 0]
 
 
 @helper
@@ -69,6 +73,30 @@ def update(
 
 
 @kernel
+def _deviate(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    deviation: np.ndarray,
+    targets: np.ndarray,
+    scales: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    for unit in range(first, last):
+        row, own, _ = _chunk(unit, sums)
+        out, wanted, found = deviation[row][own], targets[row][own], image[row][own]
+        for i in range(len(out)):
+            out[i] = wanted[i] * scales[row] - found[i]
+
+
+def deviate(
+    deviation: np.ndarray, targets: np.ndarray, scales: np.ndarray, image: np.ndarray
+) -> None:
+    """Set `deviation` to the scaled `targets` less `image`, which is ``T y``."""
+    _totals(_deviate, deviation, targets, scales, image)
+
+
+@kernel
 def _turn(
     first: int,
     last: int,
@@ -107,9 +135,10 @@ def _move(
 
 def move(
     signal: np.ndarray, direction: np.ndarray, steps: np.ndarray, new: np.ndarray, old: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Add ``step * p`` to ``y``, and return ``<new, new>`` and ``<new, old>``."""
-    return _totals(_move, signal, direction, steps, new, old)[:2]
+    sums = _totals(_move, signal, direction, steps, new, old)
+    return sums[0], sums[1]
 
 
 @kernel
@@ -153,4 +182,17 @@ def _survey(first: int, last: int, sums: np.ndarray, values: np.ndarray, kinds: 
 def survey(values: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's largest unerased magnitude (or NaN) and its count of exact values."""
     sums = _sums_per_chunk(_survey, values, kinds)
-    return sums[:, :, 0].max(axis=1), sums[:, :, 1].sum(axis=1).astype(np.int64)
+    return np.maximum.reduce(sums[:, :, 0], axis=1), np.add.reduce(sums[:, :, 1], axis=1)
+
+
+@kernel
+def _divide(numerators: np.ndarray, denominators: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = numerators[i] / denominators[i] if denominators[i] > 0 else 0.0
+
+
+def ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+    """Divide, giving 0 where the denominator is not positive: a solved signal takes no step."""
+    out = np.empty(len(denominators))
+    _divide(numerators, denominators, out)
+    return out

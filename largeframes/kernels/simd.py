@@ -170,6 +170,10 @@ class Memory:
         for part, address in zip((cell.real, cell.imag), self._vectors(index), strict=True):
             self.builder.store(part, address, align=4)
 
+    def spread(self, index: Index) -> Any:
+        """Return one number of a real array, repeated in every lane."""
+        return self._spread(self.builder.load(self.builder.gep(self.pointer, [index.value])))
+
     def prefetch(self, index: Index) -> None:
         """Ask for a cell to be brought into the second-level cache. Any address is safe."""
         for address in self._vectors(index):

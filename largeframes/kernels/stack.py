@@ -24,7 +24,7 @@ def can_stack(length: int) -> bool:
 def _transform_groups(
     first: int,
     last: int,
-    lines: Lines,
+    fields: tuple,
     adjoint: bool,
     source: np.ndarray,
     source_places: np.ndarray,
@@ -32,6 +32,7 @@ def _transform_groups(
     target_places: np.ndarray,
     tile: np.ndarray,
 ) -> None:
+    lines = Lines(*fields)
     lanes = lines.cell_size // 2
     for group in range(first, last):
         rows = range(group * lanes, min((group + 1) * lanes, len(source)))
@@ -69,31 +70,23 @@ class StackedDCT:
     def __init__(
         self, length: int, supports: np.ndarray, kind: int, dtype: np.dtype, batch: int
     ) -> None:
-        self._lines, samples, spectrum = _tables(length, dtype)
+        lines, samples, spectrum = _tables(length, dtype)
+        self._fields = tuple(lines)  # numba takes longer to recognise a named tuple than to use it
         self._inverse = kind == 3
         signal, coefficients = (spectrum, samples) if self._inverse else (samples, spectrum)
-        self._signal, self._coefficients = (
-            np.ascontiguousarray(signal[supports]),
-            coefficients[None],
-        )
+        self._signal, self._coefficients = signal.take(supports), coefficients[None]
         self._groups = -(-batch // lane_count(dtype))
-        size = length * self._lines.cell_size
+        size = length * lines.cell_size
         self._tiles = [aligned_zeros(size, dtype) for _ in range(pool.threads_for(batch * length))]
 
     def forward(self, source: np.ndarray, target: np.ndarray) -> None:
-        self._run(self._inverse, source, self._signal, target, self._coefficients)
+        self._run(self._fields, self._inverse, source, self._signal, target, self._coefficients)
 
     def adjoint(self, source: np.ndarray, target: np.ndarray) -> None:
-        self._run(not self._inverse, source, self._coefficients, target, self._signal)
+        self._run(self._fields, not self._inverse, source, self._coefficients, target, self._signal)
 
-    def _run(self, adjoint: bool, *arrays: np.ndarray) -> None:
-        tiles = self._tiles
-        pool.run(
-            _transform_groups,
-            self._groups,
-            len(tiles),
-            self._lines,
-            adjoint,
-            *arrays,
-            scratch=tiles,
-        )
+    def _run(self, *args: object) -> None:
+        if len(self._tiles) == 1:
+            _transform_groups(0, self._groups, *args, self._tiles[0])
+        else:
+            pool.run(_transform_groups, self._groups, len(self._tiles), *args, scratch=self._tiles)

@@ -8,6 +8,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from largeframes import checks
+from largeframes.kernels.sparse import multiply
+
+#: From this many signals on, our vectorised sparse product beats SciPy's.
+_WIDE_BATCH = 4
 
 
 class Matrix(pylops.LinearOperator):
@@ -19,14 +23,21 @@ class Matrix(pylops.LinearOperator):
         super().__init__(dtype=entries.dtype, shape=entries.shape)
 
     def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
-        return self.entries @ x
+        return _product(self.entries, x)
 
     def _rmatmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
         if self.dtype.kind == "c":
             return (self._transposed @ x.conj()).conj()
-        return self._transposed @ x
+        return _product(self._transposed, x)
 
     _matvec, _rmatvec = _matmat, _rmatmat
+
+
+def _product(entries: Any, x: np.ndarray) -> np.ndarray:
+    wide = x.ndim == 2 and x.shape[1] >= _WIDE_BATCH and scipy.sparse.issparse(entries)
+    if wide and entries.dtype.kind == "f" and np.can_cast(x.dtype, entries.dtype):
+        return multiply(entries, x)
+    return entries @ x
 
 
 def as_operator(name: str, value: Any) -> pylops.LinearOperator:

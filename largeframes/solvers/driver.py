@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeframes.kernels.rows import ratio
 from largeframes.solvers.methods import Method
 from largeframes.solvers.monitor import Monitor
 from largeframes.solvers.options import Options
-from largeframes.solvers.problem import Problem, ratio
+from largeframes.solvers.problem import Problem
 from largeframes.solvers.verdicts import Verdict
 
 
@@ -27,9 +28,18 @@ class History(NamedTuple):
 @dataclass(frozen=True)
 class Run:
     verdicts: list[Verdict]
-    history: History
+    records: np.ndarray  #: the fields of `History`, by iteration, by signal
     residuals: np.ndarray
     fresh: bool  #: whether the problem's gradient was computed from its signal at the end
+
+    @property
+    def history(self) -> History:
+        return History(*self.records)
+
+    def moves(self, signal: int) -> History:
+        """Return one signal's history, without the iterations in which it stood still."""
+        own = self.records[:, :, signal]
+        return History(*own[:, own[History._fields.index("steps")] > 0])
 
 
 def start(problem: Problem, x0: np.ndarray | None) -> np.ndarray:
@@ -54,7 +64,7 @@ def iterate(
     monitor = Monitor(method, options, reference)
     records: list[tuple[np.ndarray, ...]] = []
     squares, fresh, stopped = [problem.squares], True, False
-    running = monitor.open.any()
+    running = np.count_nonzero(monitor.open)
     while running and len(records) < options.maxiter and not stopped:
         momenta, descent = method.momenta(), problem.descent
         problem.aim(momenta)
@@ -66,13 +76,13 @@ def iterate(
         monitor.review(len(records))
         stopped = observe is not None and bool(observe(len(records)))
         fresh = False
-        if stopped or len(records) == options.maxiter or not monitor.moving.any():
-            if fresh := bool((monitor.open & ~monitor.moving).any()):
+        if stopped or len(records) == options.maxiter or not np.count_nonzero(monitor.moving):
+            if fresh := bool(np.count_nonzero(monitor.open & ~monitor.moving)):
                 problem.refresh()
                 monitor.confirm()
                 method.restart()
-            running = monitor.open.any()
+            running = np.count_nonzero(monitor.open)
         squares.append(problem.squares)
     columns = np.array(records).reshape(-1, len(History._fields), problem.batch).swapaxes(0, 1)
     residuals = np.sqrt(np.array(squares) * ratio(np.ones(problem.batch), reference))
-    return Run(monitor.finish(stopped), History(*columns), residuals, fresh)
+    return Run(monitor.finish(stopped), columns, residuals, fresh)

@@ -150,4 +150,4 @@ class FusedProblem(Problem):
                 scratch=self._scratch,
                 claims=self._claims,
             )
-        return sums.sum(axis=1).T
+        return np.add.reduce(sums, axis=1).T

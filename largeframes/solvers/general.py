@@ -3,10 +3,11 @@
 import numpy as np
 
 from largeframes.kernels import rows
+from largeframes.kernels.rows import ratio
 from largeframes.kernels.spans import ERASED, EXACT
 from largeframes.solvers.maps import Map, OperatorMap
 from largeframes.solvers.measurements import Measurements
-from largeframes.solvers.problem import Problem, ratio
+from largeframes.solvers.problem import Problem
 
 #: By bytes per number. The curvature holds the fourth power of the frame's scale.
 _LARGEST_GAIN = {4: 1e15, 8: 1e60}
@@ -37,25 +38,23 @@ class GeneralProblem(Problem):
         self.signal, self._direction, self._gradient, self._spare = (
             np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
         )
+        self._penalty = None
         if regularizer is not None:
             kinds = np.full((self.batch, regularizer.shape[0]), EXACT, np.uint8)
-            self._terms.append(_Term(regularizer, kinds, self.dtype))
+            self._penalty = _Term(regularizer, kinds, self.dtype)
+            self._terms.append(self._penalty)
             self._pull = np.zeros_like(self.signal)
         self._preconditioner = preconditioner
         if preconditioner is not None:
             self.stretch = self.zeros
 
     def refresh(self, at_zero: bool = False) -> None:
-        for term in self._terms:
-            term.deviation[:] = 0
-        scales = self.data.scales[:, None].astype(self.dtype)
-        data = self._terms[0]
-        np.copyto(data.deviation, self.data.targets, where=data.kinds != ERASED)
-        data.deviation *= scales
         if not at_zero:
             self._analyse(self.signal)
-            for term in self._terms:
-                term.deviation -= term.change
+        data, penalty = self._terms[0], self._penalty
+        rows.deviate(data.deviation, self.data.targets, self.data.scales, data.change)
+        if penalty is not None:
+            np.negative(penalty.change, out=penalty.deviation)
         GeneralProblem.advance(self, self.zeros)
         if at_zero:
             self._check_gain()
@@ -63,7 +62,7 @@ class GeneralProblem(Problem):
     def _check_gain(self) -> None:
         """Refuse a frame whose scale, once squared, would overflow or vanish without a trace."""
         limit = _LARGEST_GAIN[self.dtype.itemsize]
-        gain = ratio(self.squares, self.misfit).max() ** 0.5
+        gain = np.maximum.reduce(ratio(self.squares, self.misfit)) ** 0.5
         if not gain <= limit or (gain < 1 / limit and (self._gradient.any() or self._spare.any())):
             raise ValueError(
                 f"frame holds or returns NaN or infinity, or its scale lies outside {1 / limit:g} "
@@ -73,17 +72,23 @@ class GeneralProblem(Problem):
     def aim(self, momenta: np.ndarray) -> None:
         rows.turn(self._direction, self._gradient, momenta)
         self._analyse(self._direction)
-        self.slope, self.curvature, _ = self.measure(self.zeros)
+        sums = self.measure(self.zeros)
+        self.slope, self.curvature = sums[0], sums[1]
 
     def measure(self, steps: np.ndarray) -> np.ndarray:
-        first, *rest = [rows.measure(t.deviation, t.change, t.kinds, steps) for t in self._terms]
-        return sum(rest, first)
+        data, penalty = self._terms[0], self._penalty
+        sums = rows.measure(data.deviation, data.change, data.kinds, steps)
+        if penalty is not None:
+            sums += rows.measure(penalty.deviation, penalty.change, penalty.kinds, steps)
+        return sums
 
     def advance(self, steps: np.ndarray) -> None:
-        self.misfit, *rest = [
-            rows.update(t.deviation, t.change, t.kinds, steps) for t in self._terms
-        ]
-        self.objective = sum(rest, self.misfit)
+        data, penalty = self._terms[0], self._penalty
+        self.misfit = self.objective = rows.update(data.deviation, data.change, data.kinds, steps)
+        if penalty is not None:
+            self.objective = self.misfit + rows.update(
+                penalty.deviation, penalty.change, penalty.kinds, steps
+            )
         self._synthesise(self._spare)
         self._accept_gradient(steps)
 
@@ -109,8 +114,8 @@ class GeneralProblem(Problem):
     def _synthesise(self, target: np.ndarray) -> None:
         self.applications += 1
         self._terms[0].operator.adjoint(self._terms[0].change, target)
-        for term in self._terms[1:]:
-            term.operator.adjoint(term.change, self._pull)
+        if self._penalty is not None:
+            self._penalty.operator.adjoint(self._penalty.change, self._pull)
             target += self._pull
 
     def _accept_gradient(self, steps: np.ndarray) -> None:

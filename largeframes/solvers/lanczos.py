@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg.lapack import dstebz
 
 from largeframes.kernels import rows
 from largeframes.solvers.problem import Problem
@@ -60,14 +60,14 @@ def enclosure(bounds: FrameBounds) -> tuple[float, float]:
 
 def extreme_eigenvalue(diagonal: np.ndarray, beside: np.ndarray, largest: bool = False) -> float:
     """Return the smallest or the largest eigenvalue of a symmetric tridiagonal matrix."""
-    scale = np.abs(diagonal).max()
-    if len(diagonal) == 1 or scale == 0:
+    scale = np.maximum.reduce(np.abs(diagonal))
+    if len(diagonal) == 1 or not 0 < scale < math.inf:
         return float(diagonal[0])
-    index = len(diagonal) - 1 if largest else 0
-    value = eigvalsh_tridiagonal(
-        diagonal / scale, beside / scale, "i", (index, index), check_finite=False
+    # Bisection for one eigenvalue by its index; SciPy's own wrapper costs ten times as much.
+    index = len(diagonal) if largest else 1
+    return float(
+        dstebz(diagonal / scale, beside / scale, 2, 0, 0, index, index, 0, "E")[1][0] * scale
     )
-    return float(value[0] * scale)
 
 
 def lanczos_bounds(

@@ -60,14 +60,14 @@ def measure(
     values: np.ndarray, dtype: np.dtype, masks: list[np.ndarray], limits: Limits | None
 ) -> Measurements:
     """Classify `values`, one signal per row, given masks of erasures and saturation limits."""
-    targets = _read_only(real_parts(np.require(values, dtype, ["C", "A", "E"])))
+    targets = _read_only(real_parts(_plain(values, dtype)))
     kinds = np.full(values.shape, EXACT, np.uint8)
     for mask in masks:
         kinds *= ~mask
     if dtype.kind == "c":
         kinds = kinds.repeat(2, axis=1)
     peaks, unerased = rows.survey(targets, kinds)
-    if not np.isfinite(peaks).all():
+    if not np.maximum.reduce(peaks) < np.inf:
         raise _non_finite_error(values, kinds)
     exact = unerased
     if limits is not None:
@@ -75,7 +75,13 @@ def measure(
         peaks, exact = rows.survey(targets, kinds)
     reach = np.finfo(dtype).maxexp - 2
     scales = np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(peaks)[1], -reach), reach))
-    return Measurements(targets, kinds, scales, exact, bool((exact < unerased).any()))
+    return Measurements(targets, kinds, scales, exact, np.count_nonzero(exact < unerased) > 0)
+
+
+def _plain(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return `values` as the kernels need them, copying only if they are not so already."""
+    array = np.ascontiguousarray(values, dtype)
+    return array if array.flags.aligned else array.copy()
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from largeframes.solvers.problem import Problem, ratio
+from largeframes.kernels.rows import ratio
+from largeframes.solvers.problem import Problem
 
 
 class Method(ABC):

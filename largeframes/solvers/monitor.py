@@ -11,7 +11,7 @@ from largeframes.solvers.verdicts import Verdict
 _FLOOR = 4
 
 #: The fewest iterations without a new best gradient or misfit that count as a stall.
-_PATIENCE = 50
+_PATIENCE = 40
 
 #: How many classical steps may overshoot while the active set is still settling.
 _FORGIVEN = 20
@@ -39,8 +39,8 @@ class Monitor:
         self._ceiling = 2 * problem.objective + problem.eps
         self._overshoots = np.zeros(problem.batch, int)
         self._last_fresh = np.full(problem.batch, np.inf)
-        self._best_squares, self._best_objective = problem.squares, problem.objective
-        self._marked = (0, self._best_squares, self._best_objective)
+        self._watched: list[tuple[np.ndarray, np.ndarray]] = []
+        self._best: np.ndarray | None = None  # the least gradient and objective before those
         self.confirm(start=True)
 
     def close(self, signals: np.ndarray, verdict: Verdict) -> None:
@@ -90,20 +90,22 @@ class Monitor:
             self._watch_progress(iteration)
 
     def _watch_progress(self, iteration: int) -> None:
-        self._best_squares = np.minimum(self._best_squares, self._problem.squares)
-        self._best_objective = np.minimum(self._best_objective, self._problem.objective)
-        marked_at, squares, objective = self._marked
-        if iteration - marked_at < max(_PATIENCE, marked_at // 2):
+        """End signals that set no record during the last third of the run."""
+        problem = self._problem
+        self._watched.append((problem.squares, problem.objective))
+        if len(self._watched) < max(_PATIENCE, iteration // 3):
             return
-        self._marked = (iteration, self._best_squares, self._best_objective)
-        self.close(~np.isfinite(self._problem.curvature), verdicts.NOT_FINITE)
-        margin = 16 * self._problem.eps
-        stuck = self.moving & (self._best_objective >= objective - margin * np.abs(objective))
+        best, recent, self._watched = self._best, np.min(self._watched, axis=0), []
+        self._best = recent if best is None else np.minimum(best, recent)
+        self.close(~np.isfinite(problem.curvature), verdicts.NOT_FINITE)
+        if best is None:
+            return
+        same_gradient, same_objective = recent >= best - 16 * problem.eps * np.abs(best)
+        stuck = self.moving & same_objective
         if type(self._method) is GreedyEuclidean:  # its gradient sets records by chance
             self.close(stuck, verdicts.OSCILLATES)
-        stuck &= self._best_squares >= squares * (1 - margin)
-        self.close(stuck & (self._overshoots > 0), verdicts.STEP_TOO_LONG)
-        self.close(stuck, verdicts.STALLED)
+        self.close(stuck & same_gradient & (self._overshoots > 0), verdicts.STEP_TOO_LONG)
+        self.close(stuck & same_gradient, verdicts.STALLED)
 
     def confirm(self, start: bool = False) -> None:
         """Judge the open signals by a freshly computed gradient, and set the rest moving."""
@@ -114,14 +116,13 @@ class Monitor:
             self.close(squares <= self._goal, verdicts.CONVERGED)
         if self._noise is not None:
             self.close(problem.misfit <= self._noise, verdicts.NOISE_LEVEL)
-        if self._tolerant and not start and self.open.any():
+        if self._tolerant and not start and np.count_nonzero(self.open):
             # The recurrence had drifted. Ask it for a factor of 4, and give up without a true 2.
             waited = ~self.moving
             self.close(waited & (squares > self._last_fresh / 4), verdicts.STALLED)
             self._last_fresh = np.where(waited, squares, self._last_fresh)
             self._trigger = np.minimum(self._trigger, squares / 16)
-            self._best_squares, self._best_objective = squares, problem.objective
-            self._marked = (self._marked[0], *[np.full(problem.batch, np.finfo(float).max)] * 2)
+            self._best, self._watched = None, []
         self.moving = self.open.copy()
 
     def finish(self, stopped: bool) -> list[Verdict]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from largeframes.kernels import rows
+from largeframes.kernels.rows import ratio
 from largeframes.solvers.maps import OperatorMap
 from largeframes.solvers.measurements import Measurements, zero_measurements
 
@@ -28,11 +29,6 @@ class Statement:
     def homogeneous(self, kept: np.ndarray) -> "Statement":
         """Return the statement for one zero signal, measured at the real columns `kept`."""
         return replace(self, data=zero_measurements(kept, self.data.targets.dtype))
-
-
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """Divide, giving 0 where the denominator is not positive: a solved signal takes no step."""
-    return np.divide(numerator, denominator, out=np.zeros(len(denominator)), where=denominator > 0)
 
 
 class Problem(ABC):
@@ -66,7 +62,7 @@ class Problem(ABC):
 
     @abstractmethod
     def refresh(self, at_zero: bool = False) -> None:
-        """Compute ``r`` and ``g`` afresh from ``y``, which may be known to be 0. Spoils ``p``."""
+        """Compute ``r`` and ``g`` afresh from ``y``, and spoil ``p``. A new problem is `at_zero`."""
 
     @abstractmethod
     def aim(self, momenta: np.ndarray) -> None:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from largeframes.kernels.rows import ratio
 from largeframes.kernels.spans import EXACT
 from largeframes.solvers import driver, trust, verdicts
 from largeframes.solvers.options import DEFAULT_MAXITER, Options, estimate_spectrum, make_method
 from largeframes.solvers.paths import build_problem
-from largeframes.solvers.problem import Problem, ratio
+from largeframes.solvers.problem import Problem
 from largeframes.solvers.request import Request
 from largeframes.solvers.result import SUCCESSES, Reconstruction, Status
 from largeframes.solvers.verdicts import Verdict
@@ -46,15 +47,16 @@ class Solve:
         ]
         overall = verdicts.combine([verdict for verdict, _ in judged])
         errors = np.array([error for _, error in judged])
+        steps = run.history.steps
         signals = slice(None) if self._request.batched else 0
         return Reconstruction(
             x=self._request.shaped(problem.signals(last=True)),
             status=overall.status,
             message=overall.message,
-            iterations=len(run.history.steps),
+            iterations=len(steps),
             applications=self._applications + problem.applications,
             residuals=run.residuals[:, signals],
-            step_sizes=run.history.steps[:, signals].copy(),
+            step_sizes=steps[:, signals].copy(),
             error_estimate=errors if self._request.batched else float(errors[0]),
             statuses=tuple(verdict.status for verdict, _ in judged),
         )
@@ -76,7 +78,7 @@ class Solve:
         findings = []
         for surviving, kinds in zip(statement.data.exact, statement.data.kinds, strict=True):
             if surviving < dimensions and statement.regularizer is None:
-                findings.append(Finding(verdicts.too_few(surviving, dimensions), 0.0, 0))
+                findings.append(Finding(verdicts.too_few(int(surviving), dimensions), 0.0, 0))
             elif verify:
                 kept = kinds == EXACT
                 if (key := np.packbits(kept).tobytes()) not in tested:
@@ -163,7 +165,7 @@ class Solve:
         history = run.history
         quotients = ratio(history.curvature[:, signal], history.descent[:, signal])
         stretch = problem.stretch[signal] or 1
-        upper = float(quotients.max(initial=0)) / stretch
+        upper = float(np.maximum.reduce(quotients, initial=0)) / stretch
         linear = not problem.data.saturated
         if self._options.bounds:
             lower, upper = self._options.bounds[0], max(upper, self._options.bounds[1])

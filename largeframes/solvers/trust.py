@@ -29,7 +29,8 @@ def smallest_ritz(history: History, method: str, saturated: bool, eps: float) ->
         history = History(*(column[len(column) // 3 :] for column in history))
     if method == "cg":
         inverse, momenta = 1 / history.steps, history.momenta[1:]
-        diagonal = inverse + np.append(0, momenta * inverse[:-1])
+        diagonal = inverse.copy()
+        diagonal[1:] += momenta * inverse[:-1]
         return extreme_eigenvalue(diagonal, np.sqrt(momenta) * inverse[:-1])
     if method == "chebyshev":
         return _harmonic_quotient(history, eps)
@@ -62,8 +63,7 @@ def _two_step_ritz(history: History, eps: float) -> float:
 
 def observed_bound(run: Run, problem: Problem, method: str, signal: int) -> tuple[float, bool]:
     """Return the lower bound that a signal's iteration suggests, and whether to rely on it."""
-    moved = run.history.steps[:, signal] > 0
-    history = History(*(column[moved, signal] for column in run.history))
+    history = run.moves(signal)
     ritz = smallest_ritz(history, method, problem.data.saturated, problem.eps)
     count, residuals = len(history.steps), run.residuals[:, signal]
     reliable = residuals[-1] <= _EXPLORED * residuals[0]

@@ -97,7 +97,7 @@ def sweep(
             from largeframes.sweeps.store import open_store
 
             mirror = stack.enter_context(open_store(store, identity, table))
-        missing = np.flatnonzero(~table.done)
+        missing = job.in_order(np.flatnonzero(~table.done))
         finished = len(table.done) - len(missing)
         bar = stack.enter_context(
             tqdm(total=len(table.done), initial=finished, unit="trial", disable=not progress)
@@ -126,9 +126,13 @@ def sweep(
 
 
 def _default_batch_size(job: Job, count: int, slots: int) -> int:
-    if isinstance(job.trial, BatchedTrial) and job.trial.batch_size:
-        return min(job.trial.batch_size, -(-count // slots))
-    return -(-count // max(_LEAST_BATCHES, _BATCHES_PER_SLOT * slots))
+    even_share = -(-count // max(_LEAST_BATCHES, _BATCHES_PER_SLOT * slots))
+    if not isinstance(job.trial, BatchedTrial):
+        return even_share
+    width = job.grid.shape[-1]
+    if job.trial.batch_size:
+        return width * min(job.trial.batch_size, -(-count // (width * slots)))
+    return width * -(-even_share // width)
 
 
 def _identity(job: Job) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from largeframes.sweeps.grid import Grid, check_name
 
 
 class BatchedTrial(ABC):
-    """A trial that is cheaper to run for many random streams at once."""
+    """A trial that is cheaper to run for many streams, and the grid's last axis, at once."""
 
     name: str
     settings: dict[str, Any]  #: whatever else tells one sweep of it from another
@@ -28,7 +28,7 @@ class BatchedTrial(ABC):
 
     @abstractmethod
     def __call__(self, rngs: list[np.random.Generator], **point: Any) -> dict[str, np.ndarray]:
-        """Return results whose first axis runs over `rngs`."""
+        """Return results over `rngs` and then the last parameter, which is given as a list."""
 
 
 class Outcome(NamedTuple):
@@ -71,15 +71,31 @@ class Job:
         index, trial = divmod(int(cell), self.trials)
         return f"trial {trial}" + (f" at {self.grid.point(index)}" if self.grid.values else "")
 
-    def _results(self, cells: np.ndarray) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+    def in_order(self, cells: np.ndarray) -> np.ndarray:
+        """Sort `cells` so that those which are computed together are neighbours."""
+        if not isinstance(self.trial, BatchedTrial):
+            return cells
         points, trials = np.divmod(cells, self.trials)
-        starts = np.flatnonzero(np.diff(points, prepend=-1))
-        for start, indices in zip(starts, np.split(trials, starts[1:]), strict=True):
-            point, rngs = self.grid.point(points[start]), map(self._stream, indices.tolist())
+        return cells[np.lexsort((trials, points // self.grid.shape[-1]))]
+
+    def _results(self, cells: np.ndarray) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        width = self.grid.shape[-1] if isinstance(self.trial, BatchedTrial) else 1
+        for run in np.split(cells, np.flatnonzero(np.diff(cells // (self.trials * width))) + 1):
+            points, trials = np.divmod(run, self.trials)
+            point = self.grid.point(points[0])
             if isinstance(self.trial, BatchedTrial):
-                yield len(indices), self.trial(list(rngs), **point)
+                name, values = list(self.grid.values.items())[-1]
+                distinct, rows = np.unique(trials, return_inverse=True)
+                results = self.trial(
+                    list(map(self._stream, distinct.tolist())), **{**point, name: values}
+                )
+                yield (
+                    len(run),
+                    {key: result[rows, points % width] for key, result in results.items()},
+                )
             else:
-                yield from ((1, _as_batch(self.trial(rng, **point))) for rng in rngs)
+                for rng in map(self._stream, trials.tolist()):
+                    yield 1, _as_batch(self.trial(rng, **point))
 
     def _stream(self, trial: int) -> np.random.Generator:
         sequence = np.random.SeedSequence(self.seed, spawn_key=(trial,))

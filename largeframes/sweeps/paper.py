@@ -36,45 +36,57 @@ class Experiment(BatchedTrial):
         self.alone = max(sizes) >= _LARGE
 
     def __call__(self, rngs: list[np.random.Generator], **point: Any) -> dict[str, np.ndarray]:
-        given = {**self.settings, **point}
-        method, n, d = given.pop("algorithm"), given.pop("n"), given.pop("d")
+        damage = {**self.settings, **point}
+        methods, iterations, n, d = map(damage.pop, ("algorithm", "iterations", "n", "d"))
         # The frame is Parseval before the damage, so the paper's classical step is 1.
-        options = Options(method, rtol=0, maxiter=given.pop("iterations"), relaxation=1.0)
-        if can_stack(n) and method != "chebyshev":  # which needs each frame's own bounds
-            count = max(1, _STACK_SIZE // n)
-            parts = [
-                _stacked(rngs[i : i + count], n, d, options, given)
-                for i in range(0, len(rngs), count)
-            ]
-        else:
-            parts = [_single(rng, n, d, options, given) for rng in rngs]
+        options = [
+            Options(method, rtol=0, maxiter=iterations, relaxation=1.0) for method in methods
+        ]
+        count = max(1, _STACK_SIZE // n) if can_stack(n) else 1
+        parts = []
+        for first in range(0, len(rngs), count):
+            draws = _Draws(rngs[first : first + count], n, d, damage)
+            parts.append(np.stack([draws.errors(each) for each in options], axis=1))
         return {"error": np.concatenate(parts)}
 
 
-def _stacked(
-    rngs: list[np.random.Generator], n: int, d: int, options: Options, damage: dict[str, Any]
-) -> np.ndarray:
-    frames = StackedDCT(
-        n, np.array([rng.permutation(n)[:d] for rng in rngs]), 2, _DOUBLE, len(rngs)
-    )
-    signals, coefficients = _unit_vectors(rngs, d), np.empty((len(rngs), n))
-    frames.forward(signals, coefficients)
-    problem = GeneralProblem(frames, d, _damaged(rngs, coefficients, **damage))
-    return _errors(problem, signals, options)
+class _Draws:
+    """The frames, signals and damaged coefficients of a stack of short trials, or one long one."""
 
+    def __init__(
+        self, rngs: list[np.random.Generator], n: int, d: int, damage: dict[str, Any]
+    ) -> None:
+        self._n, self._stack = n, None
+        if can_stack(n):
+            self._supports: Any = np.array([rng.permutation(n)[:d] for rng in rngs])
+            self._stack = StackedDCT(n, self._supports, 2, _DOUBLE, len(rngs))
+            self._signals, coefficients = _unit_vectors(rngs, d), np.empty((len(rngs), n))
+            self._stack.forward(self._signals, coefficients)
+        else:
+            frame = DCTFrame.random(n, d, rng=rngs[0])
+            require_memory(
+                frame, _DOUBLE, batch=1, plain=True, needs_residual=True, extra=8 * (n + 3 * d)
+            )
+            self._supports, self._signals = [frame.support], _unit_vectors(rngs, d)
+            coefficients = frame.matvec(self._signals[0])[None]
+        self._data = _damaged(rngs, coefficients, **damage)
 
-def _single(
-    rng: np.random.Generator, n: int, d: int, options: Options, damage: dict[str, Any]
-) -> np.ndarray:
-    # Short frames are drawn as in a stack, so that every method meets the same trials.
-    frame = DCTFrame(n, rng.permutation(n)[:d]) if can_stack(n) else DCTFrame.random(n, d, rng=rng)
-    require_memory(frame, _DOUBLE, batch=1, plain=True, needs_residual=True, extra=8 * (n + 2 * d))
-    signals = _unit_vectors([rng], d)
-    data = _damaged([rng], frame.matvec(signals[0])[None], **damage)
-    statement = Statement(frame_map(frame, _DOUBLE), data)
-    if options.method == "chebyshev":
-        options = replace(options, bounds=estimate_spectrum(statement)[:2])
-    return _errors(build_problem(statement, options.needs_misfit), signals, options)
+    def errors(self, options: Options) -> np.ndarray:
+        """Return one method's ``‖x - y_k‖`` for each trial."""
+        if self._stack is None or options.method == "chebyshev":  # which needs each frame's bounds
+            return np.concatenate([self._alone(row, options) for row in range(len(self._signals))])
+        problem = GeneralProblem(self._stack, self._signals.shape[1], self._data)
+        return _errors(problem, self._signals, options)
+
+    def _alone(self, row: int, options: Options) -> np.ndarray:
+        data, own = self._data, slice(row, row + 1)
+        data = Measurements(
+            data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.saturated
+        )
+        statement = Statement(frame_map(DCTFrame(self._n, self._supports[row]), _DOUBLE), data)
+        if options.method == "chebyshev":
+            options = replace(options, bounds=estimate_spectrum(statement)[:2])
+        return _errors(build_problem(statement, options.needs_misfit), self._signals[own], options)
 
 
 def _unit_vectors(rngs: list[np.random.Generator], size: int) -> np.ndarray:
