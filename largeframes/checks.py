@@ -29,7 +29,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 def shape_tuple(name: str, value: Any) -> tuple[int, ...]:
     """Return a length, or a sequence of lengths, as a tuple of positive ints."""
-    lengths = value if np.iterable(value) else (value,)
+    lengths = tuple(value) if np.iterable(value) else (value,)
     if len(lengths) == 0:
         raise ValueError(f"{name} must have at least one axis")
     return tuple(integer(name, length, minimum=1) for length in lengths)
@@ -67,6 +67,11 @@ def with_field(real: np.dtype, is_complex: bool) -> np.dtype:
     return np.result_type(real, np.complex64) if is_complex else real
 
 
+def working_dtype(*dtypes: np.dtype) -> np.dtype:
+    """Return the dtype with the first one's precision that is complex if any of them is."""
+    return with_field(precision(dtypes[0]), any(dtype.kind == "c" for dtype in dtypes))
+
+
 def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
     """Return a fresh array of indices into `size` items, negatives counted from the end."""
     if value.size and value.dtype.kind not in "iu":
@@ -90,9 +95,14 @@ def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
     return indices
 
 
+def index_array(name: str, value: Any) -> np.ndarray:
+    """Return a mask or a collection of indices as an array."""
+    return numeric_array(name, list(value) if isinstance(value, set | frozenset) else value)
+
+
 def flat_mask(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return a boolean mask or flat indices as a flat mask, which may share `value`'s memory."""
-    array = numeric_array(name, list(value) if isinstance(value, set | frozenset) else value)
+    array = index_array(name, value)
     size = math.prod(shape)
     if array.dtype != bool:
         mask = np.zeros(size, bool)

@@ -112,7 +112,7 @@ def transform_columns(
 ) -> None:
     """Transform column tile `index` from `tile` into `work`, or back for the adjoint."""
     lines, size = tables.lines, tables.lines.cell_size
-    # Forwards the FFT comes before this tile's part of the work array; backwards, before the next's.
+    # After the FFT comes this tile's part of the work array; for the adjoint, the next tile's.
     ahead = work[(index + adjoint) * size * size :]
     upcoming = fft.Upcoming(ahead, tables.row_tile_size // size, len(tables.pairs))
     if not adjoint:

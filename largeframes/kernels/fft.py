@@ -32,7 +32,7 @@ class Upcoming(NamedTuple):
 
     memory: np.ndarray
     run_stride: int
-    count: int
+    cells: int
 
 
 def factors(length: int) -> list[int] | None:
@@ -184,6 +184,6 @@ def transform(
                     upcoming.memory,
                     upcoming.run_stride,
                     fetched,
-                    upcoming.count,
+                    upcoming.cells,
                 )
                 fetched += extent // radix * (radix // 4)

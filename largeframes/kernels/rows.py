@@ -170,11 +170,11 @@ def _survey(first: int, last: int, sums: np.ndarray, values: np.ndarray, kinds: 
     for unit in range(first, last):
         row, own, out = _chunk(unit, sums)
         span, span_kinds = values[row][own], kinds[row][own]
-        peak = exact = 0
+        peak, exact = np.int64(0), 0
         for i in range(len(span)):
             # The bits of a magnitude sort as it does, NaN last, and integer maxima vectorise.
             bits = np.float64(abs(span[i])).view(np.int64)
-            peak = max(peak, bits if span_kinds[i] != spans.ERASED else 0)
+            peak = max(peak, bits if span_kinds[i] != spans.ERASED else np.int64(0))
             exact += span_kinds[i] == spans.EXACT
         out[0], out[1] = np.int64(peak).view(np.float64), exact
 

@@ -31,7 +31,7 @@ def measure(
     """Sum the slope, curvature and squared residual at `step` along `change`, which is ``T p``."""
     slope = curvature = misfit = 0.0
     for i in range(len(kinds)):
-        rate = np.float64(change[i])
+        rate: float = np.float64(change[i])
         residual = deviation[i] - step * rate
         active = _is_active(residual, kinds[i])
         rate = rate if active else 0.0
@@ -61,7 +61,7 @@ def mask(values: np.ndarray, kinds: np.ndarray) -> float:
     """Zero the erased values and sum the squares of the others."""
     total = 0.0
     for i in range(len(kinds)):
-        value = np.float64(values[i])
+        value: float = np.float64(values[i])
         value = value if kinds[i] != ERASED else 0.0
         values[i] = value
         total += value * value

@@ -58,7 +58,7 @@ def _matrix_entries(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them, or erase the coefficients instead")
     try:
-        entries = value if sparse else checks.numeric_array(name, value)
+        entries: Any = value if sparse else checks.numeric_array(name, value)
     except TypeError:
         raise TypeError(
             f"{name} must be a PyLops or SciPy operator, a sparse matrix or a 2-D array, "
@@ -68,7 +68,7 @@ def _matrix_entries(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be a 2-D array or an operator, got shape {entries.shape}")
     if sparse and entries.format not in ("csr", "csc"):
         entries = entries.tocsr()
-    dtype = checks.with_field(checks.precision(entries.dtype), entries.dtype.kind == "c")
+    dtype = checks.working_dtype(entries.dtype)
     return entries.astype(dtype, copy=False)
 
 

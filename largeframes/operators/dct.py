@@ -98,7 +98,7 @@ class DCTFrame(pylops.LinearOperator):
         return cls(shape, _random_support(checks.generator(rng), n, d), **options)
 
     def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
-        dtype = checks.with_field(checks.precision(x.dtype), x.dtype.kind == "c")
+        dtype = checks.working_dtype(x.dtype)
         spread = np.zeros((*x.shape[1:], self.shape[0]), dtype)
         spread.T[self._support] = x
         return self._transform(scipy.fft.dctn, spread, overwrite=True).T

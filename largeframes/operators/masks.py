@@ -148,7 +148,7 @@ class SaturationMask(_Mask):
         given = checks.numeric_array("coefficients", coefficients)
         if given.size == 0 or saturation is None:
             raise ValueError("coefficients must not be empty, and saturation must not be None")
-        dtype = checks.with_field(checks.precision(given.dtype), given.dtype.kind == "c")
+        dtype = checks.working_dtype(given.dtype)
         values = real_parts(np.ascontiguousarray(given, dtype).reshape(1, -1))
         absent = np.ma.getmaskarray(coefficients).ravel().repeat(values.size // given.size)
         kinds = np.where(absent, ERASED, EXACT).astype(np.uint8)[None]

@@ -1,12 +1,11 @@
 """The entry point, `reconstruct`."""
 
-import warnings
 from typing import Any
 
 from largeframes import checks
 from largeframes.solvers.options import read_options
 from largeframes.solvers.request import read_request
-from largeframes.solvers.result import ConvergenceWarning, Reconstruction, Status
+from largeframes.solvers.result import Reconstruction, warn_if_failed
 from largeframes.solvers.solve import Callback, Solve
 
 
@@ -129,6 +128,4 @@ def reconstruct(
         x0=x0,
     )
     result = Solve(request, options).run(bool(verify), callback, bool(progress))
-    if options.rtol > 0 and not result.converged and result.status is not Status.STOPPED:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return result
+    return warn_if_failed(result, options.rtol)

@@ -48,9 +48,10 @@ def as_rows(name: str, array: np.ndarray, shape: tuple[int, ...]) -> tuple[np.nd
 
 def erased_rows(erased: Any, dimsd: tuple[int, ...], batch: int) -> np.ndarray:
     """Return an ``erased`` argument as a mask with one row, or one row per signal."""
-    if isinstance(erased, set | frozenset) or checks.numeric_array("erased", erased).dtype != bool:
+    erased = checks.index_array("erased", erased)
+    if erased.dtype != bool:
         return checks.flat_mask("erased", erased, dimsd)[None]
-    mask, _ = as_rows("erased", np.asarray(erased), dimsd)
+    mask, _ = as_rows("erased", erased, dimsd)
     if len(mask) not in (1, batch):
         raise ValueError(f"erased has masks for {len(mask)} signals, but there are {batch}")
     return mask
@@ -75,7 +76,7 @@ def measure(
         peaks, exact = rows.survey(targets, kinds)
     reach = np.finfo(dtype).maxexp - 2
     scales = np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(peaks)[1], -reach), reach))
-    return Measurements(targets, kinds, scales, exact, np.count_nonzero(exact < unerased) > 0)
+    return Measurements(targets, kinds, scales, exact, bool(np.count_nonzero(exact < unerased)))
 
 
 def _plain(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

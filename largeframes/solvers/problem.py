@@ -62,7 +62,7 @@ class Problem(ABC):
 
     @abstractmethod
     def refresh(self, at_zero: bool = False) -> None:
-        """Compute ``r`` and ``g`` afresh from ``y``, and spoil ``p``. A new problem is `at_zero`."""
+        """Compute ``r`` and ``g`` afresh from ``y``, spoiling ``p``. A new problem is `at_zero`."""
 
     @abstractmethod
     def aim(self, momenta: np.ndarray) -> None:

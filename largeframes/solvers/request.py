@@ -52,9 +52,7 @@ def read_request(
     dims, dimsd = shape_of(whole.dims), shape_of(whole.dimsd)
     given = checks.numeric_array("coefficients", coefficients)
     regularizer = _read_regularizer(regularizer, whole.shape[1])
-    dtype = checks.with_field(
-        checks.precision(given.dtype), "c" in (given.dtype.kind, frame.dtype.kind)
-    )
+    dtype = checks.working_dtype(given.dtype, frame.dtype)
     batch = max(1, given.size // int(frame.shape[0]))
     copied = batch > 1 or given.dtype != dtype or not given.flags.c_contiguous
     require_memory(

@@ -1,6 +1,7 @@
 """What a reconstruction returns."""
 
 import enum
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,3 +98,10 @@ class Reconstruction:
             f"Reconstruction({self.status.name}, x={self.x.dtype}{list(self.x.shape)}, "
             f"iterations={self.iterations}, error_estimate={np.max(self.error_estimate):.2g})"
         )
+
+
+def warn_if_failed(result: Reconstruction, rtol: float) -> Reconstruction:
+    """Warn the caller's caller of a failure that neither ``rtol=0`` nor a callback asked for."""
+    if rtol > 0 and not result.converged and result.status is not Status.STOPPED:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result

@@ -88,7 +88,8 @@ class Cluster:
         from distributed import as_completed
 
         parcel, waiting, key = self._ship(job), iter(batches), f"sweep-{uuid.uuid4().hex}"
-        running, stream = {}, as_completed(loop=self._client.loop)
+        running: dict[Any, np.ndarray] = {}
+        stream = as_completed(loop=self._client.loop)
 
         def top_up() -> None:
             chosen = list(islice(waiting, _WINDOW - len(running)))
