@@ -1,0 +1,92 @@
+"""``largeframes experiment``."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from largeframes import experiments
+from largeframes.cli.report import show
+from largeframes.cli.write import atomic, check_target
+from largeframes.sweeps.summary import plot_convergence
+
+_PARAMETERS = {"erasures": ("d", "n", "erased", "noise"), "saturation": ("d", "n", "level")}
+
+#: The paper takes its rates from iteration 1 to these; with noise, the error levels off later.
+_LAST_ITERATION = {"erasures": 15, "saturation": 50}
+
+#: A mean error within this factor of where it ends has reached the floor of noise or round-off.
+_NEAR_FLOOR = 10
+
+
+def run(arguments: Namespace) -> int:
+    name, figure = arguments.name, None
+    if arguments.plot:
+        figure = _new_figure(arguments)
+    dataset = getattr(experiments, name)(
+        **_options(arguments),
+        client=arguments.scheduler,
+        store=arguments.store,
+        progress=sys.stderr.isatty(),
+    )
+    if figure is not None:
+        plot_convergence(dataset, figure.subplots()).set_title(name)
+        with atomic(arguments.plot, arguments.force) as file:
+            figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=150)
+    rows = _rates(dataset, _LAST_ITERATION[name])
+    cells = [
+        list(rows[0]),
+        *([f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows),
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    title = f"{name}: {dataset.sizes['trial']} trials; rates of the mean error, from iteration 1"
+    show(
+        {"experiment": name, "trials": dataset.sizes["trial"], "rates": rows},
+        [title, *table],
+        arguments.json,
+    )
+    return 0
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    given = {key: value for key, value in vars(arguments).items() if value is not None}
+    options: dict[str, Any] = {
+        key: given[key]
+        for key in ("methods", "iterations", "trials", "seed", "batch_size")
+        if key in given
+    }
+    for key in given.keys() & {key for keys in _PARAMETERS.values() for key in keys}:
+        if key not in _PARAMETERS[arguments.name]:
+            raise ValueError(f"--{key} does not apply to the {arguments.name} experiment")
+        options[key] = given[key] if len(given[key]) > 1 else given[key][0]
+    if options.get("iterations", 2) < 2:
+        raise ValueError("--iterations must be at least 2 to give a rate")
+    return options
+
+
+def _new_figure(arguments: Namespace) -> Any:
+    """Check all that could stop the picture from being saved, before the trials are run."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError("--plot needs matplotlib: install the 'plot' extra") from None
+    check_target(arguments.plot, arguments.force, (".png", ".pdf", ".svg", ".jpg"))
+    return Figure(layout="constrained")
+
+
+def _rates(dataset: xr.Dataset, last: int) -> list[dict[str, Any]]:
+    means, rows = dataset.error.mean("trial"), []
+    for index in np.ndindex(means.shape[:-1]):
+        errors = means.values[index]
+        end = min(last, len(errors) - 1)
+        if errors[-1] > 0.99 * errors[-2]:  # the curve has gone flat, which is no part of its rate
+            end = max(2, min(end, int(np.sum(errors[1:] > _NEAR_FLOOR * errors[-1]))))
+        row = {dim: means[dim].values[i].item() for dim, i in zip(means.dims, index, strict=False)}
+        rate = (errors[end] / errors[1]) ** (1 / (end - 1)) if errors[1] else 0.0
+        rows.append(
+            {**row, "rate": float(rate), "to_iteration": int(end), "final_error": float(errors[-1])}
+        )
+    return rows

@@ -1,0 +1,177 @@
+"""The command's arguments and exit codes. Nothing heavy is imported until they are parsed."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import largeframes
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+_EXIT_CODES = (
+    "Exit code: 0 converged; 1 an answer was written, but is not to be trusted; 2 bad input."
+)
+_FORMATS = (
+    "Files: .npy, .npz, .mat, .mtx, .png, .tif, and text (.csv, .tsv, .txt). "
+    "FILE.npz:NAME or FILE.mat:NAME picks one of several arrays."
+)
+_LIMIT = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|inf)|none", re.IGNORECASE)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see --help)\n")
+
+
+def _saturation(text: str) -> Any:
+    try:
+        limits = [None if part.lower() in ("", "none") else float(part) for part in text.split(":")]
+    except ValueError:
+        limits = []
+    if len(limits) not in (1, 2):
+        raise argparse.ArgumentTypeError(f"expected LIMIT or LOW HIGH, got {text!r}")
+    return limits[0] if len(limits) == 1 else tuple(limits)
+
+
+def _join_limits(words: list[str]) -> list[str]:
+    """Bind one or two limits to --saturation, as argparse mistakes -1e-3 for an option."""
+    if "--saturation" not in words[:-1]:
+        return words
+    at = words.index("--saturation")
+    count = 2 if words[at + 2 :] and all(map(_LIMIT.fullmatch, words[at + 1 : at + 3])) else 1
+    limits = ":".join(words[at + 1 : at + 1 + count])
+    return [*words[:at], f"--saturation={limits}", *words[at + 1 + count :]]
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="OUT", help="the file to write")
+    add("--erased", metavar="FILE", help="a mask (nonzero is lost), or a list of flat indices")
+    add(
+        "--saturation",
+        type=_saturation,
+        metavar="LIMIT | LOW HIGH",
+        help="clipping at ±LIMIT, or at two limits ('none' for an open side)",
+    )
+    add("--noise", type=float, help="the 2-norm of the noise")
+    add("--rtol", type=float, help="the relative tolerance of the gradient")
+    add("--maxiter", type=int, help="the most iterations to take")
+    add(
+        "--verify",
+        action=argparse.BooleanOptionalAction,
+        help="test that the surviving values determine the answer (on by default)",
+    )
+    add("--clip", action="store_true", help="allow values to be clipped to a PNG's range")
+    add(
+        "--index-base",
+        type=int,
+        choices=(0, 1),
+        help="what lists of indices count from (default 0)",
+    )
+    text = parser.add_argument_group("text files, if they are ambiguous").add_argument
+    text("--delimiter", help="a character, 'tab' or 'space'")
+    text("--decimal", choices=(".", ","), metavar="{.|,}", help="the decimal mark")
+    text("--skip-rows", type=int, metavar="N", help="the number of lines before the data")
+
+
+def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("coefficients", metavar="COEFFICIENTS", help="NaN marks an erasure; columns are signals")
+    frame = parser.add_mutually_exclusive_group(required=True).add_argument
+    frame("--frame", metavar="MATRIX", help="a matrix with one row per coefficient")
+    frame("--dct-support", metavar="FILE", help="the mask or flat indices of a DCT frame's support")
+    add("--dct-type", type=int, choices=(2, 3), default=2, help="the type of that DCT (default 2)")
+    add(
+        "--method",
+        default="cg",
+        help="cg (default), greedy, classical, chebyshev or greedy-euclidean",
+    )
+    add("--bounds", type=float, nargs=2, metavar=("A", "B"), help="the true frame bounds")
+    add("--relaxation", type=float, help="the step of the classical method")
+    add("--regularizer", metavar="WEIGHT | MATRIX", help="adds |R x|^2 / 2 to the misfit")
+    add("--preconditioner", metavar="diagonal | MATRIX", help="approximates the inverse of S")
+    add("--x0", metavar="FILE", help="the starting signal")
+    _add_file_options(parser)
+
+
+def _add_restore(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("samples", metavar="IN", help="NaN, infinities and empty cells are gaps")
+    add(
+        "--bandwidth",
+        type=float,
+        help="use the band-limited model, with this fraction of frequencies",
+    )
+    add(
+        "--channel-axis",
+        type=int,
+        help="an axis whose slices are restored separately (default: an image's colours)",
+    )
+    add(
+        "--keep-range",
+        action=argparse.BooleanOptionalAction,
+        help="keep filled gaps within the range of the other samples (default: in wide holes)",
+    )
+    _add_file_options(parser)
+
+
+def _add_experiment(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", choices=("erasures", "saturation"))
+    add("--d", "-d", type=int, nargs="+", help="the signal's dimension (default 100)")
+    add("--n", "-n", type=int, nargs="+", help="the number of coefficients (default 200, or 250)")
+    add("--erased", type=int, nargs="+", help="erasures: how many (default 10)")
+    add("--noise", type=float, nargs="+", help="erasures: the noise's norm (default 1e-6)")
+    add("--level", type=float, nargs="+", help="saturation: the limit (default 0.08)")
+    add("--methods", nargs="+", help="default: classical greedy")
+    add("--iterations", type=int, help="default 50")
+    add("--trials", type=int, help="default 1000")
+    add("--seed", type=int, help="default 0")
+    add("--batch-size", type=int, help="trials per dask task")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask cluster")
+    add("--store", metavar="DIRECTORY", help="keep results in this Zarr store, and resume from it")
+    add("--plot", type=Path, metavar="PICTURE", help="save the convergence curves")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="largeframes", description=largeframes.__doc__, epilog=_EXIT_CODES)
+    parser.add_argument("--version", action="version", version=largeframes.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, epilog, add_options in (
+        ("reconstruct", "recover a signal from its frame coefficients", _FORMATS, _add_reconstruct),
+        (
+            "restore",
+            "fill the gaps and lift the clipped values of an array",
+            _FORMATS,
+            _add_restore,
+        ),
+        ("experiment", "run one of the paper's experiments", "", _add_experiment),
+    ):
+        command = commands.add_parser(
+            name, help=summary, description=summary, epilog=f"{epilog} {_EXIT_CODES}"
+        )
+        add_options(command)
+        command.add_argument("--force", action="store_true", help="overwrite an existing file")
+        command.add_argument("--json", action="store_true", help="print the report as JSON")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    arguments = _parser().parse_args(_join_limits(list(sys.argv[1:] if argv is None else argv)))
+    try:
+        if arguments.command == "experiment":
+            from largeframes.cli.experiment import run
+        else:
+            from largeframes.cli.solve import run
+        return run(arguments)
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        print(f"largeframes {arguments.command}: error: {cause}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("largeframes: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,214 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import PIL.Image
+import pytest
+import scipy.io
+import scipy.sparse
+import skimage
+import tifffile
+from helpers import normal, run_python
+from numpy.testing import assert_allclose, assert_array_equal
+
+import largeframes as lf
+from largeframes.cli.main import main
+
+T = normal(np.random.default_rng(0), (60, 12))
+X = normal(np.random.default_rng(1), 12)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds a frame and its coefficients."""
+    monkeypatch.chdir(tmp_path)
+    np.save("T.npy", T)
+    np.save("c.npy", np.where(np.arange(60) % 20 == 3, np.nan, T @ X))
+
+    def run(line, expect=0):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == expect, err
+        assert err.count("\n") == (expect == 2)
+        return err or (json.loads(out) if "--json" in line else out)
+
+    return run
+
+
+def test_the_report_says_what_was_read_and_found(command):
+    text = command("reconstruct c.npy --frame T.npy -o x.npy --saturation 5")
+    saturated = np.count_nonzero(np.abs(np.load("c.npy")) >= 5)
+    for words in (
+        "c.npy: 60 float64",
+        "T.npy: 60 x 12",
+        f"3 erased and {saturated} saturated",
+        "CONVERGED",
+        "estimate",
+    ):
+        assert words in text
+    report = command(
+        "reconstruct c.npy --frame T.npy -o x.npy --saturation -5e0 none --json --force"
+    )
+    assert (report["status"], report["erased"]) == ("CONVERGED", 3)
+    assert report["saturated"] == np.count_nonzero(np.load("c.npy") <= -5)
+    assert np.linalg.norm(np.load("x.npy") - X) < 3 * report["error_estimate"] < 1e-5
+
+
+def test_frames_and_vectors_in_other_formats(command):
+    c, sparse = np.load("c.npy"), scipy.sparse.csc_array(T)
+    scipy.io.savemat("all.mat", {"row": c, "column": c[:, None], "T": T, "sparse": sparse})
+    scipy.io.mmwrite("T.mtx", sparse)
+    scipy.sparse.save_npz("T.npz", sparse)
+    np.savetxt("T.txt", T)
+    Path("c.csv").write_text("c\n" + "\n".join("" if np.isnan(v) else str(v) for v in c))
+    for coefficients in ("all.mat:row", "all.mat:column", "c.csv"):
+        for frame in ("all.mat:T", "all.mat:sparse", "T.mtx", "T.npz", "T.txt"):
+            command(f"reconstruct {coefficients} --frame {frame} -o x.csv --force")
+            assert_allclose(np.loadtxt("x.csv"), X, atol=1e-6)
+
+
+def test_options_reach_the_solver(command):
+    np.save("batch.npy", np.column_stack([T @ X, 2 * T @ X]))
+    np.savetxt("lost.txt", [4, 9])
+    np.save("start.npy", X)
+    options = (
+        "--method classical --relaxation 0.01 --regularizer 0.5 --rtol 0 --maxiter 3 --x0 start.npy"
+    )
+    command(f"reconstruct batch.npy --frame T.npy --erased lost.txt {options} -o x.npy", expect=1)
+    same = {
+        "method": "classical",
+        "relaxation": 0.01,
+        "regularizer": 0.5,
+        "rtol": 0,
+        "maxiter": 3,
+        "x0": X,
+    }
+    assert_array_equal(
+        np.load("x.npy"), lf.reconstruct(T, np.load("batch.npy"), erased=[4, 9], **same).x
+    )
+
+
+def test_a_dct_support_as_indices_or_as_a_mask(command):
+    frame = lf.DCTFrame.random(60, 12, rng=0, type=3)
+    np.save("c.npy", frame @ X)
+    np.savetxt("indices.txt", frame.support, "%d")
+    np.savetxt("mask.txt", np.isin(np.arange(60), frame.support), "%d")
+    scipy.io.savemat("indices.mat", {"support": frame.support + 1.0})
+    for support in ("indices.txt", "mask.txt", "indices.mat --index-base 1"):
+        command(f"reconstruct c.npy --dct-support {support} --dct-type 3 -o x.npy --force")
+        assert_allclose(np.load("x.npy"), X)
+    assert "--index-base" in command(
+        "reconstruct c.npy --dct-support indices.mat -o y.npy", expect=2
+    )
+
+
+def test_it_verifies_by_default_and_still_writes(command):
+    np.save("T.npy", np.column_stack([T, T[:, 0]]))
+    report = command("reconstruct c.npy --frame T.npy -o x.npy --json", expect=1)
+    assert (report["status"], report["error_estimate"]) == ("NOT_A_FRAME", None)
+    assert np.load("x.npy").shape == (13,)
+    command("reconstruct c.npy --frame T.npy -o y.npy --no-verify")
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("reconstruct missing.npy --frame T.npy -o x.npy", "missing.npy does not exist"),
+        ("reconstruct c.npy --frame T.npy -o c.npy", "--force"),
+        ("reconstruct c.npy --frame T.npy -o x.xlsx", "extension"),
+        ("reconstruct c.npy --frame T.npy -o nowhere/x.npy", "directory"),
+        ("reconstruct c.npy --frame T.npy -o x.png", "do not fit"),
+        ("reconstruct c.npy -o x.npy", "--frame"),
+        ("reconstruct c.npy --frame T.npy -o x.npy --method best", "method"),
+        ("reconstruct c.npy --frame T.npy -o x.npy --saturation high", "--saturation"),
+        ("restore c.npy -o x.npy --erased T.npy", "T.npy is a mask of shape"),
+        ("restore c.npy -o x.npy --bandwidth 7", "bandwidth"),
+        ("experiment erasures --level 0.1", "--level does not apply"),
+        ("experiment erasures --d 500", "d must be at most n"),
+        ("experiment erasures --plot c.npy", "extension"),
+        ("", "required"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_nothing(command, line, words):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert words in command(line, expect=2)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_restoring_a_colour_photograph(command):
+    photo = skimage.data.astronaut()[100:164, 200:280]
+    lost = np.random.default_rng(0).random(photo.shape[:2]) < 0.3
+    PIL.Image.fromarray(photo * ~lost[..., None]).save("in.png")
+    PIL.Image.fromarray(lost).convert("RGBA").save("mask.png")
+    report = command("restore in.png --erased mask.png -o out.png --json")
+    expected = lf.restore(photo, erased=lost, channel_axis=-1).x.round()
+    assert report["erased"] == 3 * lost.sum()
+    assert (
+        any("clipped" in note for note in report["notes"])
+        == (expected != expected.clip(0, 255)).any()
+    )
+    assert_array_equal(PIL.Image.open("out.png"), expected.clip(0, 255))
+
+
+def test_lifted_highlights_are_not_clipped_unasked(command):
+    bump = 300 * np.outer(np.hanning(40), np.hanning(40))
+    PIL.Image.fromarray(np.uint8(bump.clip(0, 255).round())).save("in.png")
+    assert "do not fit" in command("restore in.png --saturation 255 -o out.png", expect=2)
+    assert "clipped" in command("restore in.png --saturation 255 -o out.png --clip")
+    command("restore in.png --saturation 255 -o out.tif")
+    assert tifffile.imread("out.tif").max() == pytest.approx(300, abs=6)
+
+
+def test_the_experiment_prints_rates_and_keeps_a_store_and_a_picture(command):
+    rates = command("experiment erasures --json")["rates"]
+    assert_allclose([row["rate"] for row in rates], [0.64, 0.47], atol=0.02)
+    table = command(
+        "experiment saturation --level 0.08 0.1 --methods cg --trials 9 --store s.zarr --plot p.png"
+    )
+    assert len(table.splitlines()) == 4
+    assert Path("s.zarr/.zmetadata").exists()
+    assert PIL.Image.open("p.png").width > 500
+
+
+def test_help_imports_nothing_heavy():
+    code = """
+        import contextlib, sys
+        from largeframes.cli.main import main
+        with contextlib.suppress(SystemExit):
+            main(["restore", "--help"])
+        print("numpy" in sys.modules)
+    """
+    assert run_python(code).endswith("False")
+
+
+def test_a_wheel_works_outside_the_checkout(tmp_path):
+    root, source, site = Path(__file__).parents[1], tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        root / "largeframes", source / "largeframes", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(root / name, source)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", source], check=True)
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site]
+    subprocess.run([*install, *source.glob("dist/*.whl")], check=True)
+    assert (site / "largeframes" / "py.typed").exists()
+    # -S leaves out the start-up hook that would find the checkout.
+    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": path}, "check": True}
+    (tmp_path / "in.csv").write_text("0\n1\n4\n\n16\n25\n36\n")
+    np.savez(tmp_path / "in.npz", T=T, c=T @ X)
+    for words in (
+        [site / "bin" / "largeframes", "restore", "in.csv", "-o", "out.csv"],
+        ["-m", "largeframes", "reconstruct", "in.npz:c", "--frame", "in.npz:T", "-o", "out.npy"],
+    ):
+        subprocess.run([sys.executable, "-S", *words], **options)
+    assert_allclose(np.loadtxt(tmp_path / "out.csv"), np.arange(7) ** 2)
+    assert_allclose(np.load(tmp_path / "out.npy"), X, atol=1e-6)
