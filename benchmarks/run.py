@@ -1,0 +1,83 @@
+"""Run the benchmarks and print a Markdown table. The exit code is 1 if a target is missed."""
+
+import argparse
+import importlib
+import json
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from largeframes.kernels.pool import thread_count
+
+#: Each suite is a generator of rows, named after its function in one of these modules.
+SUITES = {
+    "erasures": "solving",
+    "saturation": "solving",
+    "loops": "solving",
+    "threads": "solving",
+    "general": "general",
+    "experiments": "sweeping",
+    "cluster": "sweeping",
+    "restoring": "restoring",
+    "calibration": "calibration",
+    "memory": "scale",
+    "growth": "scale",
+    "roofline": "scale",
+    "startup": "scale",
+}
+
+
+def draw(rows, path: Path) -> None:
+    """Chart every speed ratio that has a target."""
+    from matplotlib.figure import Figure
+
+    rows = [row for row in rows if row.unit == "times faster" and row.target][::-1]
+    figure = Figure(figsize=(8.5, 1 + 0.26 * len(rows)), layout="constrained")
+    ax, names = figure.subplots(), [row.workload for row in rows]
+    colours = ["#3b7dd8" if row.met else "#d8643b" for row in rows]
+    ax.barh(names, [row.figure for row in rows], color=colours)
+    ax.plot([row.target for row in rows], names, "k|", markersize=12, label="target")
+    for height, row in enumerate(rows):
+        ax.text(
+            1.05 * max(row.figure, row.target), height, f"{row.figure:.1f}", va="center", size=9
+        )
+    ax.set(
+        xscale="log",
+        xlim=(0.7, 2 * max(row.figure for row in rows)),
+        xlabel="times faster than the peer",
+    )
+    ax.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
+    ax.margins(y=0.01)
+    ax.legend(loc="center right")
+    figure.savefig(path, dpi=100)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}")
+    parser.add_argument("--quick", action="store_true", help="smaller problems, in a few minutes")
+    parser.add_argument("--chart", type=Path, help="save a chart of the ratios here")
+    parser.add_argument("--json", type=Path, help="save the rows here")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suites: {', '.join(unknown)}")
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "pylops", "numba")
+    )
+    print(f"{thread_count()} threads, Python {platform.python_version()}, {packages}\n")
+    print("| workload | result | target | detail |\n| --- | --- | --- | --- |")
+    rows = []
+    for name in arguments.suites or SUITES:
+        for row in getattr(importlib.import_module(SUITES[name]), name)(arguments.quick):
+            print(row.markdown(), flush=True)
+            rows.append(row)
+    if arguments.json:
+        arguments.json.write_text(json.dumps([row._asdict() for row in rows], default=float))
+    if arguments.chart:
+        draw(rows, arguments.chart)
+    return int(not all(row.met for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
