@@ -15,7 +15,6 @@ import workloads
 from harness import Row, duration, race
 from workloads import label
 
-import largeframes as lf
 from largeframes.kernels.pool import thread_count
 
 _PEAK_SCRIPT = """
@@ -111,7 +110,8 @@ def roofline(quick: bool):
         stream = race({"stream": lambda: list(pool.map(lambda b: np.add(b, 1, out=b), blocks))}, 9)
     bandwidth = 2 * blocks.nbytes / stream["stream"]
     seconds = _iteration_seconds(workloads.erasures(n), 5)
-    detail = f"{duration(seconds)}, against {_TRAFFIC} bytes per coefficient at {bandwidth / 1e9:.0f} GB/s"
+    detail = f"{duration(seconds)}, against {_TRAFFIC} bytes per coefficient"
+    detail += f" at {bandwidth / 1e9:.0f} GB/s"
     yield Row(
         f"one S over its memory traffic, {label(n)}",
         seconds * bandwidth / (_TRAFFIC * n),

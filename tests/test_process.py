@@ -103,3 +103,10 @@ def test_freshly_compiled_and_cached_kernels_give_the_same_bits(tmp_path):
     assert list(tmp_path.rglob("*.nbc"))
     warm = run_python(code.replace("ORDER", "True"), env=environment)
     assert cold.split() == warm.split()[::-1]
+
+
+def test_a_solve_at_exit_still_works():
+    assert (
+        run_python(SOLVE + "import atexit; solve(0); atexit.register(lambda: print(solve(1)))")
+        == "True"
+    )

@@ -8,7 +8,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
@@ -126,7 +126,10 @@ def run(
         _step_aside(cpu)
         call(part)
 
-    futures = [_executor(workers).submit(assist, part) for part in range(1, parts)]
+    try:
+        futures = [_executor(workers).submit(assist, part) for part in range(1, parts)]
+    except RuntimeError:  # the interpreter is shutting down, so the caller does it all
+        futures = [Future() for _ in range(1, parts)]
     call(0)
     for part, future in enumerate(futures, 1):
         all_done = claims is not None and claims[FINISHED] == count

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from largeframes import checks
 from largeframes.solvers.options import read_options
 from largeframes.solvers.request import read_request
@@ -113,9 +115,9 @@ def reconstruct(
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
-    if not hasattr(coefficients, "dtype"):
+    if not np.ma.isMaskedArray(coefficients):
         coefficients = checks.numeric_array("coefficients", coefficients)
-    real = checks.precision(checks.numeric_array("coefficients", coefficients).dtype)
+    real = checks.precision(coefficients.dtype)
     options = read_options(method, rtol, maxiter, noise, bounds, relaxation, real)
     request = read_request(
         frame,

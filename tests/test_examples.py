@@ -1,0 +1,59 @@
+"""The examples and the documentation's code run, and show what they claim."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import PIL.Image
+import pytest
+import skimage
+from helpers import run_python
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run_example(name, folder, *arguments):
+    command = [sys.executable, ROOT / "examples" / f"{name}.py", *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert "ConvergenceWarning" not in done.stderr
+    with PIL.Image.open(folder / "output" / f"{name}.png") as picture:
+        assert picture.width > 500
+    return done.stdout
+
+
+def test_the_main_example_recovers_a_photograph_of_the_users(tmp_path):
+    PIL.Image.fromarray(skimage.data.camera()).save(tmp_path / "mine.png")
+    rows = [
+        line.split() for line in run_example("recover_photo", tmp_path, "mine.png").splitlines()
+    ]
+    errors = {row[0]: float(row[-1]) for row in rows[2:6]}
+    assert errors.pop("plain") > 0.3
+    assert list(errors) == ["classical", "greedy", "cg"]
+    assert max(errors.values()) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["deblur", "tomography", "ecg"])
+def test_handling_the_damage_beats_ignoring_it(name, tmp_path):
+    ignored, dropped, ours = map(float, re.findall(r"(\S+) dB", run_example(name, tmp_path)))
+    assert ours > max(ignored + 10, dropped - 0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [("paper_figures", []), ("fill_disparity", []), ("recovery_map", ["--trials", "1"])],
+)
+def test_the_other_examples_draw_their_pictures(name, arguments, tmp_path):
+    assert "saved" in run_example(name, tmp_path, *arguments)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_resolve_and_its_code_runs(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
+        assert (page.parent / target).exists(), target
+    # Blocks marked `py` need a cluster or files of the reader's; those marked `python` do not.
+    if blocks := re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        run_python("\n".join(blocks), cwd=tmp_path)
