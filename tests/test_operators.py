@@ -181,3 +181,16 @@ def test_gabor_round_trip_returns_every_sample(dtype):
 def test_gabor_systems_that_are_not_frames_are_refused(window, hop, channels, words):
     with pytest.raises(ValueError, match=words):
         lf.GaborFrame(100, window, hop, channels=channels)
+
+
+def test_large_operators_convert_to_matrices():
+    frame = lf.DCTFrame.random(1500, 1200, rng=0)
+    expected = dct_matrix(1500, frame.support)
+    assert_allclose(frame.todense(), expected, atol=1e-14)
+    assert_allclose((lf.ErasureMask([], 1500) @ frame).H.todense(), expected.T, atol=1e-14)
+    assert_allclose(lf.frame_operator(frame).todense(), np.eye(1200), atol=1e-14)
+
+
+def test_a_real_gabor_frame_does_not_drop_imaginary_parts_silently():
+    with pytest.warns(np.exceptions.ComplexWarning, match="complex dtype"):
+        lf.GaborFrame(50, "hann", 4) @ np.full(50, 1j)

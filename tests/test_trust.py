@@ -241,3 +241,9 @@ def test_running_on_after_convergence_does_no_harm(n):
         short = quietly(lf.reconstruct, frame, c, erased=erased, rtol=1e-13)
         long = lf.reconstruct(frame, c, erased=erased, rtol=0, maxiter=600)
         assert relative_error(long.x, short.x) < 1e-10
+
+
+def test_the_swings_of_chebyshev_are_not_taken_for_a_stall():
+    for seed in range(10):
+        T = frame_with_bounds(np.random.default_rng(seed), 6, 2, 1e-4, 1)
+        assert lf.reconstruct(T, T[:, 0], method="chebyshev").converged

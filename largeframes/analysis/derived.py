@@ -10,6 +10,7 @@ import scipy.fft
 
 from largeframes import checks
 from largeframes.analysis.bounds import frame_bounds
+from largeframes.operators.base import BatchOperator
 from largeframes.operators.convert import as_operator, shape_of
 from largeframes.operators.structure import diagonal_frame_operator
 from largeframes.solvers.lanczos import enclosure
@@ -19,7 +20,7 @@ _BOUNDS_RTOL = 0.05
 _LARGEST_DEGREE = 1_000_000
 
 
-class _FunctionOfS(pylops.LinearOperator):
+class _FunctionOfS(BatchOperator):
     """A self-adjoint operator on the signals of `frame`; this base class is ``S`` itself."""
 
     def __init__(self, frame: pylops.LinearOperator) -> None:
@@ -35,11 +36,11 @@ class _FunctionOfS(pylops.LinearOperator):
     def _apply(self, x: np.ndarray) -> np.ndarray:
         return self._normal(x)
 
-    def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
         result = self._apply(x)
         return result.copy() if np.may_share_memory(result, x) else result
 
-    _matvec = _rmatvec = _rmatmat = _matmat
+    _rmatvec = _matvec
 
 
 class _NeumannSum(_FunctionOfS):

@@ -9,12 +9,13 @@ import scipy.sparse.linalg
 
 from largeframes import checks
 from largeframes.kernels.sparse import multiply
+from largeframes.operators.base import BatchOperator
 
 #: From this many signals on, our vectorised sparse product beats SciPy's.
 _WIDE_BATCH = 4
 
 
-class Matrix(pylops.LinearOperator):
+class Matrix(BatchOperator):
     """A dense or sparse matrix that multiplies a whole batch in one product."""
 
     def __init__(self, entries: Any) -> None:
@@ -22,15 +23,13 @@ class Matrix(pylops.LinearOperator):
         self._transposed = entries.T
         super().__init__(dtype=entries.dtype, shape=entries.shape)
 
-    def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
         return _product(self.entries, x)
 
-    def _rmatmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
         if self.dtype.kind == "c":
             return (self._transposed @ x.conj()).conj()
         return _product(self._transposed, x)
-
-    _matvec, _rmatvec = _matmat, _rmatmat
 
 
 def _product(entries: Any, x: np.ndarray) -> np.ndarray:

@@ -4,14 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
-import pylops
 import scipy.fft
 
 from largeframes import checks, memory
 from largeframes.kernels.pool import threads_for
+from largeframes.operators.base import BatchOperator
 
 
-class DCTFrame(pylops.LinearOperator):
+class DCTFrame(BatchOperator):
     r"""A Parseval frame: the orthonormal DCT of a signal spread over part of a larger array.
 
     .. math:: T x = \mathrm{DCT}(\mathrm{scatter}(x, \mathrm{support})), \qquad T^* T = I
@@ -97,16 +97,14 @@ class DCTFrame(pylops.LinearOperator):
             raise ValueError(f"d must be at most the number of coefficients, {n}, got {d}")
         return cls(shape, _random_support(checks.generator(rng), n, d), **options)
 
-    def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
         dtype = checks.working_dtype(x.dtype)
         spread = np.zeros((*x.shape[1:], self.shape[0]), dtype)
         spread.T[self._support] = x
         return self._transform(scipy.fft.dctn, spread, overwrite=True).T
 
-    def _rmatmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
         return self._transform(scipy.fft.idctn, x.T, overwrite=False).take(self._support, -1).T
-
-    _matvec, _rmatvec = _matmat, _rmatmat
 
     def _transform(self, function: Any, flat: np.ndarray, overwrite: bool) -> np.ndarray:
         return function(

@@ -1,5 +1,6 @@
 """Short-time Fourier analysis as a frame."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,9 @@ class GaborFrame(pylops.LinearOperator):
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         real = checks.precision(x.dtype)
+        if self._real and np.iscomplexobj(x) and x.imag.any():
+            message = "this GaborFrame is real and drops imaginary parts; give it a complex dtype"
+            warnings.warn(message, np.exceptions.ComplexWarning, stacklevel=2)
         padded = np.zeros(self._padded_length(), checks.with_field(real, not self._real))
         padded[self._lead : self._lead + self.length] = (x.real if self._real else x).ravel()
         segments = sliding_window_view(padded, len(self.window))[:: self.hop]

@@ -8,13 +8,14 @@ import scipy.sparse.linalg
 
 from largeframes import checks
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.operators.base import BatchOperator
 from largeframes.operators.convert import shape_of
 from largeframes.operators.limits import mark_saturated, read_limits, real_parts
 
 _OPERATORS = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 
 
-class _Mask(pylops.LinearOperator):
+class _Mask(BatchOperator):
     """Zeroes the `dropped` coefficients, or their real and imaginary parts separately."""
 
     def __init__(self, dropped: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -22,14 +23,14 @@ class _Mask(pylops.LinearOperator):
         whole = dropped.ndim == 1
         super().__init__(dtype=dtype, dims=shape, dimsd=shape, clinear=whole, name="Mask")
 
-    def _matmat(self, x: np.ndarray, pool: Any = None) -> np.ndarray:
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
         # Selecting, unlike multiplying, also removes NaN.
         if self.clinear:
             return np.where(self.dropped, 0, x.T).T
         real, imag = self.dropped.T
         return (np.where(real, 0, x.real.T) + 1j * np.where(imag, 0, x.imag.T)).T
 
-    _matvec = _rmatvec = _rmatmat = _matmat
+    _rmatvec = _matvec
 
     def dot(self, x: Any) -> Any:
         if self.clinear and isinstance(x, _OPERATORS):

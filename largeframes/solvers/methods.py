@@ -14,6 +14,9 @@ class Method(ABC):
     #: Whether the steps are fixed in advance, and so can be too long.
     fixed_steps = False
 
+    #: For how many iterations its error may swing without setting a new low.
+    period = 0.0
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.restart()
@@ -72,6 +75,7 @@ class Chebyshev(Method):
     def __init__(self, problem: Problem, lower: float, upper: float) -> None:
         super().__init__(problem)
         self._centre, self._radius = (upper + lower) / 2, (upper - lower) / 2
+        self.period = 4 * (upper / lower) ** 0.5
 
     def restart(self) -> None:
         self._count, self._step = 0, 0.0

@@ -93,7 +93,7 @@ class Monitor:
         """End signals that set no record during the last third of the run."""
         problem = self._problem
         self._watched.append((problem.squares, problem.objective))
-        if len(self._watched) < max(_PATIENCE, iteration // 3):
+        if len(self._watched) < max(_PATIENCE, self._method.period, iteration // 3):
             return
         best, recent, self._watched = self._best, np.min(self._watched, axis=0), []
         self._best = recent if best is None else np.minimum(best, recent)
