@@ -184,3 +184,15 @@ def test_wide_batches_on_a_sparse_matrix(layout, entries, data, count):
     c = normal(np.random.default_rng(0), (90, count), data)
     expected = np.linalg.lstsq(matrix.toarray().astype(float), c)[0]
     assert relative_error(lf.reconstruct(matrix, c).x, expected) < (1e-4 if data == "f4" else 1e-7)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_a_large_sparse_matrix_is_multiplied_alike_on_any_number_of_threads(layout):
+    matrix = scipy.sparse.random_array((3000, 400), density=0.3, rng=0, format="lil")
+    matrix[:5] = matrix[-5:] = 0
+    c, results = normal(np.random.default_rng(0), 3000), []
+    for count in (1, 3):
+        with lf.threads(count):
+            results.append(lf.reconstruct(matrix.asformat(layout), c, rtol=1e-12).x)
+    assert np.array_equal(*results)
+    assert relative_error(results[0], np.linalg.lstsq(matrix.toarray(), c)[0]) < 1e-10

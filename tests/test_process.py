@@ -74,7 +74,7 @@ def test_it_works_where_no_cache_can_be_written():
         tempfile.TemporaryFile = refuse
         import largeframes as lf
         from largeframes.kernels import rows
-        print(lf.reconstruct([[2.0]], [1.0]).x, rows._dot.stats.cache_path)
+        print(lf.reconstruct([[2.0]], [1.0]).x, rows._compare.stats.cache_path)
     """
     assert run_python(code) == "[0.5] None"
 

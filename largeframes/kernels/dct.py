@@ -12,13 +12,14 @@ The samples, in Makhoul's order (even ones forwards, then odd ones backwards), f
 Every step has an `adjoint` flag. `plan.py` builds the tables and says where each value lies.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from largeframes.kernels import fft
 from largeframes.kernels.jit import helper
-from largeframes.kernels.simd import Index, Memory, codelet, transpose
+from largeframes.kernels.simd import Cell, Index, Memory, codelet, transpose
 
 #: Cells after a column tile's own: mirrors of the two self-conjugate rows, and a dump.
 SPARE_CELLS = 3
@@ -48,6 +49,33 @@ class Tables(NamedTuple):
     fine: np.ndarray
 
 
+_Pairs = list[tuple[Index, Index]]
+
+
+def _untangle_block(
+    tile: Memory, pairs: _Pairs, work: Memory, start: Index, twiddle: Callable[..., Cell]
+) -> None:
+    """Part the spectra of the two real columns in each lane, for `lanes` rows, and transpose."""
+    for half in (0, 1):
+        both = [(tile[row], tile[mirror].conj()) for row, mirror in pairs]
+        values = transpose([(b - a).times_i() if half else a + b for a, b in both])
+        for j, value in enumerate(values, half * tile.lanes):
+            work[start + j] = value * twiddle(j)
+
+
+def _tangle_block(
+    tile: Memory, pairs: _Pairs, work: Memory, start: Index, twiddle: Callable[..., Cell]
+) -> None:
+    """The adjoint of `_untangle_block`."""
+    halves = [
+        transpose([work[start + j] * twiddle(j).conj() for j in range(first, first + tile.lanes)])
+        for first in (0, tile.lanes)
+    ]
+    for (row, mirror), left, right in zip(pairs, *halves, strict=True):
+        tile[row] = left + right.times_i()
+        tile[mirror] = (left - right.times_i()).conj()
+
+
 @codelet
 def _untangle(
     tile: Memory,
@@ -64,24 +92,15 @@ def _untangle(
     for backwards in adjoint.cases((0, 1)):
         for block in blocks.range():
             rows = [(block * lanes + lane) * 2 for lane in range(lanes)]
-            start, first_twiddle = block * block_stride, block * (2 * lanes)
             shared = coarse[block] * medium[block]
-            halves = []
-            for half in (0, 1):
-                columns = range(half * lanes, (half + 1) * lanes)
-                if backwards:
-                    values = [
-                        work[start + j] * (shared * fine[first_twiddle + j]).conj() for j in columns
-                    ]
-                    halves.append(transpose(values))
-                    continue
-                both = [(tile[pairs[row]], tile[pairs[row + 1]].conj()) for row in rows]
-                values = transpose([(b - a).times_i() if half else a + b for a, b in both])
-                for j, value in zip(columns, values, strict=True):
-                    work[start + j] = value * (shared * fine[first_twiddle + j])
-            for row, left, right in zip(rows, *halves, strict=True) if backwards else ():
-                tile[pairs[row]] = left + right.times_i()
-                tile[pairs[row + 1]] = (left - right.times_i()).conj()
+            exchange = _tangle_block if backwards else _untangle_block
+            exchange(
+                tile,
+                [(pairs[row], pairs[row + 1]) for row in rows],
+                work,
+                block * block_stride,
+                lambda j, block=block, shared=shared: shared * fine[block * (2 * lanes) + j],
+            )
 
 
 @helper

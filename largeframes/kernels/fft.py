@@ -109,6 +109,14 @@ def _odd_dft(values: list[Cell]) -> list[Cell]:
     return result
 
 
+def _butterfly(values: list[Cell], twiddles: list[Cell], backwards: int) -> list[Cell]:
+    """Transform and then twiddle, or do the adjoint of that."""
+    if backwards:
+        conjugates = [v.conj() * w for v, w in zip(values, twiddles, strict=True)]
+        return [v.conj() for v in _dft(conjugates)]
+    return [v * w for v, w in zip(_dft(values), twiddles, strict=True)]
+
+
 @codelet
 def _stage(
     cells: Memory,
@@ -123,30 +131,22 @@ def _stage(
     fetched: Index,
     wanted: Index,
 ) -> None:
+    def run_butterfly(size: int, backwards: int, block: Index, j: Index) -> None:
+        for extra in range(size // 4):
+            cell = fetched + (block * stride + j) * (size // 4) + extra
+            run, offset = divmod(cell.at_most(wanted), 2 * cells.lanes)
+            upcoming.prefetch(run * run_stride + offset)
+        places = [(block * size + k) * stride + j for k in range(size)]
+        weights = [twiddles[block * twiddle_stride + j * size + k] for k in range(size)]
+        results = _butterfly([cells[place] for place in places], weights, backwards)
+        for place, value in zip(places, results, strict=True):
+            cells[place] = value
+
     for backwards in adjoint.cases((0, 1)):
         for size in radix.cases(RADICES):
             for block in blocks.range():
                 for j in stride.range():
-                    for extra in range(size // 4):
-                        cell = (fetched + (block * stride + j) * (size // 4) + extra).at_most(
-                            wanted
-                        )
-                        run, offset = divmod(cell, 2 * cells.lanes)
-                        upcoming.prefetch(run * run_stride + offset)
-                    places = [(block * size + k) * stride + j for k in range(size)]
-                    first_twiddle = block * twiddle_stride + j * size
-                    values = [cells[place] for place in places]
-                    if backwards:
-                        values = [
-                            v.conj() * twiddles[first_twiddle + k] for k, v in enumerate(values)
-                        ]
-                        values = [v.conj() for v in _dft(values)]
-                    else:
-                        values = [
-                            v * twiddles[first_twiddle + k] for k, v in enumerate(_dft(values))
-                        ]
-                    for place, value in zip(places, values, strict=True):
-                        cells[place] = value
+                    run_butterfly(size, backwards, block, j)
 
 
 @helper

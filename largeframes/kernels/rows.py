@@ -142,27 +142,23 @@ def move(
 
 
 @kernel
-def _dot(first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+def _compare(
+    first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray, apart: bool
+) -> None:
     for unit in range(first, last):
         row, own, out = _chunk(unit, sums)
-        out[0] = spans.dot(left[row][own], right[row][own])
+        a, b = left[row][own], right[row][own]
+        out[0] = spans.distance(a, b) if apart else spans.dot(a, b)
 
 
 def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return each row's inner product."""
-    return _totals(_dot, left, right)[0]
-
-
-@kernel
-def _distance(first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    for unit in range(first, last):
-        row, own, out = _chunk(unit, sums)
-        out[0] = spans.distance(left[row][own], right[row][own])
+    return _totals(_compare, left, right, False)[0]
 
 
 def distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return each row's squared distance."""
-    return _totals(_distance, left, right)[0]
+    return _totals(_compare, left, right, True)[0]
 
 
 @kernel

@@ -11,9 +11,6 @@ from largeframes import checks
 from largeframes.kernels.sparse import multiply
 from largeframes.operators.base import BatchOperator
 
-#: From this many signals on, our vectorised sparse product beats SciPy's.
-_WIDE_BATCH = 4
-
 
 class Matrix(BatchOperator):
     """A dense or sparse matrix that multiplies a whole batch in one product."""
@@ -21,22 +18,16 @@ class Matrix(BatchOperator):
     def __init__(self, entries: Any) -> None:
         self.entries = entries
         self._transposed = entries.T
+        self._multiply = multiply if scipy.sparse.issparse(entries) else np.matmul
         super().__init__(dtype=entries.dtype, shape=entries.shape)
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        return _product(self.entries, x)
+        return self._multiply(self.entries, x)
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
         if self.dtype.kind == "c":
             return (self._transposed @ x.conj()).conj()
-        return _product(self._transposed, x)
-
-
-def _product(entries: Any, x: np.ndarray) -> np.ndarray:
-    wide = x.ndim == 2 and x.shape[1] >= _WIDE_BATCH and scipy.sparse.issparse(entries)
-    if wide and entries.dtype.kind == "f" and np.can_cast(x.dtype, entries.dtype):
-        return multiply(entries, x)
-    return entries @ x
+        return self._multiply(self._transposed, x)
 
 
 def as_operator(name: str, value: Any) -> pylops.LinearOperator:
