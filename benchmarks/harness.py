@@ -56,7 +56,7 @@ def against(workload: str, seconds: dict[str, float], target: float | None, peer
     best = min(peers, key=seconds.get)
     detail = f"ours {duration(seconds['ours'])}; {best} {duration(seconds[best])}"
     if others := [seconds[name] for name in peers if name != best]:
-        detail += f"; the slowest peer {duration(max(others))}"
+        detail += f"; slowest peer raced {duration(max(others))}"
     return Row(workload, seconds[best] / seconds["ours"], target=target, detail=detail)
 
 

@@ -75,7 +75,7 @@ def _iteration_seconds(work: workloads.Workload, rounds: int) -> float:
 
 
 def growth(quick: bool):
-    powers, costs = (20, 22) if quick else (20, 22, 24, 26, 28), []
+    powers, costs = (20, 22) if quick else (20, 24, 28), []
     for power in powers:
         work = workloads.erasures(2**power)
         costs.append(1e9 * _iteration_seconds(work, 15 if power < 24 else 3) / 2**power)

@@ -27,6 +27,9 @@ _ERASURES = [
 #: A peer that has not reached the error by then is timed for this many iterations, in its favour.
 _MOST_ITERATIONS = 120
 
+#: Above this size, a short heat picks the two fastest of PyLops and SciPy for the full race.
+_CROWDED = 2**22
+
 _QUICK_ERASURES = [(2**20, 8, 5), ((512, 512), None, None), (2**14, 1, None)]
 
 
@@ -34,17 +37,21 @@ def _erasure_race(shape, rounds: int, wanted, pause: float = SETTLE) -> dict[str
     work = workloads.erasures(shape)
     ours, iterations = work.calibrate()
     contestants = {"ours": ours}
-    for name, peer in peers.erasure_peers(work).items():
-        if wanted(name):
-            needed = fewest_iterations(lambda k, peer=peer: work.solved_by(peer(k)), iterations)
-            contestants[name] = partial(peer, needed)
+    chosen = {name: peer for name, peer in peers.erasure_peers(work).items() if wanted(name)}
+    if work.coefficients.size > _CROWDED:
+        heat = race({name: partial(peer, 3) for name, peer in chosen.items()}, 1)
+        finalists = sorted(heat.keys() - {peers.EXPERT}, key=heat.get)[:2]
+        chosen = {name: chosen[name] for name in chosen if name in (*finalists, peers.EXPERT)}
+    for name, peer in chosen.items():
+        needed = fewest_iterations(lambda k, peer=peer: work.solved_by(peer(k)), iterations)
+        contestants[name] = partial(peer, needed)
     return race(contestants, rounds, pause)
 
 
 def erasures(quick: bool):
     for shape, target, expert_target in _QUICK_ERASURES if quick else _ERASURES:
         n = int(np.prod(shape))
-        rounds, pause = (101, 0) if n < 10**5 else (3 if quick or n > 2**22 else 7, SETTLE)
+        rounds, pause = (101, 0) if n < 10**5 else (3 if quick or n > 2**20 else 7, SETTLE)
         seconds = _erasure_race(
             shape, rounds, lambda name, t=expert_target: t or name != peers.EXPERT, pause
         )
