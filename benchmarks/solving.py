@@ -63,9 +63,10 @@ def erasures(quick: bool):
             )
     seconds = _erasure_race(2**20, 7, lambda name: name == peers.DIRECT, pause=0)
     yield against("erasures, n = 2^20, while the peer's BLAS threads still spin", seconds, None)
-    seconds = _erasure_race(200, 301, lambda name: name != peers.EXPERT, pause=0)
-    yield against("erasures, n = 200, against cgls", seconds, 1, ["PyLops cgls"])
-    yield against("erasures, n = 200", seconds, None)
+    seconds = _erasure_race(200, 501, lambda name: name == "PyLops cgls", pause=0)
+    yield against("erasures, n = 200, against cgls", seconds, 1)
+    seconds = _erasure_race(200, 501, lambda name: name != peers.EXPERT, pause=0)
+    yield against("erasures, n = 200, in turn with all peers", seconds, None)
 
 
 def _iterations_needed(work: workloads.Workload, peer) -> int:

@@ -212,3 +212,15 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
         subprocess.run([sys.executable, "-S", *words], **options)
     assert_allclose(np.loadtxt(tmp_path / "out.csv"), np.arange(7) ** 2)
     assert_allclose(np.load(tmp_path / "out.npy"), X, atol=1e-6)
+
+
+def test_erased_indices_are_flat_in_a_two_dimensional_dct(command):
+    frame = lf.DCTFrame.random((6, 10), 12, rng=0)
+    damaged = frame @ X
+    damaged.flat[[2, 47]] = 99
+    np.save("c.npy", damaged)
+    np.save("support.npy", frame.support)
+    np.save("lost.npy", [2, 47])
+    report = command("reconstruct c.npy --dct-support support.npy --erased lost.npy -o x.npy")
+    assert "2 erased" in report
+    assert_allclose(np.load("x.npy"), X)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import largeframes as lf
 from largeframes.kernels.layout import TILE_SHIFT, SortedSupport
 from largeframes.kernels.plan import make_plan
-from largeframes.solvers import solve
+from largeframes.solvers import fused, solve
 from largeframes.solvers.fused import FusedProblem
 from largeframes.solvers.general import GeneralProblem
 from largeframes.solvers.toeplitz import ToeplitzProblem
@@ -171,3 +171,24 @@ def test_places_do_not_overflow_past_2_to_the_31():
     tiles = np.repeat(np.arange(plan.samples.tiles), np.diff(order.starts))
     found = (tiles << TILE_SHIFT) + order.offsets
     assert sorted(found) == sorted((column // 16 << TILE_SHIFT) + row * 16 + column % 16)
+
+
+@pytest.mark.parametrize("shape", [5**6, (45, 75, 3)], ids=str)
+@pytest.mark.parametrize("type", [2, 3])
+@pytest.mark.parametrize("level", [None, 0.8])
+def test_uninitialised_workspace_is_never_used(shape, type, level, monkeypatch):
+    frame, _, c, erased = damaged(shape, type)
+    options = {"erased": erased, "saturation": level, "verify": True}
+    expected = lf.reconstruct(frame, c, **options).x
+
+    def poisoned(allocate):
+        def wrapped(*args, **kwargs):
+            array = allocate(*args, **kwargs)
+            array.view(np.uint8)[...] = 255  # NaN, in floating point
+            return array
+
+        return wrapped
+
+    for name in ("empty", "empty_like"):
+        monkeypatch.setattr(fused.np, name, poisoned(getattr(np, name)))
+    assert_array_equal(lf.reconstruct(frame, c, **options).x, expected)

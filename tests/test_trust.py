@@ -247,3 +247,21 @@ def test_the_swings_of_chebyshev_are_not_taken_for_a_stall():
     for seed in range(10):
         T = frame_with_bounds(np.random.default_rng(seed), 6, 2, 1e-4, 1)
         assert lf.reconstruct(T, T[:, 0], method="chebyshev").converged
+
+
+def test_a_wrong_adjoint_is_named_where_no_iteration_would_meet_it():
+    T, _, c = dense_case()
+    silent = pylops.FunctionOperator(lambda x: T @ x, lambda r: np.zeros(50), *T.shape)
+    doubled = pylops.FunctionOperator(lambda x: T @ x, lambda r: 2 * T.T @ r, *T.shape)
+    with pytest.raises(ValueError, match="dottest"):
+        lf.reconstruct(silent, c)
+    for function in (lf.frame_bounds, lf.dual_frame):
+        with pytest.raises(ValueError, match="dottest"):
+            function(doubled)
+    assert failure("dottest", doubled, c, verify=True).status is Status.DIVERGED
+    assert lf.reconstruct([[1.0], [0.0]], [0.0, 1.0]).converged  # honestly orthogonal data
+
+
+def test_a_signal_that_overflows_is_refused():
+    with pytest.raises(ValueError, match="overflows float32"):
+        lf.reconstruct(np.float32([[1e-12]]), np.float32([1e30]))

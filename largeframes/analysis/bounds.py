@@ -69,6 +69,7 @@ def frame_bounds(
         frame, frame.dtype, batch=1, plain=True, needs_residual=False, extra=lanczos_vectors
     )
     analysis = frame_map(frame, frame.dtype)
+    analysis.check_adjoint()
     n, d = analysis.shape
     kept = np.ones(n, bool) if dropped is None else ~dropped.repeat(n // len(dropped))
     data = zero_measurements(kept, checks.precision(frame.dtype))

@@ -95,7 +95,8 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         frame = DCTFrame(shape, support, type=arguments.dct_type)
     erased = np.isnan(coefficients)
     if arguments.erased:
-        erased |= inputs.mask(arguments.erased, coefficients.shape, shared_axis=-1)
+        signal_axis = -1 if coefficients.size > frame.shape[0] else None
+        erased |= inputs.mask(arguments.erased, coefficients.shape, signal_axis)
     preconditioner = arguments.preconditioner
     result = reconstruct(
         frame,

@@ -9,7 +9,7 @@ import numpy as np
 from largeframes.kernels import fft
 from largeframes.kernels.dct import SPARE_CELLS, Lines, Tables
 from largeframes.kernels.layout import TILE_SHIFT, Layout
-from largeframes.kernels.simd import aligned_zeros, lane_count
+from largeframes.kernels.simd import aligned, lane_count
 
 #: Below this many values the tiles would be mostly padding.
 SMALLEST_TILED = 1 << 12
@@ -138,7 +138,7 @@ def _column_twiddles(
         return np.exp(2j * np.pi / length * exponents).reshape(count, -1, lanes)
 
     def as_cells(values: np.ndarray) -> np.ndarray:
-        cells = aligned_zeros(2 * values.size, dtype).reshape(*values.shape[:2], 2, lanes)
+        cells = aligned(2 * values.size, dtype).reshape(*values.shape[:2], 2, lanes)
         cells[:, :, 0], cells[:, :, 1] = values.real, values.imag
         return cells.reshape(len(values), -1)
 

@@ -96,6 +96,15 @@ def _step_aside(cpu: int) -> None:
             os.sched_setaffinity(0, os.sched_getaffinity(os.getpid()) - {cpu})
 
 
+def _submit(workers: int, task: Callable[[int], None], part: int) -> Future:
+    try:
+        return _executor(workers).submit(task, part)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):  # any other failure may leave the task queued
+            raise
+        return Future()  # never started, so the caller will do it
+
+
 def run(
     kernel: Callable[..., Any],
     count: int,
@@ -126,10 +135,7 @@ def run(
         _step_aside(cpu)
         call(part)
 
-    try:
-        futures = [_executor(workers).submit(assist, part) for part in range(1, parts)]
-    except RuntimeError:  # the interpreter is shutting down, so the caller does it all
-        futures = [Future() for _ in range(1, parts)]
+    futures = [_submit(workers, assist, part) for part in range(1, parts)]
     call(0)
     for part, future in enumerate(futures, 1):
         all_done = claims is not None and claims[FINISHED] == count

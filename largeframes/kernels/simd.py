@@ -29,9 +29,9 @@ def lane_count(dtype: Any) -> int:
     return VECTOR_BYTES // np.dtype(dtype).itemsize
 
 
-def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
-    raw = np.zeros(size + lane_count(dtype), dtype)
+def aligned(size: int, dtype: Any, allocate: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """Return an array that starts on a cache line, so that no vector straddles two."""
+    raw = allocate(size + lane_count(dtype), dtype)
     skip = -raw.ctypes.data % VECTOR_BYTES // raw.itemsize
     return raw[skip : skip + size]
 

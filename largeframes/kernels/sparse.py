@@ -6,7 +6,7 @@ import numpy as np
 
 from largeframes.kernels import pool
 from largeframes.kernels.jit import kernel
-from largeframes.kernels.simd import Index, Memory, aligned_zeros, codelet, lane_count
+from largeframes.kernels.simd import Index, Memory, aligned, codelet, lane_count
 
 #: From this many signals on, reading each entry once for a whole cell of them pays.
 _WIDE_BATCH = 4
@@ -100,7 +100,7 @@ def _multiply_batch(matrix: Any, columns: np.ndarray) -> np.ndarray:
     width, count = 2 * lane_count(matrix.dtype), columns.shape[1]
     groups = -(-count // width)
     targets, sources = (
-        aligned_zeros(groups * length * width, matrix.dtype).reshape(groups, length, width)
+        aligned(groups * length * width, matrix.dtype).reshape(groups, length, width)
         for length in matrix.shape
     )
     for group, source in enumerate(sources):

@@ -12,7 +12,7 @@ from largeframes.kernels import fft, pool
 from largeframes.kernels.dct import Lines, transform_line
 from largeframes.kernels.jit import kernel
 from largeframes.kernels.plan import SMALLEST_TILED, line_weights, make_lines, makhoul
-from largeframes.kernels.simd import aligned_zeros, lane_count
+from largeframes.kernels.simd import aligned, lane_count
 
 
 def can_stack(length: int) -> bool:
@@ -77,7 +77,7 @@ class StackedDCT:
         self._signal, self._coefficients = signal.take(supports), coefficients[None]
         self._groups = -(-batch // lane_count(dtype))
         size = length * lines.cell_size
-        self._tiles = [aligned_zeros(size, dtype) for _ in range(pool.threads_for(batch * length))]
+        self._tiles = [aligned(size, dtype) for _ in range(pool.threads_for(batch * length))]
 
     def forward(self, source: np.ndarray, target: np.ndarray) -> None:
         self._run(self._fields, self._inverse, source, self._signal, target, self._coefficients)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse
 
+from largeframes import memory
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
 from largeframes.restoration.multilevel import Multilevel, numbering
 from largeframes.solvers.api import reconstruct
@@ -60,6 +61,8 @@ def restore_smooth(
     unknown, gaps = kinds != EXACT, kinds == ERASED
     # The solve is for a correction to this guess, so the tolerance ignores any constant offset.
     guess = np.where(gaps, targets[~unknown].mean(), targets)
+    entries = int(np.count_nonzero(unknown)) * (2 * kinds.ndim + 1)
+    memory.require(24 * (entries + kinds.size), f"restoring samples of shape {kinds.shape}")
     matrix, touched = _laplacian_columns(unknown)
     coefficients, limits = -scipy.ndimage.laplace(guess, mode="nearest")[touched], None
     if (unknown & ~gaps).any():

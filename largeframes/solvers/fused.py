@@ -20,7 +20,7 @@ from largeframes.kernels.passes import (
     run_pass,
 )
 from largeframes.kernels.plan import make_plan
-from largeframes.kernels.simd import aligned_zeros
+from largeframes.kernels.simd import aligned
 from largeframes.operators.dct import DCTFrame
 from largeframes.solvers.measurements import Measurements
 from largeframes.solvers.problem import Problem
@@ -41,24 +41,22 @@ class FusedProblem(Problem):
         self._signal_side, self._coefficient_side = sides if frame.type == 2 else sides[::-1]
         self._order = SortedSupport(self._signal_side, frame.support, self.dtype)
         threads = pool.threads_for(frame.shape[0])
-        self._scratch = [
-            aligned_zeros(plan.scratch_size + PIECE, self.dtype) for _ in range(threads)
-        ]
+        self._scratch = [aligned(plan.scratch_size + PIECE, self.dtype) for _ in range(threads)]
         self._claims = new_claims(0)
         self.signal = np.zeros((self.batch, frame.shape[1]), self.dtype)
-        self._vectors = [
-            self._allocate(*pair) for pair in zip(self.signal, data.kinds, strict=True)
-        ]
+        self._gradients = np.zeros(self.signal.shape, self.dtype)
+        self._vectors = list(map(self._allocate, self.signal, self._gradients, data.kinds))
 
-    def _allocate(self, signal: np.ndarray, kinds: np.ndarray) -> Vectors:
+    def _allocate(self, signal: np.ndarray, gradient: np.ndarray, kinds: np.ndarray) -> Vectors:
         side, spectrum = self._coefficient_side, self._plan.spectrum
         slots = side.tiles * side.tile_size
-        work = aligned_zeros(spectrum.tiles * spectrum.tile_size, self.dtype)
-        change = work if side is spectrum else aligned_zeros(slots, self.dtype)
-        deviation = aligned_zeros(slots, self.dtype) if self.tracks_residual else change
+        # Zeroing these would be serial work; a pass writes or masks each value before it is used.
+        work = aligned(spectrum.tiles * spectrum.tile_size, self.dtype, np.empty)
+        change = work if side is spectrum else aligned(slots, self.dtype)
+        deviation = aligned(slots, self.dtype) if self.tracks_residual else change
         tiled_kinds = np.zeros(slots, np.uint8)  # padding counts as erased
         to_tiles(side, kinds, tiled_kinds)
-        gradient, direction = (np.zeros(len(signal), self.dtype) for _ in range(2))
+        direction = np.empty_like(signal)
         order = (self._order.starts, self._order.offsets)
         return Vectors(signal, gradient, direction, *order, work, change, deviation, tiled_kinds)
 
@@ -98,16 +96,14 @@ class FusedProblem(Problem):
         self._scatter(self.zeros, vectors)
         self._run(self._coefficient_side, PULL | MASK | PUSH, self.zeros)
         self._gather(self.zeros, recur=False)
-        return np.array([state.gradient for state in self._vectors])
+        return self._gradients.copy()
 
     def set_signals(self, signals: np.ndarray) -> None:
         for natural, tiled, scale in zip(signals, self.signal, self.data.scales, strict=True):
             self._order.sort(np.array(natural), tiled, scale)
 
     def signals(self, last: bool = False) -> np.ndarray:
-        if last:  # the result then fits where the workspace was
-            self._vectors.clear()
-        result = np.empty_like(self.signal)
+        result = self._gradients if last else np.empty_like(self.signal)
         for natural, tiled, scale in zip(result, self.signal, self.data.scales, strict=True):
             self._order.unsort(tiled, natural, 1 / scale)
         return result

@@ -13,8 +13,10 @@ import pylops
 from pylops.linearoperator import _ProductLinearOperator, _ScaledLinearOperator
 
 from largeframes import checks
+from largeframes.kernels import rows
 from largeframes.operators.convert import Matrix
 from largeframes.operators.dct import DCTFrame
+from largeframes.solvers.verdicts import WRONG_ADJOINT
 
 
 class Map(Protocol):
@@ -39,8 +41,8 @@ class OperatorMap:
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of real outputs and inputs."""
-        rows, columns = map(int, self.operator.shape)
-        return rows << (self.range.kind == "c"), columns << (self.domain.kind == "c")
+        height, width = map(int, self.operator.shape)
+        return height << (self.range.kind == "c"), width << (self.domain.kind == "c")
 
     def forward(self, source: np.ndarray, target: np.ndarray) -> None:
         result = self._apply(self.operator.matvec, self.operator.matmat, source.view(self.domain))
@@ -56,9 +58,20 @@ class OperatorMap:
         result = self._apply(self.operator.rmatvec, self.operator.rmatmat, source.view(self.range))
         target.view(self.domain)[...] = result if self.domain.kind == "c" else result.real
 
+    def check_adjoint(self) -> None:
+        """Compare ``‖T v‖²`` with ``<v, T* T v>`` for a random ``v``, and refuse a mismatch."""
+        real = checks.precision(self.domain)
+        probe = np.random.default_rng(0).standard_normal((1, self.shape[1]), real)
+        image, back = np.empty((1, self.shape[0]), real), np.empty_like(probe)
+        self.forward(probe, image)
+        self.adjoint(image, back)
+        energy = rows.dot(image, image)[0]
+        if abs(energy - rows.dot(probe, back)[0]) > adjoint_tolerance(real) * energy:
+            raise ValueError(WRONG_ADJOINT.message)
+
     def _apply(self, one: Callable, many: Callable, source: np.ndarray) -> np.ndarray:
-        def apply(rows: np.ndarray) -> np.ndarray:
-            return np.asarray(one(rows[0]) if len(rows) == 1 else many(rows.T).T)
+        def apply(batch: np.ndarray) -> np.ndarray:
+            return np.asarray(one(batch[0]) if len(batch) == 1 else many(batch.T).T)
 
         try:
             if self.by_parts:
@@ -66,6 +79,11 @@ class OperatorMap:
             return apply(source)
         except NotImplementedError as error:
             raise _no_adjoint(self.name) from error
+
+
+def adjoint_tolerance(real: np.dtype) -> float:
+    """Return by how much an adjoint may be off; operators may use single precision inside."""
+    return 1e-3 if real.itemsize == 4 else 1e-5
 
 
 def _no_adjoint(name: str) -> TypeError:

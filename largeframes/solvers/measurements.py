@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,9 @@ def measure(
 ) -> Measurements:
     """Classify `values`, one signal per row, given masks of erasures and saturation limits."""
     targets = _read_only(real_parts(_plain(values, dtype)))
-    kinds = np.full(values.shape, EXACT, np.uint8)
-    for mask in masks:
-        kinds *= ~mask
+    kinds = np.empty(values.shape, np.uint8)
+    np.logical_not(reduce(np.logical_or, masks) if masks else False, out=kinds.view(bool))
+    kinds *= EXACT
     if dtype.kind == "c":
         kinds = kinds.repeat(2, axis=1)
     peaks, unerased = rows.survey(targets, kinds)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from largeframes.solvers import verdicts
+from largeframes.solvers.maps import adjoint_tolerance
 from largeframes.solvers.methods import Classical, GreedyEuclidean, Method
 from largeframes.solvers.options import Options
 from largeframes.solvers.verdicts import Verdict
@@ -74,7 +75,7 @@ class Monitor:
         """Compare ``<T p, r>`` with ``<p, T* r>``, both of which the first iteration has."""
         problem = self._problem
         size = np.sqrt(problem.curvature * problem.objective) + problem.descent
-        tolerance = max(1e-5, 1e4 * problem.eps)  # operators may round to single precision inside
+        tolerance = adjoint_tolerance(problem.dtype)
         self.close(~np.isfinite(size), verdicts.NOT_FINITE)
         self.close(
             np.abs(problem.slope - problem.descent) > tolerance * size, verdicts.WRONG_ADJOINT

@@ -89,7 +89,7 @@ class Problem(ABC):
         self.signal[:] = signals * self.data.scales[:, None]
 
     def signals(self, last: bool = False) -> np.ndarray:
-        """Return a copy of ``y`` in the caller's order and units; `last` frees the workspace."""
+        """Return a copy of ``y`` in the caller's order and units; `last` may reuse workspace."""
         return self.signal * (1 / self.data.scales[:, None]).astype(self.dtype)
 
     def signal_squares(self) -> np.ndarray:
