@@ -46,7 +46,9 @@ def _quality(damage: str, make_mask, names) -> Row:
         ours, theirs = (np.mean((solve() - image) ** 2) for solve in contestants.values())
         gains.append(10 * np.log10(theirs / ours))
     detail = ", ".join(f"{name} {gain:+.2f}" for name, gain in zip(names, gains, strict=True))
-    return Row(f"restore, {damage}: least PSNR gain", round(min(gains), 2) + 0.0, "dB", -0.2, detail)
+    return Row(
+        f"restore, {damage}: least PSNR gain", round(min(gains), 2) + 0.0, "dB", -0.2, detail
+    )
 
 
 def _volume(side: int) -> tuple[float, int]:

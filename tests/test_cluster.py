@@ -10,6 +10,7 @@ import time
 import uuid
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, get_task_stream
@@ -32,6 +33,12 @@ def start_cluster(workers):
 def client():
     with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
+
+
+def test_the_test_cluster_listens_on_loopback_only(client):
+    processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+    sockets = [each for process in processes for each in process.net_connections()]
+    assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
 
 
 def test_results_depend_on_neither_workers_nor_batches(client):

@@ -170,6 +170,7 @@ def test_lifted_highlights_are_not_clipped_unasked(command):
 def test_the_experiment_prints_rates_and_keeps_a_store_and_a_picture(command):
     rates = command("experiment erasures --json")["rates"]
     assert_allclose([row["rate"] for row in rates], [0.64, 0.47], atol=0.02)
+    assert [row["to_iteration"] for row in rates] == [15, 15]
     table = command(
         "experiment saturation --level 0.08 0.1 --methods cg --trials 9 --store s.zarr --plot p.png"
     )

@@ -18,7 +18,7 @@ _PARAMETERS = {"erasures": ("d", "n", "erased", "noise"), "saturation": ("d", "n
 _LAST_ITERATION = {"erasures": 15, "saturation": 50}
 
 #: A mean error within this factor of where it ends has reached the floor of noise or round-off.
-_NEAR_FLOOR = 10
+_NEAR_FLOOR = 3
 
 
 def run(arguments: Namespace) -> int:
