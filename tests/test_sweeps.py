@@ -84,9 +84,10 @@ def test_local_trials_do_not_oversubscribe_and_blas_is_restored():
         )
 
     before = blas()
-    with lf.threads(2):
-        results = lf.sweep(lambda rng: {"ours": thread_count(), "blas": blas()}, trials=4)
-    assert (results.ours.max(), results.blas.max(), blas()) == (1, 1, before)
+    for _ in range(30):  # which thread starts or ends last is a matter of chance
+        with lf.threads(2):
+            results = lf.sweep(lambda rng: {"ours": thread_count(), "blas": blas()}, trials=4)
+        assert (results.ours.max(), results.blas.max(), blas()) == (1, 1, before)
 
 
 def test_a_store_opens_in_xarray_resumes_and_extends(tmp_path):

@@ -15,7 +15,7 @@ import dask.threaded
 import numpy as np
 
 from largeframes.kernels.pool import inside_dask_task, thread_count, threads
-from largeframes.sweeps.job import BatchedTrial, Job, Outcome
+from largeframes.sweeps.job import BatchedTrial, Job, Outcome, one_blas_thread
 
 #: Takes each outcome as it arrives, and returns whether to go on.
 Receiver = Callable[[Outcome], bool]
@@ -49,12 +49,9 @@ class Local:
         # Among equals this scheduler starts with the last key, so the keys count down.
         graph = {("batch", -i): (run_batch, cells) for i, cells in enumerate(batches)}
         try:
-            dask.threaded.get(
-                graph,
-                list(graph),
-                num_workers=workers,
-                callbacks=[(None, None, None, collect, None)],
-            )
+            with one_blas_thread():
+                callbacks = [(None, None, None, collect, None)]  # the fourth runs after each task
+                dask.threaded.get(graph, list(graph), num_workers=workers, callbacks=callbacks)
         finally:
             stop.set()
 

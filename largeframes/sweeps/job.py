@@ -6,7 +6,7 @@ import threading
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,7 +50,7 @@ class Job:
         """Run the trials of `cells` in order, up to the first failure."""
         pieces: list[dict[str, np.ndarray]] = []
         finished, failure = 0, None
-        with _one_blas_thread():
+        with one_blas_thread():
             try:
                 for count, values in self._results(cells):
                     check_alike(values, pieces[0] if pieces else values)
@@ -128,26 +128,10 @@ def _native_pools(_modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()  # scanning takes milliseconds, so rescan only after imports
 
 
-_blas_lock = threading.Lock()
-_blas_users = 0
-_blas_limit: Any = None
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread, against oversubscription and for the same rounding everywhere.
 
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Keep BLAS, whose setting is process-wide, to one thread while any batch runs.
-
-    That avoids oversubscription, and keeps its rounding the same on a laptop and a cluster.
+    OpenBLAS has one setting for the process, which threadpoolctl leaves to the first thread
+    that asks. So whoever starts several batches at once should ask first, for all of them.
     """
-    global _blas_users, _blas_limit
-    with _blas_lock:
-        if _blas_users == 0:
-            _blas_limit = _native_pools(len(sys.modules)).limit(limits=1, user_api="blas")
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.restore_original_limits()
+    return _native_pools(len(sys.modules)).limit(limits=1, user_api="blas")
