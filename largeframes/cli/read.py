@@ -138,7 +138,9 @@ def _read_mat(file: Loaded) -> Any:
     shape, kind = found[name]
     if kind != "sparse":
         _require(shape, 8)
-    values = _checked_sparse(scipy.io.loadmat(file.path, variable_names=[name])[name])
+    values = _checked_sparse(
+        scipy.io.loadmat(file.path, variable_names=[name], spmatrix=False)[name]
+    )
     return values.astype(bool) if kind == "logical" else values
 
 
@@ -149,7 +151,7 @@ def _read_matrix_market(file: Loaded) -> Any:
         stream.seek(-1, 2)
         if not stream.read().isspace():
             raise ValueError("it is truncated: its last line has no line ending")
-    return scipy.io.mmread(file.path)
+    return scipy.io.mmread(file.path, spmatrix=False)
 
 
 def _read_png(file: Loaded) -> Any:
