@@ -84,6 +84,18 @@ def mark_saturated(values: np.ndarray, kinds: np.ndarray, limits: Limits) -> np.
     return values
 
 
+def targets_and_kinds(
+    given: np.ndarray, gaps: np.ndarray, saturation: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return one array as a row of real values held within any limits, and their kinds."""
+    row = given.reshape(1, -1)
+    values = real_parts(np.ascontiguousarray(row, checks.working_dtype(given.dtype)))
+    kinds = (~gaps * np.uint8(EXACT)).reshape(1, -1).repeat(values.size // given.size, axis=1)
+    if saturation is not None:
+        values = mark_saturated(values, kinds, read_limits(saturation, row, given.shape))
+    return values, kinds
+
+
 def _per_column(limit: np.ndarray, values: np.ndarray) -> np.ndarray:
     limit = limit.astype(values.dtype)
     return limit.repeat(values.shape[1] // limit.shape[-1], axis=-1) if limit.ndim else limit

@@ -7,10 +7,10 @@ import pylops
 import scipy.sparse.linalg
 
 from largeframes import checks
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
 from largeframes.operators.base import BatchOperator
 from largeframes.operators.convert import shape_of
-from largeframes.operators.limits import mark_saturated, read_limits, real_parts
+from largeframes.operators.limits import real_parts, targets_and_kinds
 
 _OPERATORS = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 
@@ -150,14 +150,10 @@ class SaturationMask(_Mask):
         if given.size == 0 or saturation is None:
             raise ValueError("coefficients must not be empty, and saturation must not be None")
         dtype = checks.working_dtype(given.dtype)
-        values = real_parts(np.ascontiguousarray(given, dtype).reshape(1, -1))
-        absent = np.ma.getmaskarray(coefficients).ravel().repeat(values.size // given.size)
-        kinds = np.where(absent, ERASED, EXACT).astype(np.uint8)[None]
-        if not np.isfinite(values[kinds == EXACT]).all():
+        absent = np.ma.getmaskarray(coefficients)
+        if not (np.isfinite(given.astype(dtype, copy=False)) | absent).all():
             raise ValueError("coefficients holds NaN or infinity; mask such values with numpy.ma")
-        targets = mark_saturated(
-            values, kinds, read_limits(saturation, given.reshape(1, -1), given.shape)
-        )
+        targets, kinds = targets_and_kinds(given, absent, saturation)
         kept = kinds == EXACT
         if at is not None:
             current = real_parts(_read_at(at, given, dtype))

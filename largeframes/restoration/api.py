@@ -9,7 +9,7 @@ import numpy as np
 
 from largeframes import checks, memory
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
-from largeframes.operators.limits import mark_saturated, read_limits, real_parts
+from largeframes.operators.limits import real_parts, targets_and_kinds
 from largeframes.restoration.bandlimited import low_pass_frame, restore_bandlimited
 from largeframes.restoration.smooth import restore_smooth
 from largeframes.solvers import verdicts
@@ -143,14 +143,7 @@ def classify(
         else:
             shape = np.moveaxis(given, axis, 0).shape[1:]
             gaps |= np.expand_dims(checks.flat_mask("erased", mask, shape).reshape(shape), axis)
-    dtype = checks.working_dtype(given.dtype)
-    values = real_parts(np.ascontiguousarray(given, dtype).reshape(1, -1))
-    kinds = (~gaps * np.uint8(EXACT)).reshape(1, -1).repeat(values.size // given.size, axis=1)
-    if saturation is not None:
-        values = mark_saturated(
-            values, kinds, read_limits(saturation, given.reshape(1, -1), given.shape)
-        )
-    return values, kinds
+    return targets_and_kinds(given, gaps, saturation)
 
 
 def _planes(values: np.ndarray, given: np.ndarray, axis: int | None) -> list[np.ndarray]:
