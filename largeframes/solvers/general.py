@@ -34,7 +34,7 @@ class GeneralProblem(Problem):
         preconditioner: OperatorMap | None = None,
     ) -> None:
         super().__init__(data)
-        self._terms = [_Term(frame, data.kinds, self.dtype)]
+        self._fit = _Term(frame, data.kinds, self.dtype)
         self.signal, self._direction, self._gradient, self._spare = (
             np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
         )
@@ -42,7 +42,6 @@ class GeneralProblem(Problem):
         if regularizer is not None:
             kinds = np.full((self.batch, regularizer.shape[0]), EXACT, np.uint8)
             self._penalty = _Term(regularizer, kinds, self.dtype)
-            self._terms.append(self._penalty)
             self._pull = np.zeros_like(self.signal)
         self._preconditioner = preconditioner
         if preconditioner is not None:
@@ -51,8 +50,8 @@ class GeneralProblem(Problem):
     def refresh(self, at_zero: bool = False) -> None:
         if not at_zero:
             self._analyse(self.signal)
-        data, penalty = self._terms[0], self._penalty
-        rows.deviate(data.deviation, self.data.targets, self.data.scales, data.change)
+        fit, penalty = self._fit, self._penalty
+        rows.deviate(fit.deviation, self.data.targets, self.data.scales, fit.change)
         if penalty is not None:
             np.negative(penalty.change, out=penalty.deviation)
         GeneralProblem.advance(self, self.zeros)
@@ -76,15 +75,15 @@ class GeneralProblem(Problem):
         self.slope, self.curvature = sums[0], sums[1]
 
     def measure(self, steps: np.ndarray) -> np.ndarray:
-        data, penalty = self._terms[0], self._penalty
-        sums = rows.measure(data.deviation, data.change, data.kinds, steps)
+        fit, penalty = self._fit, self._penalty
+        sums = rows.measure(fit.deviation, fit.change, fit.kinds, steps)
         if penalty is not None:
             sums += rows.measure(penalty.deviation, penalty.change, penalty.kinds, steps)
         return sums
 
     def advance(self, steps: np.ndarray) -> None:
-        data, penalty = self._terms[0], self._penalty
-        self.misfit = self.objective = rows.update(data.deviation, data.change, data.kinds, steps)
+        fit, penalty = self._fit, self._penalty
+        self.misfit = self.objective = rows.update(fit.deviation, fit.change, fit.kinds, steps)
         if penalty is not None:
             self.objective = self.misfit + rows.update(
                 penalty.deviation, penalty.change, penalty.kinds, steps
@@ -94,7 +93,7 @@ class GeneralProblem(Problem):
 
     def normal(self, vectors: np.ndarray) -> np.ndarray:
         self._analyse(vectors)
-        self._terms[0].change *= self.data.kinds != ERASED
+        self._fit.change *= self.data.kinds != ERASED
         image = np.empty_like(vectors)
         self._synthesise(image)
         return image
@@ -108,12 +107,13 @@ class GeneralProblem(Problem):
 
     def _analyse(self, vectors: np.ndarray) -> None:
         self.applications += 1
-        for term in self._terms:
-            term.operator.forward(vectors, term.change)
+        self._fit.operator.forward(vectors, self._fit.change)
+        if self._penalty is not None:
+            self._penalty.operator.forward(vectors, self._penalty.change)
 
     def _synthesise(self, target: np.ndarray) -> None:
         self.applications += 1
-        self._terms[0].operator.adjoint(self._terms[0].change, target)
+        self._fit.operator.adjoint(self._fit.change, target)
         if self._penalty is not None:
             self._penalty.operator.adjoint(self._penalty.change, self._pull)
             target += self._pull
