@@ -1,0 +1,101 @@
+"""Describing the public interface, so that a release's can be compared with today's.
+
+Run at a release, this records its interface and its pickles: ``./run tests/released.py FOLDER``.
+"""
+
+import argparse
+import inspect
+import json
+import pickle
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+import largeframes as lf
+from largeframes.cli.main import _parser
+
+
+def parameters(function):
+    """Return each parameter's name, kind and default."""
+    return [
+        [name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for name, each in inspect.signature(function).parameters.items()
+    ]
+
+
+def public_objects():
+    """Yield every exported object, and what our own classes define, by dotted name."""
+    for name in lf.__all__:
+        value = getattr(lf, name)
+        yield name, value
+        if inspect.ismodule(value):
+            yield from ((f"{name}.{each}", getattr(value, each)) for each in value.__all__)
+        elif inspect.isclass(value):
+            members = (each for each in vars(value) if not each.startswith("_"))
+            yield from ((f"{name}.{each}", getattr(value, each)) for each in members)
+
+
+def has_signature(value):
+    return callable(value) and value not in (lf.Status, lf.ConvergenceWarning)
+
+
+def flags():
+    """Return how many values each flag or positional argument takes, and its choices."""
+    commands = next(a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        f"{command} {flag}": [action.nargs, list(action.choices or [])]
+        for command, parser in commands.choices.items()
+        for action in parser._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def interface():
+    names = {
+        name: parameters(value) if has_signature(value) else None
+        for name, value in public_objects()
+    }
+    return {"names": names, "flags": flags()}
+
+
+def operators():
+    dct = lf.DCTFrame((3, 4), [0, 7, 2, 5], type=3, dims=(2, 2))
+    gabor = lf.GaborFrame(9, "hann", 2)
+    dense = np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0]])
+    return {
+        "DCTFrame": dct,
+        "GaborFrame": gabor,
+        "complex GaborFrame": lf.GaborFrame(9, [1, 2j, 1], 2, dtype=complex),
+        "ErasureMask": lf.ErasureMask([1], 4),
+        "SaturationMask": lf.SaturationMask([1 + 0.5j, 0.5 - 1j], 1.0),
+        "masked frame": lf.ErasureMask([1], 12) @ dct,
+        "frame_operator": lf.frame_operator(scipy.sparse.csr_array(dense)),
+        "neumann_inverse": lf.neumann_inverse(dense, 0.1, 3),
+        "dual_frame": lf.dual_frame(dense),
+        "tight_frame": lf.tight_frame(gabor),
+    }
+
+
+def record(folder):
+    folder.mkdir(exist_ok=True)
+    sections = (
+        f'"{section}": {{\n'
+        + ",\n".join(f" {json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items())
+        for section, entries in interface().items()
+    )
+    (folder / "interface.json").write_text("{" + "\n},\n".join(sections) + "\n}}\n")
+    stored = {}
+    for name, operator in operators().items():
+        x = np.cos(np.arange(operator.shape[1]))
+        c = operator.matvec(x)
+        stored[name] = (operator, x, c, operator.rmatvec(c))
+    (folder / "operators.pickle").write_bytes(pickle.dumps(stored))
+    others = (lf.reconstruct([[2.0]], [1.0]), lf.FrameBounds(1, 3), partial(lf.reconstruct, rtol=0))
+    (folder / "results.pickle").write_bytes(pickle.dumps((*others, lf.restore)))
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
