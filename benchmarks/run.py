@@ -8,7 +8,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from largeframes.kernels.pool import thread_count
+from largeframes.kernels.runtime.pool import thread_count
 
 #: Each suite is a generator of rows, named after its function in one of these modules.
 SUITES = {

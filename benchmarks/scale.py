@@ -15,7 +15,7 @@ import workloads
 from harness import Row, duration, race
 from workloads import label
 
-from largeframes.kernels.pool import thread_count
+from largeframes.kernels.runtime.pool import thread_count
 
 _PEAK_SCRIPT = """
 import sys, numpy as np, largeframes as lf

@@ -12,14 +12,13 @@ if TYPE_CHECKING:
         neumann_inverse,
         tight_frame,
     )
-    from largeframes.kernels.pool import threads
+    from largeframes.kernels.runtime.pool import threads
+    from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
     from largeframes.operators.dct import DCTFrame
     from largeframes.operators.gabor import GaborFrame
     from largeframes.operators.masks import ErasureMask, SaturationMask
     from largeframes.restoration.api import restore
-    from largeframes.solvers.api import reconstruct
-    from largeframes.solvers.lanczos import FrameBounds
-    from largeframes.solvers.result import ConvergenceWarning, Reconstruction, Status
+    from largeframes.solve import reconstruct
     from largeframes.sweeps.api import sweep
     from largeframes.sweeps.summary import plot_convergence, summarize
 
@@ -52,14 +51,13 @@ __all__ = [
 _MODULES = {
     "analysis.bounds": ["frame_bounds"],
     "analysis.derived": ["dual_frame", "frame_operator", "neumann_inverse", "tight_frame"],
-    "kernels.pool": ["threads"],
+    "kernels.runtime.pool": ["threads"],
     "operators.dct": ["DCTFrame"],
     "operators.gabor": ["GaborFrame"],
     "operators.masks": ["ErasureMask", "SaturationMask"],
     "restoration.api": ["restore"],
-    "solvers.api": ["reconstruct"],
-    "solvers.lanczos": ["FrameBounds"],
-    "solvers.result": ["ConvergenceWarning", "Reconstruction", "Status"],
+    "solve": ["reconstruct"],
+    "model.result": ["ConvergenceWarning", "FrameBounds", "Reconstruction", "Status"],
     "sweeps.api": ["sweep"],
     "sweeps.summary": ["plot_convergence", "summarize"],
 }

@@ -2,9 +2,17 @@
 
 import math
 import numbers
-from typing import Any
+from collections.abc import Set
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+#: A boolean mask, or flat indices.
+Selector: TypeAlias = ArrayLike | Set[int]
+#: A limit for both signs, or a lower and an upper one.
+Saturation: TypeAlias = ArrayLike | tuple[ArrayLike | None, ArrayLike | None]
 
 
 def integer(name: str, value: Any, *, minimum: int = 0) -> int:

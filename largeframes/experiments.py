@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from largeframes import checks
-from largeframes.solvers.options import check_applicable, read_method
+from largeframes.methods.choose import choose_method
 from largeframes.sweeps.api import sweep
 from largeframes.sweeps.paper import Experiment
 
@@ -134,13 +134,11 @@ def _run(
                 f"{key} must be at most n, got {max(values[key])} > {min(values['n'])}"
             )
     grid = {key: values[key] for key, value in parameters.items() if np.ndim(value)}
-    grid["algorithm"] = [
-        read_method(m, "methods") for m in ([methods] if isinstance(methods, str) else methods)
-    ]
+    grid["algorithm"] = [methods] if isinstance(methods, str) else list(methods)
     if not grid["algorithm"]:
         raise ValueError("methods is empty")
     for method in grid["algorithm"]:
-        check_applicable(method, name == "saturation", regularized=False, preconditioned=False)
+        choose_method(method, argument="methods", saturated=name == "saturation")
     settings = {key: values[key][0] for key in values if key not in grid}
     settings["iterations"] = checks.integer("iterations", iterations)
     return sweep(Experiment(name, settings, values["n"]), grid, trials=trials, **as_sweep)

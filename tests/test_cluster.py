@@ -56,7 +56,7 @@ def test_results_depend_on_neither_workers_nor_batches(client):
 
 def test_the_active_client_is_used_without_oversubscription(client):
     def trial(rng):
-        from largeframes.kernels.pool import thread_count
+        from largeframes.kernels.runtime.pool import thread_count
 
         os.environ.pop("OMP_NUM_THREADS", None)  # as on a worker started without a nanny
         time.sleep(0.02)

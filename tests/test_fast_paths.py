@@ -12,12 +12,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.kernels.layout import TILE_SHIFT, SortedSupport
-from largeframes.kernels.plan import make_plan
-from largeframes.solvers import fused, solve
-from largeframes.solvers.fused import FusedProblem
-from largeframes.solvers.general import GeneralProblem
-from largeframes.solvers.toeplitz import ToeplitzProblem
+from largeframes import solve
+from largeframes.engines import fused
+from largeframes.engines.fused import FusedEngine
+from largeframes.engines.general import GeneralEngine
+from largeframes.engines.toeplitz import ToeplitzEngine
+from largeframes.kernels.transforms.layout import TILE_SHIFT, SortedSupport
+from largeframes.kernels.transforms.plan import make_plan
 
 FUSED = [2**12, 2**13, 2**19, 3**8, 5**6, 10**5, (64, 96), (45, 75, 3), (32, 1, 16, 20), (1, 4800)]
 OTHER = [3, 45, 200, 2048, 4099, 2 * 5003, 7 * 1024, (3, 2000), (11, 13)]
@@ -34,15 +35,15 @@ def damaged(shape, type=2, dtype=float, batch=(), seed=0):
 
 @pytest.fixture
 def paths(monkeypatch):
-    """The classes of the problems that `reconstruct` builds."""
-    seen, build = [], solve.build_problem
+    """The classes of the engines that `reconstruct` builds."""
+    seen, build = [], solve.build_engine
 
     def recording(*args):
-        problem = build(*args)
-        seen.append(type(problem))
-        return problem
+        engine = build(*args)
+        seen.append(type(engine))
+        return engine
 
-    monkeypatch.setattr(solve, "build_problem", recording)
+    monkeypatch.setattr(solve, "build_engine", recording)
     return seen
 
 
@@ -61,7 +62,7 @@ def test_two_steps_agree_with_scipy_fft(shape, type, dtype, paths):
     ys, _ = iterates(frame, c, 2, erased=erased, method="classical", relaxation=1)
     assert ys.dtype == dtype
     assert relative_error(ys, np.array([first, second])) < 10 * np.finfo(dtype).eps
-    assert (paths == [FusedProblem]) == (shape in FUSED)
+    assert (paths == [FusedEngine]) == (shape in FUSED)
 
 
 @pytest.mark.parametrize("shape", [2**14, (60, 80), 5003, 360], ids=str)
@@ -104,7 +105,7 @@ def test_the_path_is_chosen_automatically(paths):
     product = lf.reconstruct(lf.ErasureMask(erased) @ frame, np.where(erased, np.nan, c))
     lf.reconstruct(opaque(frame), c)
     lf.reconstruct(lf.DCTFrame(4099, [1, 2]), np.ones(4099))
-    assert paths == [FusedProblem, FusedProblem, GeneralProblem, ToeplitzProblem]
+    assert paths == [FusedEngine, FusedEngine, GeneralEngine, ToeplitzEngine]
     assert_array_equal(direct.x, product.x)
 
 
@@ -133,7 +134,7 @@ def test_double_precision_reaches_1e_13(shape, level):
 @pytest.mark.parametrize("level", [None, 0.8])
 def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
     frame, _, c, erased = damaged(2**20)
-    iterate, extra = solve.driver.iterate, []
+    iterate, extra = solve.iterate, []
 
     def watched(*args):
         tracemalloc.start()  # kernels are compiled without an allocator, so this sees everything
@@ -143,7 +144,7 @@ def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
         return run
 
     lf.reconstruct(frame, c, erased=erased, saturation=level)  # compiling allocates
-    monkeypatch.setattr(solve.driver, "iterate", watched)
+    monkeypatch.setattr(solve, "iterate", watched)
     lf.reconstruct(frame, c, erased=erased, saturation=level)
     assert extra[0] < 2**20 / 8  # one bit per coefficient
 

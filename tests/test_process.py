@@ -6,7 +6,7 @@ import pytest
 from helpers import run_python
 
 import largeframes as lf
-from largeframes.kernels.pool import thread_count
+from largeframes.kernels.runtime.pool import thread_count
 
 SOLVE = """
 import numpy as np, largeframes as lf
@@ -48,15 +48,15 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 def test_an_interrupt_ends_a_solve_within_an_iteration():
     code = """
 import signal
-from largeframes.solvers.fused import FusedProblem
-aim, aims = FusedProblem.aim, []
+from largeframes.engines.fused import FusedEngine
+aim, aims = FusedEngine.aim, []
 def interrupted(self, momenta):
     aims.append(momenta)
     if len(aims) == 3:
         signal.setitimer(signal.ITIMER_REAL, 1e-4)  # lands inside a kernel
     aim(self, momenta)
 signal.signal(signal.SIGALRM, signal.default_int_handler)
-FusedProblem.aim = interrupted
+FusedEngine.aim = interrupted
 try:
     solve(0)
 except KeyboardInterrupt:

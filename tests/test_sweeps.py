@@ -14,7 +14,7 @@ from helpers import run_python
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.kernels.pool import thread_count
+from largeframes.kernels.runtime.pool import thread_count
 
 GRID = {"scale": [1, 2.5], "label": ["a", "bc", "d"]}
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import largeframes as lf
 from largeframes import Status
-from largeframes.solvers import verify
+from largeframes.diagnostics import frame_check
 
 
 def dense_case(lower=0.1, seed=0, dtype=float):
@@ -119,7 +119,7 @@ def test_verify_agrees_with_the_dense_rank():
 
 
 def test_the_matrix_free_check_alone_agrees_with_the_singular_values(monkeypatch):
-    monkeypatch.setattr(verify, "_DENSE_DIMENSIONS", 0)
+    monkeypatch.setattr(frame_check, "_DENSE_DIMENSIONS", 0)
     for T, erased, singular in threshold_problems():
         status = quietly(lf.reconstruct, T, T.sum(axis=1), erased=erased, verify=True).status
         # Its threshold is where S is singular in double precision: a ratio of 1.5e-8.
@@ -146,7 +146,7 @@ def test_verify_does_not_count_saturated_vectors():
 
 
 def test_a_check_that_cannot_decide_does_not_pass(monkeypatch):
-    monkeypatch.setattr(verify, "_DENSE_DIMENSIONS", 0)
+    monkeypatch.setattr(frame_check, "_DENSE_DIMENSIONS", 0)
     frame = pylops.Diagonal(np.geomspace(1e-6, 1, 3000))
     result = failure("could not tell", frame, np.ones(3000) * (np.arange(3000) > 2900), verify=True)
     assert result.error_estimate == np.inf

@@ -1,25 +1,25 @@
 """Frame bounds without a matrix."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from largeframes import checks
-from largeframes.operators.convert import as_operator
+from largeframes.checks import Seed
+from largeframes.diagnostics.spectrum import lanczos_bounds
+from largeframes.engines.choose import build_engine, require_memory
+from largeframes.model.measurements import zero_measurements
+from largeframes.model.options import DEFAULT_MAXITER
+from largeframes.model.problem import Problem
+from largeframes.model.result import ConvergenceWarning, FrameBounds
+from largeframes.operators.convert import OperatorLike, as_operator
+from largeframes.operators.maps import frame_map
 from largeframes.operators.masks import split_masks
 from largeframes.operators.structure import diagonal_frame_operator
-from largeframes.solvers.lanczos import FrameBounds, lanczos_bounds
-from largeframes.solvers.maps import frame_map
-from largeframes.solvers.measurements import zero_measurements
-from largeframes.solvers.options import DEFAULT_MAXITER
-from largeframes.solvers.paths import build_problem, require_memory
-from largeframes.solvers.problem import Statement
-from largeframes.solvers.result import ConvergenceWarning
 
 
 def frame_bounds(
-    T: Any, *, rtol: float = 1e-3, maxiter: int | None = None, rng: Any = None
+    T: OperatorLike, *, rtol: float = 1e-3, maxiter: int | None = None, rng: Seed = None
 ) -> FrameBounds:
     r"""Return the optimal frame bounds, the extreme eigenvalues of :math:`S = T^* T`.
 
@@ -66,15 +66,15 @@ def frame_bounds(
         return FrameBounds(float(diagonal.min()), float(diagonal.max()))
     lanczos_vectors = 5 * frame.dtype.itemsize * int(frame.shape[1])
     require_memory(
-        frame, frame.dtype, batch=1, plain=True, needs_residual=False, extra=lanczos_vectors
+        frame, frame.dtype, batch=1, plain=True, keeps_residual=False, extra=lanczos_vectors
     )
     analysis = frame_map(frame, frame.dtype)
     analysis.check_adjoint()
     n, d = analysis.shape
     kept = np.ones(n, bool) if dropped is None else ~dropped.repeat(n // len(dropped))
     data = zero_measurements(kept, checks.precision(frame.dtype))
-    problem = build_problem(Statement(analysis, data), needs_misfit=False)
-    bounds = lanczos_bounds(problem, rtol, maxiter, rng, singular=bool(data.exact[0] < d))
+    engine = build_engine(Problem(analysis, data), keeps_residual=False)
+    bounds = lanczos_bounds(engine, rtol, maxiter, rng, singular=bool(data.exact[0] < d))
     if not bounds.converged:
         warnings.warn(
             f"frame_bounds has not converged in {maxiter} steps, so the true bounds lie outside "

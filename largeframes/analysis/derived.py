@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import pylops
@@ -10,11 +9,10 @@ import scipy.fft
 
 from largeframes import checks
 from largeframes.analysis.bounds import frame_bounds
+from largeframes.model.result import ConvergenceWarning, enclosure
 from largeframes.operators.base import BatchOperator
-from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.convert import OperatorLike, as_operator, shape_of
 from largeframes.operators.structure import diagonal_frame_operator
-from largeframes.solvers.lanczos import enclosure
-from largeframes.solvers.result import ConvergenceWarning
 
 _BOUNDS_RTOL = 0.05
 _LARGEST_DEGREE = 1_000_000
@@ -92,7 +90,7 @@ class _ChebyshevPower(_FunctionOfS):
         return self.weights[0] / 2 * x + shifted(current) - later
 
 
-def _times_power(T: Any, power: float) -> pylops.LinearOperator:
+def _times_power(T: OperatorLike, power: float) -> pylops.LinearOperator:
     frame = as_operator("T", T)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         bounds = frame_bounds(frame, rtol=_BOUNDS_RTOL, rng=0)
@@ -108,7 +106,7 @@ def _times_power(T: Any, power: float) -> pylops.LinearOperator:
     return frame @ _ChebyshevPower(frame, power, *enclosure(bounds))
 
 
-def frame_operator(T: Any) -> pylops.LinearOperator:
+def frame_operator(T: OperatorLike) -> pylops.LinearOperator:
     """Return the frame operator :math:`S = T^* T`.
 
     Parameters
@@ -129,7 +127,7 @@ def frame_operator(T: Any) -> pylops.LinearOperator:
     return _FunctionOfS(as_operator("T", T))
 
 
-def neumann_inverse(T: Any, relaxation: float, terms: int) -> pylops.LinearOperator:
+def neumann_inverse(T: OperatorLike, relaxation: float, terms: int) -> pylops.LinearOperator:
     r"""Return a partial sum of the Neumann series for :math:`S^{-1}`.
 
     .. math:: F_k = \alpha \sum_{i<k} (I - \alpha S)^i
@@ -159,7 +157,7 @@ def neumann_inverse(T: Any, relaxation: float, terms: int) -> pylops.LinearOpera
     return _NeumannSum(as_operator("T", T), relaxation, checks.integer("terms", terms))
 
 
-def dual_frame(T: Any) -> pylops.LinearOperator:
+def dual_frame(T: OperatorLike) -> pylops.LinearOperator:
     r"""Return the canonical dual frame :math:`T S^{-1}`, whose adjoint is the pseudo-inverse of T.
 
     Where :math:`S` is known to be diagonal this is a scaling. Otherwise each application
@@ -184,7 +182,7 @@ def dual_frame(T: Any) -> pylops.LinearOperator:
     return _times_power(T, -1.0)
 
 
-def tight_frame(T: Any) -> pylops.LinearOperator:
+def tight_frame(T: OperatorLike) -> pylops.LinearOperator:
     r"""Return the canonical tight frame :math:`T S^{-1/2}`, the nearest Parseval frame.
 
     It costs what `dual_frame` does.

@@ -12,10 +12,10 @@ from largeframes.cli import write
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.report import show
 from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.model.result import ConvergenceWarning, Reconstruction
 from largeframes.operators.dct import DCTFrame
 from largeframes.restoration.api import classify, restore
-from largeframes.solvers.api import reconstruct
-from largeframes.solvers.result import ConvergenceWarning, Reconstruction
+from largeframes.solve import reconstruct
 
 UNTRUSTED = 1
 

@@ -2,7 +2,7 @@
 
 ``S p`` is three passes: `SCATTER` on the signal's side, ``PULL | MASK | PUSH`` on the
 coefficients' side, and `GATHER`. With saturation the step is not known until the whole of
-``T p`` is, so the middle pass splits into ``PULL | MEASURE`` and ``UPDATE | PUSH``.
+``T p`` is, so the middle pass splits into ``PULL | TRY_STEP`` and ``UPDATE | PUSH``.
 Each tile writes its own sums, which keeps totals independent of the number of threads.
 """
 
@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels import spans
-from largeframes.kernels.claims import begin, claim, finish
-from largeframes.kernels.dct import Tables, transform_columns, transform_rows
-from largeframes.kernels.jit import helper, kernel, reduction
-from largeframes.kernels.simd import prefetch
+from largeframes.kernels.runtime.claims import begin, claim, finish
+from largeframes.kernels.runtime.jit import helper, kernel, reduction
+from largeframes.kernels.runtime.simd import prefetch
+from largeframes.kernels.transforms.dct import Tables, transform_columns, transform_rows
 
 # What a pass does to each tile, in this order.
 PULL = 1  #: finish the transform that the other side began in the work array
@@ -24,7 +24,7 @@ GATHER = 8  #: collect the new gradient, and move the signal
 MASK = 16
 UPDATE = 32
 STORE = 64  #: keep the tile in `change`
-MEASURE = 128
+TRY_STEP = 128
 PUSH = 256  #: begin the transform towards the other side
 
 #: Signal values are handled this many at a time; the scratch array ends with room for them.
@@ -65,7 +65,7 @@ def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) ->
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
         direction, offsets = vectors.direction[own], vectors.offsets[own]
-        slope += spans.turn(direction, vectors.gradient[own], momentum)
+        slope += spans.update_direction(direction, vectors.gradient[own], momentum)
         for i in range(len(offsets)):
             tile[offsets[i]] = direction[i]
             _prefetch_vectors(vectors, start, i, False)
@@ -144,9 +144,9 @@ def run_pass(
             sums[index, 0] = spans.update(vectors.deviation[own], tile, vectors.kinds[own], factor)
         if actions & STORE and not in_rows:
             _copy(vectors.change[own], tile)
-        if actions & MEASURE:
+        if actions & TRY_STEP:
             deviation, change = vectors.deviation[own], vectors.change[own]
-            spans.measure(deviation, change, vectors.kinds[own], factor, sums[index])
+            spans.try_step(deviation, change, vectors.kinds[own], factor, sums[index])
         if actions & PUSH and in_rows:
             transform_rows(tables, index, vectors.work, scratch, np.bool_(True))
         elif actions & PUSH:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.kernels import pool, spans
-from largeframes.kernels.jit import helper, kernel
+from largeframes.kernels import spans
+from largeframes.kernels.runtime import pool
+from largeframes.kernels.runtime.jit import helper, kernel
 
 _CHUNK = 1 << 13
 
@@ -55,10 +56,10 @@ def _along(
                 deviation[row][own], change[row][own], kinds[row][own], steps[row]
             )
         else:
-            spans.measure(deviation[row][own], change[row][own], kinds[row][own], steps[row], out)
+            spans.try_step(deviation[row][own], change[row][own], kinds[row][own], steps[row], out)
 
 
-def measure(
+def try_step(
     deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """Return each row's slope, curvature and squared residual at its step."""
@@ -97,7 +98,7 @@ def deviate(
 
 
 @kernel
-def _turn(
+def _update_direction(
     first: int,
     last: int,
     sums: np.ndarray,
@@ -107,12 +108,14 @@ def _turn(
 ) -> None:
     for unit in range(first, last):
         row, own, out = _chunk(unit, sums)
-        out[0] = spans.turn(direction[row][own], gradient[row][own], momenta[row])
+        out[0] = spans.update_direction(direction[row][own], gradient[row][own], momenta[row])
 
 
-def turn(direction: np.ndarray, gradient: np.ndarray, momenta: np.ndarray) -> np.ndarray:
+def update_direction(
+    direction: np.ndarray, gradient: np.ndarray, momenta: np.ndarray
+) -> np.ndarray:
     """Set ``p = g + momentum * p`` and return ``<p, g>``."""
-    return _totals(_turn, direction, gradient, momenta)[0]
+    return _totals(_update_direction, direction, gradient, momenta)[0]
 
 
 @kernel

@@ -7,7 +7,7 @@ All sums are in double precision.
 
 import numpy as np
 
-from largeframes.kernels.jit import helper, reduction
+from largeframes.kernels.runtime.jit import helper, reduction
 
 ERASED = 0
 AT_LEAST = 1  #: saturated from above: the true value is at least the target
@@ -25,7 +25,7 @@ def _is_active(deviation: float, kind: int) -> bool:
 
 
 @reduction
-def measure(
+def try_step(
     deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float, sums: np.ndarray
 ) -> None:
     """Sum the slope, curvature and squared residual at `step` along `change`, which is ``T p``."""
@@ -69,7 +69,7 @@ def mask(values: np.ndarray, kinds: np.ndarray) -> float:
 
 
 @reduction
-def turn(direction: np.ndarray, gradient: np.ndarray, momentum: float) -> float:
+def update_direction(direction: np.ndarray, gradient: np.ndarray, momentum: float) -> float:
     """Set ``p = g + momentum * p`` and return ``<p, g>``."""
     slope = 0.0
     for i in range(len(direction)):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.kernels import pool
-from largeframes.kernels.jit import kernel
-from largeframes.kernels.simd import Index, Memory, aligned, codelet, lane_count
+from largeframes.kernels.runtime import pool
+from largeframes.kernels.runtime.jit import kernel
+from largeframes.kernels.runtime.simd import Index, Memory, aligned, codelet, lane_count
 
 #: From this many signals on, reading each entry once for a whole cell of them pays.
 _WIDE_BATCH = 4

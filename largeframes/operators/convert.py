@@ -1,15 +1,24 @@
 """Turning whatever a user calls a frame into a PyLops operator."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pylops
 import scipy.sparse
 import scipy.sparse.linalg
+from numpy.typing import ArrayLike
 
 from largeframes import checks
 from largeframes.kernels.sparse import multiply
 from largeframes.operators.base import BatchOperator
+
+OperatorLike: TypeAlias = (
+    pylops.LinearOperator
+    | scipy.sparse.linalg.LinearOperator
+    | scipy.sparse.sparray
+    | scipy.sparse.spmatrix
+    | ArrayLike
+)
 
 
 class Matrix(BatchOperator):

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks, memory
-from largeframes.kernels.pool import threads_for
+from largeframes.kernels.runtime.pool import threads_for
 from largeframes.operators.base import BatchOperator
 
 
@@ -46,11 +47,11 @@ class DCTFrame(BatchOperator):
     def __init__(
         self,
         shape: int | tuple[int, ...],
-        support: Any,
+        support: ArrayLike,
         *,
         type: int = 2,
         dims: int | tuple[int, ...] | None = None,
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         dimsd = checks.shape_tuple("shape", shape)
         if type not in (2, 3):
@@ -71,7 +72,7 @@ class DCTFrame(BatchOperator):
 
     @classmethod
     def random(
-        cls, shape: int | tuple[int, ...], d: int, *, rng: Any = None, **options: Any
+        cls, shape: int | tuple[int, ...], d: int, *, rng: checks.Seed = None, **options: Any
     ) -> "DCTFrame":
         """Draw a frame whose support is a uniformly random set of `d` indices, sorted.
 

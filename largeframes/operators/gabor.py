@@ -8,9 +8,10 @@ import pylops
 import scipy.fft
 import scipy.signal
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks
-from largeframes.kernels.pool import threads_for
+from largeframes.kernels.runtime.pool import threads_for
 
 #: A named window without `channels` spans this many hops.
 _DEFAULT_OVERLAP = 4
@@ -58,11 +59,11 @@ class GaborFrame(pylops.LinearOperator):
     def __init__(
         self,
         length: int,
-        window: Any,
+        window: str | tuple | ArrayLike,
         hop: int,
         *,
         channels: int | None = None,
-        dtype: Any = "float64",
+        dtype: DTypeLike = "float64",
     ) -> None:
         self.length = checks.integer("length", length, minimum=1)
         self.hop = checks.integer("hop", hop, minimum=1)

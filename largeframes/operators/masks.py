@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pylops
 import scipy.sparse.linalg
+from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
@@ -106,13 +107,18 @@ class ErasureMask(_Mask):
     """
 
     def __init__(
-        self, erased: Any, shape: int | tuple[int, ...] | None = None, *, dtype: Any = "float64"
+        self,
+        erased: checks.Selector,
+        shape: int | tuple[int, ...] | None = None,
+        *,
+        dtype: DTypeLike = "float64",
     ) -> None:
         if shape is None:
-            erased = checks.numeric_array("erased", erased)
-            if erased.dtype != bool:
+            mask = checks.numeric_array("erased", erased)
+            if mask.dtype != bool:
                 raise ValueError("shape is needed when erased holds indices and not a boolean mask")
-        dims = checks.shape_tuple("shape", erased.shape if shape is None else shape)
+            shape = mask.shape
+        dims = checks.shape_tuple("shape", shape)
         dropped = checks.flat_mask("erased", erased, dims).copy()
         super().__init__(dropped, dims, checks.float_dtype(dtype))
 
@@ -145,12 +151,14 @@ class SaturationMask(_Mask):
     array([1., 1., 0.])
     """
 
-    def __init__(self, coefficients: Any, saturation: Any, *, at: Any = None) -> None:
+    def __init__(
+        self, coefficients: ArrayLike, saturation: checks.Saturation, *, at: ArrayLike | None = None
+    ) -> None:
         given = checks.numeric_array("coefficients", coefficients)
         if given.size == 0 or saturation is None:
             raise ValueError("coefficients must not be empty, and saturation must not be None")
         dtype = checks.working_dtype(given.dtype)
-        absent = np.ma.getmaskarray(coefficients)
+        absent = np.ma.getmaskarray(np.asanyarray(coefficients))
         if not (np.isfinite(given.astype(dtype, copy=False)) | absent).all():
             raise ValueError("coefficients holds NaN or infinity; mask such values with numpy.ma")
         targets, kinds = targets_and_kinds(given, absent, saturation)

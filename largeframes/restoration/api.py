@@ -2,31 +2,33 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from largeframes import checks, memory
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
+from largeframes.model import outcomes
+from largeframes.model.options import read_options
+from largeframes.model.result import ConvergenceWarning, Reconstruction, Status, warn_if_failed
 from largeframes.operators.limits import real_parts, targets_and_kinds
 from largeframes.restoration.bandlimited import low_pass_frame, restore_bandlimited
 from largeframes.restoration.smooth import restore_smooth
-from largeframes.solvers import verdicts
-from largeframes.solvers.options import read_options
-from largeframes.solvers.result import ConvergenceWarning, Reconstruction, Status, warn_if_failed
 
 _UNDAMAGED = Reconstruction(
-    np.empty(0), *verdicts.CONVERGED, 0, 0, np.zeros(1), np.zeros(0), 0.0, (Status.CONVERGED,)
+    np.empty(0), *outcomes.CONVERGED, 0, 0, np.zeros(1), np.zeros(0), 0.0, (Status.CONVERGED,)
 )
 
 
 def restore(
-    samples: Any,
+    samples: ArrayLike,
     *,
-    erased: Any = None,
-    saturation: Any = None,
-    bandwidth: Any = None,
+    erased: checks.Selector | None = None,
+    saturation: checks.Saturation | None = None,
+    bandwidth: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     keep_range: bool | None = None,
     noise: float | None = None,
@@ -93,7 +95,7 @@ def restore(
         raise ValueError(
             "noise applies only with bandwidth; smoothness keeps good samples as they are"
         )
-    checked = read_options("cg", rtol, maxiter, noise, None, None, np.dtype(float))
+    checked = read_options(rtol, maxiter, noise, None, None, np.dtype(float))
     verify = bandwidth is not None if verify is None else verify
     options = {
         "noise": noise,
@@ -172,12 +174,12 @@ def _restore_plane(
 
 def _combine(restored: np.ndarray, results: list[Reconstruction]) -> Reconstruction:
     """Return one result for all planes, with the history of the one that took longest."""
-    verdict = verdicts.combine([verdicts.Verdict(each.status, each.message) for each in results])
+    outcome = outcomes.combine([outcomes.Outcome(each.status, each.message) for each in results])
     longest = max(results, key=lambda each: each.iterations)
     return Reconstruction(
         x=restored,
-        status=verdict.status,
-        message=verdict.message,
+        status=outcome.status,
+        message=outcome.message,
         iterations=longest.iterations,
         applications=sum(each.applications for each in results),
         residuals=longest.residuals.copy(),

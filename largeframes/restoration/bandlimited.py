@@ -8,9 +8,9 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.model.result import Reconstruction
 from largeframes.operators.dct import DCTFrame
-from largeframes.solvers.api import reconstruct
-from largeframes.solvers.result import Reconstruction
+from largeframes.solve import reconstruct
 
 #: Good samples that miss the model by more than this share are more than round-off away from it.
 _MISMATCH = 1e-5

@@ -9,9 +9,9 @@ import scipy.sparse
 
 from largeframes import memory
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.model.result import Reconstruction
 from largeframes.restoration.multilevel import Multilevel, numbering
-from largeframes.solvers.api import reconstruct
-from largeframes.solvers.result import Reconstruction
+from largeframes.solve import reconstruct
 
 #: The weight of a clipped sample's inequality, against its own weight in the Laplacian. A
 #: stiffer one slows convergence, and what little violation remains is projected away.

@@ -14,7 +14,7 @@ import cloudpickle
 import dask.threaded
 import numpy as np
 
-from largeframes.kernels.pool import inside_dask_task, thread_count, threads
+from largeframes.kernels.runtime.pool import inside_dask_task, thread_count, threads
 from largeframes.sweeps.job import BatchedTrial, Job, Outcome, one_blas_thread
 
 #: Takes each outcome as it arrives, and returns whether to go on.

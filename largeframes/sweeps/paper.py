@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from largeframes.diagnostics.spectrum import estimate_spectrum
+from largeframes.engines.base import Engine
+from largeframes.engines.choose import build_engine, require_memory
+from largeframes.engines.general import GeneralEngine
 from largeframes.kernels import rows
-from largeframes.kernels.stack import StackedDCT, can_stack
+from largeframes.kernels.transforms.stack import StackedDCT, can_stack
+from largeframes.methods.base import Bounds, Method
+from largeframes.methods.choose import choose_method
+from largeframes.methods.loop import iterate
+from largeframes.model.measurements import Measurements, classify
+from largeframes.model.options import Options
+from largeframes.model.problem import Problem
 from largeframes.operators.dct import DCTFrame
-from largeframes.solvers import driver
-from largeframes.solvers.general import GeneralProblem
-from largeframes.solvers.maps import frame_map
-from largeframes.solvers.measurements import Measurements, measure
-from largeframes.solvers.options import Options, estimate_spectrum, make_method
-from largeframes.solvers.paths import build_problem, require_memory
-from largeframes.solvers.problem import Problem, Statement
+from largeframes.operators.maps import frame_map
 from largeframes.sweeps.job import BatchedTrial
 
 #: Coefficients in one stacked batch: enough to hide Python's overhead, few enough for the cache.
@@ -39,14 +43,14 @@ class Experiment(BatchedTrial):
         damage = {**self.settings, **point}
         methods, iterations, n, d = map(damage.pop, ("algorithm", "iterations", "n", "d"))
         # The frame is Parseval before the damage, so the paper's classical step is 1.
-        options = [
-            Options(method, rtol=0, maxiter=iterations, relaxation=1.0) for method in methods
-        ]
+        options = Options(rtol=0, maxiter=iterations, relaxation=1.0)
         count = max(1, _STACK_SIZE // n) if can_stack(n) else 1
         parts = []
         for first in range(0, len(rngs), count):
             draws = _Draws(rngs[first : first + count], n, d, damage)
-            parts.append(np.stack([draws.errors(each) for each in options], axis=1))
+            parts.append(
+                np.stack([draws.errors(choose_method(name), options) for name in methods], axis=1)
+            )
         return {"error": np.concatenate(parts)}
 
 
@@ -65,28 +69,32 @@ class _Draws:
         else:
             frame = DCTFrame.random(n, d, rng=rngs[0])
             require_memory(
-                frame, _DOUBLE, batch=1, plain=True, needs_residual=True, extra=8 * (n + 3 * d)
+                frame, _DOUBLE, batch=1, plain=True, keeps_residual=True, extra=8 * (n + 3 * d)
             )
             self._supports, self._signals = [frame.support], _unit_vectors(rngs, d)
             coefficients = frame.matvec(self._signals[0])[None]
         self._data = _damaged(rngs, coefficients, **damage)
 
-    def errors(self, options: Options) -> np.ndarray:
+    def errors(self, method: type[Method], options: Options) -> np.ndarray:
         """Return one method's ``‖x - y_k‖`` for each trial."""
-        if self._stack is None or options.method == "chebyshev":  # which needs each frame's bounds
-            return np.concatenate([self._alone(row, options) for row in range(len(self._signals))])
-        problem = GeneralProblem(self._stack, self._signals.shape[1], self._data)
-        return _errors(problem, self._signals, options)
+        if self._stack is None or method.needs_bounds:  # each frame has its own
+            return np.concatenate(
+                [self._alone(row, method, options) for row in range(len(self._signals))]
+            )
+        engine = GeneralEngine(self._stack, self._signals.shape[1], self._data)
+        return _errors(engine, self._signals, method, options)
 
-    def _alone(self, row: int, options: Options) -> np.ndarray:
+    def _alone(self, row: int, method: type[Method], options: Options) -> np.ndarray:
         data, own = self._data, slice(row, row + 1)
         data = Measurements(
             data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.saturated
         )
-        statement = Statement(frame_map(DCTFrame(self._n, self._supports[row]), _DOUBLE), data)
-        if options.method == "chebyshev":
-            options = replace(options, bounds=estimate_spectrum(statement)[:2])
-        return _errors(build_problem(statement, options.needs_misfit), self._signals[own], options)
+        problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]), _DOUBLE), data)
+        if method.needs_bounds:
+            options = replace(options, bounds=estimate_spectrum(problem)[:2])
+        return _errors(
+            build_engine(problem, method.keeps_residual), self._signals[own], method, options
+        )
 
 
 def _unit_vectors(rngs: list[np.random.Generator], size: int) -> np.ndarray:
@@ -106,7 +114,7 @@ def _damaged(
 ) -> Measurements:
     if level is not None:
         np.clip(coefficients, -level, level, out=coefficients)
-        data = measure(coefficients, _DOUBLE, [], (np.array(-level), np.array(level)))
+        data = classify(coefficients, _DOUBLE, [], (np.array(-level), np.array(level)))
         # Always, or a trial's arithmetic would depend on whether others in its batch saturate.
         return replace(data, saturated=True)
     n = coefficients.shape[1]
@@ -118,23 +126,24 @@ def _damaged(
         row[
             rng.permutation(n)[:erased] if can_stack(n) else rng.choice(n, erased, replace=False)
         ] = True
-    return measure(coefficients, _DOUBLE, [lost], None)
+    return classify(coefficients, _DOUBLE, [lost], None)
 
 
-def _errors(problem: Problem, signals: np.ndarray, options: Options) -> np.ndarray:
+def _errors(
+    engine: Engine, signals: np.ndarray, method: type[Method], options: Options
+) -> np.ndarray:
     """Return ``‖x - y_k‖`` for each signal, from iteration 0."""
-    problem.set_signals(signals)  # to get them in the problem's own order and units
-    truth = problem.signal.copy()
-    problem.signal[:] = 0
-    reference = driver.start(problem, None)
+    engine.set_signals(signals)  # to get them in the engine's own order and units
+    truth = engine.signal.copy()
+    engine.signal[:] = 0
+    engine.start()
     squares = []
 
     def record(_iteration: int = 0) -> None:
-        squares.append(rows.distance(problem.signal, truth))
+        squares.append(rows.distance(engine.signal, truth))
 
     record()
-    driver.iterate(
-        make_method(options, problem, lambda: options.bounds or (1, 1)), options, reference, record
-    )
+    bounds = Bounds(*(options.bounds or (1, 1)), True)
+    iterate(method(engine, options, lambda: bounds), record)
     squares += squares[-1:] * (options.maxiter + 1 - len(squares))  # a run that ended stays put
-    return np.sqrt(np.column_stack(squares)) / problem.data.scales[:, None]
+    return np.sqrt(np.column_stack(squares)) / engine.data.scales[:, None]

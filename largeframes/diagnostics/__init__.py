@@ -1,0 +1,1 @@
+"""Finding out how far an answer can be trusted."""

@@ -1,0 +1,105 @@
+"""Testing whether the surviving vectors span the signal space.
+
+A solve cannot see a null space, as its iterates never enter one. So the test starts in every
+direction at once, at a random signal, and measures the zero signal. A frame pulls the start
+to zero; anything else leaves a remainder that the vectors do not see.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import svdvals
+
+from largeframes.engines.base import Engine
+from largeframes.engines.choose import build_engine
+from largeframes.kernels.spans import EXACT
+from largeframes.methods.conjugate_gradients import ConjugateDirections
+from largeframes.model import outcomes
+from largeframes.model.outcomes import Outcome
+from largeframes.model.problem import Problem
+
+#: The start has a standard normal share of any null vector, so this is about the chance of a miss.
+_VANISHED = 1e-5
+
+# A small problem that the solve leaves in doubt is settled by its singular values.
+_DENSE_DIMENSIONS = 2048
+_DENSE_ENTRIES = 1 << 24
+_ITERATIONS_BEFORE_DENSE = 1000
+
+
+class Finding(NamedTuple):
+    objection: Outcome | None
+    lower: float  #: an estimate of the lower frame bound, from above
+    applications: int
+
+
+def examine(problem: Problem, verify: bool, maxiter: int) -> list[Finding]:
+    """Count each signal's surviving vectors, and with `verify` test their span."""
+    dimensions = problem.frame.shape[1]
+    tested: dict[bytes, Finding] = {}
+    findings = []
+    for surviving, kinds in zip(problem.data.exact, problem.data.kinds, strict=True):
+        if surviving < dimensions and problem.regularizer is None:
+            findings.append(Finding(outcomes.too_few(int(surviving), dimensions), 0.0, 0))
+        elif verify:
+            kept = kinds == EXACT
+            key = np.packbits(kept).tobytes()
+            findings.append(tested.get(key) or _verify(problem, kept, maxiter))
+            tested[key] = findings[-1]._replace(applications=0)
+        else:
+            findings.append(Finding(None, math.inf, 0))
+    return findings
+
+
+def _verify(problem: Problem, kept: np.ndarray, maxiter: int) -> Finding:
+    """Test the vectors at the real columns `kept`, together with any regularizer."""
+    engine = build_engine(problem.homogeneous(kept), keeps_residual=True)
+    height, d = problem.frame.shape
+    height += problem.regularizer.shape[0] if problem.regularizer else 0
+    small = d <= _DENSE_DIMENSIONS and height * d <= _DENSE_ENTRIES
+    objection, lower = _chase_null_vector(engine, _ITERATIONS_BEFORE_DENSE if small else maxiter)
+    if objection is None or not small:
+        return Finding(objection, lower, engine.applications)
+    lower = _dense_lower_bound(problem, kept, engine.eps)
+    return Finding(None if lower else outcomes.DOES_NOT_SPAN, lower, engine.applications + 1)
+
+
+def _chase_null_vector(engine: Engine, maxiter: int) -> tuple[Outcome | None, float]:
+    # A stream of its own, so that the start cannot coincide with a user's seeded frame or signal.
+    engine.signal[:] = np.random.default_rng([0x5EED, 0xF4A3E]).standard_normal(engine.signal.shape)
+    engine.refresh()
+    directions = ConjugateDirections(engine)
+    lower, upper = math.inf, 0.0
+    size = refreshed_size = engine.squared_signal()[0]
+    for _ in range(maxiter):
+        if engine.objective[0] > 0:
+            upper = max(upper, engine.squared_gradient[0] / engine.objective[0])
+        # The carried residual is only as accurate as the signal was large when it was computed.
+        if engine.objective[0] <= engine.eps * upper * size or size < engine.eps * refreshed_size:
+            engine.refresh()
+            directions.restart()
+            refreshed_size = size
+            if engine.objective[0] <= engine.eps * upper * size:
+                return outcomes.DOES_NOT_SPAN, 0.0
+        lower = min(lower, engine.objective[0] / size)
+        engine.aim(directions.momenta())
+        engine.advance(engine.line_search())
+        size = engine.squared_signal()[0]
+        if size <= _VANISHED**2:
+            return None, lower
+    return outcomes.UNVERIFIED, lower
+
+
+def _dense_lower_bound(problem: Problem, kept: np.ndarray, eps: float) -> float:
+    """Return the lower frame bound, or 0 if the rank is short by NumPy's usual tolerance."""
+    basis = np.eye(problem.frame.shape[1], dtype=problem.data.targets.dtype)
+    blocks = []
+    for operator in filter(None, (problem.frame, problem.regularizer)):
+        blocks.append(np.empty((len(basis), operator.shape[0]), basis.dtype))
+        operator.forward(basis, blocks[-1])
+    matrix = np.hstack([blocks[0][:, kept], *blocks[1:]]).astype(float)
+    if matrix.shape[1] < len(basis):
+        return 0.0
+    singular = svdvals(matrix)
+    return float(singular[-1] ** 2) if singular[-1] > singular[0] * max(matrix.shape) * eps else 0.0

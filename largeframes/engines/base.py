@@ -1,0 +1,123 @@
+"""The seam between methods and operators.
+
+A method chooses a momentum and a step. An engine does everything that touches a vector, and
+reports back scalars, each as an array with one entry per signal.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.kernels.rows import ratio
+from largeframes.model.measurements import Measurements
+
+_LINE_SEARCH_LIMIT = 60
+
+
+class Engine(ABC):
+    """The misfit of a batch of signals ``y``, and a line through each along a direction ``p``.
+
+    ``r`` is the residual, ``g = T* r`` (less the regularizer's pull), and ``z`` is ``g`` after
+    any preconditioner. All are in the units of the scaled data.
+    """
+
+    #: Whether `misfit` is accurate between refreshes, and not only a running total.
+    keeps_residual = True
+
+    preconditioned = False
+
+    signal: np.ndarray  #: ``y``, one real row per signal, in the engine's own order
+    squared_gradient: np.ndarray  #: ``‖g‖²``
+    descent: np.ndarray  #: ``<g, z>``
+    overlap: np.ndarray  #: ``<g, z>`` with the previous iteration's ``z``
+    preconditioner_norm: np.ndarray  #: roughly: the largest ``‖z‖² / <g, z>`` seen
+    squared_gradient_at_zero: np.ndarray
+    misfit: np.ndarray  #: ``‖r‖²``
+    objective: np.ndarray  #: ``‖r‖² + ‖R y‖²``
+    slope: np.ndarray  #: ``<T p, r>``
+    curvature: np.ndarray  #: ``‖T p‖²`` over the active coefficients, plus ``‖R p‖²``
+
+    def __init__(self, data: Measurements) -> None:
+        self.data = data
+        self.batch = len(data.targets)
+        self.dtype = data.targets.dtype
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.applications = 0
+        self.zeros = np.zeros(self.batch)
+        self.preconditioner_norm = np.ones(self.batch)
+
+    def start(self, x0: np.ndarray | None = None) -> None:
+        """Put a new engine at its starting point, given in the caller's order and units."""
+        self.refresh(at_zero=True)
+        self.squared_gradient_at_zero = self.squared_gradient
+        if x0 is not None:
+            # Where the gradient vanishes at zero, zero is the answer, and no tolerance has a scale.
+            self.set_signals(x0 * (self.squared_gradient > 0)[:, None])
+            self.refresh()
+
+    @abstractmethod
+    def refresh(self, at_zero: bool = False) -> None:
+        """Compute ``r`` and ``g`` afresh from ``y``, spoiling ``p``. A new engine is `at_zero`."""
+
+    @abstractmethod
+    def aim(self, momenta: np.ndarray) -> None:
+        """Set ``p = z + momentum * p``, and find `slope` and `curvature` along it."""
+
+    @abstractmethod
+    def try_step(self, steps: np.ndarray) -> np.ndarray:
+        """Return the slope, curvature and objective at ``y + step * p``. Applies no operator."""
+
+    @abstractmethod
+    def advance(self, steps: np.ndarray) -> None:
+        """Add ``step * p`` to ``y``, and bring ``r`` and ``g`` up to date."""
+
+    @abstractmethod
+    def normal(self, vectors: np.ndarray) -> np.ndarray:
+        """Return ``(S + R*R) v`` for the unerased coefficients. Spoils the iteration's state."""
+
+    def precondition(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the preconditioned `vectors`."""
+        return vectors
+
+    def set_signals(self, signals: np.ndarray) -> None:
+        """Set ``y`` from rows in the caller's order and units."""
+        self.signal[:] = signals * self.data.scales[:, None]
+
+    def signals(self, last: bool = False) -> np.ndarray:
+        """Return a copy of ``y`` in the caller's order and units; `last` may reuse workspace."""
+        return self.signal * (1 / self.data.scales[:, None]).astype(self.dtype)
+
+    def squared_signal(self) -> np.ndarray:
+        """Return ``‖y‖²``."""
+        return rows.dot(self.signal, self.signal)
+
+    def line_search(self, wanted: np.ndarray | None = None) -> np.ndarray:
+        """Return the steps that minimise the objective along ``p``, for the `wanted` signals.
+
+        The slope is piecewise linear and decreasing, so Newton's method ends exactly, at the
+        first step that stays on its piece. A bracket keeps it from cycling between pieces.
+        """
+        steps = ratio(self.slope, self.curvature)
+        if not self.data.saturated:
+            return steps
+        searching = steps > 0 if wanted is None else wanted & (steps > 0)
+        low, high, previous = self.zeros, np.full(self.batch, np.inf), self.curvature
+        for _ in range(_LINE_SEARCH_LIMIT):
+            slope, curvature, _ = self.try_step(steps)
+            correction = ratio(slope, curvature)
+            searching &= (curvature != previous) & (np.abs(correction) > 8 * self.eps * steps)
+            if not searching.any():
+                break
+            low, high = np.where(slope > 0, steps, low), np.where(slope < 0, steps, high)
+            newton = steps + correction
+            inside = (low < newton) & (newton < high)
+            steps = np.where(searching, np.where(inside, newton, (low + high) / 2), steps)
+            previous = np.where(inside, curvature, np.nan)
+        return np.maximum(steps, 0)
+
+    def _extrapolate_misfit(self, steps: np.ndarray) -> None:
+        """Carry the misfit along its parabola, for engines that keep no residual."""
+        self.misfit = self.objective = self.misfit + steps * (
+            steps * self.curvature - 2 * self.slope
+        )

@@ -1,0 +1,1 @@
+"""Compiling loops, vectorising them, and running them on threads."""

@@ -1,0 +1,54 @@
+"""The decorators that compile this package's loops."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Without numba's runtime a kernel cannot allocate, and slices cost no reference counting.
+    "_nrt": False,
+}
+
+#: Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+
+
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
+_DIGEST = _source_digest()
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only other compiled functions call, with strict arithmetic."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper whose sums the compiler may reorder. A plain `helper` may not call it.
+
+    It is always inlined. Otherwise each kernel would carry its own, differently ordered copy
+    under one name, and results would depend on which copy a process happened to load first.
+    """
+    return numba.njit(
+        function, no_cpython_wrapper=True, fastmath=_REORDER, forceinline=True, **_OPTIONS
+    )
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function on its first call, and cache it on disk where that is possible."""
+    # numba checks only the kernel's own file for changes, not the files of its helpers.
+    # The cache is named after the function, so a digest of them all goes into that name.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # no writable cache directory
+        return numba.njit(function, **_OPTIONS)

@@ -1,0 +1,1 @@
+"""Transforms over cache-sized tiles, and their plans."""

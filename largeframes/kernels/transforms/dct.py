@@ -1,0 +1,215 @@
+"""The orthonormal DCT-II, split into two passes over cache-sized tiles.
+
+The samples, in Makhoul's order (even ones forwards, then odd ones backwards), form a matrix.
+
+* A *column tile* holds ``2 * lanes`` real columns, packed in pairs as complex sequences. Its
+  transform is an FFT, an untangling of the pairs into half spectra, a twiddle, and a
+  transposition into the work array.
+* A *row tile* is a block of the work array that holds `lanes` complex rows. In one dimension
+  its transform is an FFT with a phase, after which the real and the imaginary part of each
+  number are two DCT coefficients. In several dimensions it is a DCT along each further axis.
+
+Every step has an `adjoint` flag. `plan.py` builds the tables and says where each value lies.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels.runtime.jit import helper
+from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, transpose
+from largeframes.kernels.transforms import fft
+
+#: Cells after a column tile's own: mirrors of the two self-conjugate rows, and a dump.
+SPARE_CELLS = 3
+
+
+class Lines(NamedTuple):
+    """Tables for transforms along several axes; `axes` says which part belongs to which."""
+
+    cell_size: int
+    axes: np.ndarray  #: per axis: length, first stage, end of its stages, first position
+    stages: np.ndarray
+    twiddles: np.ndarray
+    positions: np.ndarray
+
+
+class Tables(NamedTuple):
+    """All that the kernels need to know about one shape."""
+
+    lines: Lines  #: axis 0 runs down the columns, the others along the rows
+    columns: int
+    row_tile_size: int
+    one_dimensional: bool
+    pairs: np.ndarray  #: per row ``k``, the cells of a column tile that hold ``k`` and ``-k``
+    # The twiddle of row k and column j is a product of three small tables of cells.
+    coarse: np.ndarray
+    medium: np.ndarray
+    fine: np.ndarray
+
+
+_Pairs = list[tuple[Index, Index]]
+
+
+def _untangle_block(
+    tile: Memory, pairs: _Pairs, work: Memory, start: Index, twiddle: Callable[..., Cell]
+) -> None:
+    """Part the spectra of the two real columns in each lane, for `lanes` rows, and transpose."""
+    for half in (0, 1):
+        both = [(tile[row], tile[mirror].conj()) for row, mirror in pairs]
+        values = transpose([(b - a).times_i() if half else a + b for a, b in both])
+        for j, value in enumerate(values, half * tile.lanes):
+            work[start + j] = value * twiddle(j)
+
+
+def _tangle_block(
+    tile: Memory, pairs: _Pairs, work: Memory, start: Index, twiddle: Callable[..., Cell]
+) -> None:
+    """The adjoint of `_untangle_block`."""
+    halves = [
+        transpose([work[start + j] * twiddle(j).conj() for j in range(first, first + tile.lanes)])
+        for first in (0, tile.lanes)
+    ]
+    for (row, mirror), left, right in zip(pairs, *halves, strict=True):
+        tile[row] = left + right.times_i()
+        tile[mirror] = (left - right.times_i()).conj()
+
+
+@codelet
+def _untangle(
+    tile: Memory,
+    work: Memory,
+    pairs: Memory,
+    coarse: Memory,
+    medium: Memory,
+    fine: Memory,
+    blocks: Index,
+    block_stride: Index,
+    adjoint: Index,
+) -> None:
+    lanes = tile.lanes
+    for backwards in adjoint.cases((0, 1)):
+        for block in blocks.range():
+            rows = [(block * lanes + lane) * 2 for lane in range(lanes)]
+            shared = coarse[block] * medium[block]
+            exchange = _tangle_block if backwards else _untangle_block
+            exchange(
+                tile,
+                [(pairs[row], pairs[row + 1]) for row in rows],
+                work,
+                block * block_stride,
+                lambda j, block=block, shared=shared: shared * fine[block * (2 * lanes) + j],
+            )
+
+
+@helper
+def _fft_along(
+    lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
+) -> None:
+    stages = lines.stages[lines.axes[axis, 1] : lines.axes[axis, 2]]
+    fft.transform(cells, lines.cell_size, stages, lines.twiddles, adjoint, upcoming)
+
+
+@helper
+def _mirror(lines: Lines, tile: np.ndarray, adjoint: bool) -> None:
+    """Copy the rows that are their own mirror image into the spare cells, or add them back."""
+    length, size = lines.axes[0, 0], lines.cell_size
+    for spare in range(2 - length % 2):
+        own = lines.positions[spare * length // 2] * size
+        copy = (length + spare) * size
+        for i in range(size):
+            if adjoint:
+                tile[own + i] += tile[copy + i]
+            else:
+                tile[copy + i] = tile[own + i]
+
+
+@helper
+def transform_columns(
+    tables: Tables, index: int, tile: np.ndarray, work: np.ndarray, adjoint: bool
+) -> None:
+    """Transform column tile `index` from `tile` into `work`, or back for the adjoint."""
+    lines, size = tables.lines, tables.lines.cell_size
+    # After the FFT comes this tile's part of the work array; for the adjoint, the next tile's.
+    ahead = work[(index + adjoint) * size * size :]
+    upcoming = fft.Upcoming(ahead, tables.row_tile_size // size, len(tables.pairs))
+    if not adjoint:
+        _fft_along(lines, 0, tile, adjoint, upcoming)
+        _mirror(lines, tile, adjoint)
+    _untangle(
+        tile,
+        work[index * size * size :],
+        tables.pairs,
+        tables.coarse[index // len(tables.medium) % len(tables.coarse)],
+        tables.medium[index % len(tables.medium)],
+        tables.fine,
+        len(tables.pairs) // size,
+        tables.row_tile_size // size,
+        adjoint,
+    )
+    if adjoint:
+        _mirror(lines, tile, adjoint)
+        _fft_along(lines, 0, tile, adjoint, upcoming)
+
+
+@codelet
+def _combine(cells: Memory, low: Index, high: Index, adjoint: Index) -> None:
+    """Turn the phased spectrum at ``k`` and ``-k`` into those two DCT coefficients, or back."""
+    a, b = cells[low], cells[high]
+    for backwards in adjoint.cases((0, 1)):
+        cells[low] = a + b.times_i() if backwards else a + b
+        cells[high] = a - b.times_i() if backwards else (b - a).times_i()
+
+
+@helper
+def transform_line(
+    lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
+) -> None:
+    """Apply a whole DCT along `axis` to ``cell_size`` real sequences, in place."""
+    length, places = lines.axes[axis, 0], lines.positions[lines.axes[axis, 3] :]
+    if not adjoint:
+        _fft_along(lines, axis, cells, adjoint, upcoming)
+    for k in range(1, (length + 1) // 2):
+        _combine(cells, places[k], places[length - k], adjoint)
+    if adjoint:
+        _fft_along(lines, axis, cells, adjoint, upcoming)
+
+
+@codelet
+def _copy_cells(target: Memory, step: Index, source: Memory, stride: Index, count: Index) -> None:
+    for i in count.range():
+        target[i * step] = source[i * stride]
+
+
+@helper
+def transform_rows(
+    tables: Tables, index: int, work: np.ndarray, scratch: np.ndarray, adjoint: bool
+) -> None:
+    """Transform row tile `index` of `work` in place."""
+    lines, size = tables.lines, tables.lines.cell_size
+    tile, following = (
+        work[index * tables.row_tile_size :],
+        work[(index + 1) * tables.row_tile_size :],
+    )
+    if tables.one_dimensional:
+        first_weight = np.sqrt(0.5) if index == 0 else 1.0  # coefficient 0 has its own norm
+        if adjoint:
+            tile[0] *= first_weight
+        _fft_along(lines, 1, tile, adjoint, fft.Upcoming(following, size, tables.columns))
+        if not adjoint:
+            tile[0] *= first_weight
+        return
+    stride = tables.columns
+    for axis in range(1, len(lines.axes)):
+        length = lines.axes[axis, 0]
+        stride //= length
+        for line in range(tables.columns // length):
+            cells = tile[(line // stride * stride * length + line % stride) * size :]
+            upcoming = fft.Upcoming(cells[length * size :], size, length)
+            if stride == 1:
+                transform_line(lines, axis, cells, adjoint, upcoming)
+            else:
+                _copy_cells(scratch, 1, cells, stride, length)
+                transform_line(lines, axis, scratch, adjoint, upcoming)
+                _copy_cells(cells, stride, scratch, 1, length)

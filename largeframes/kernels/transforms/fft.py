@@ -1,0 +1,189 @@
+"""An in-place, mixed-radix FFT of many sequences at once, one per vector lane.
+
+It computes ``V[k] = Σ_j v[j] exp(+2πi jk/m)`` by decimation in frequency and leaves ``V[k]``
+at ``positions(m)[k]``. Nothing ever sorts the output: the adjoint runs the same stages
+backwards, and whatever lies between the two is pointwise. That, and the freedom to fuse
+other work into a tile while it is in cache, is why this exists beside ``scipy.fft``.
+"""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels.runtime.jit import helper
+from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet
+
+RADICES = (8, 4, 2, 5, 3)
+
+#: Sub-transforms of at most this many cells (32 KiB) are finished while in first-level cache.
+_LEAF_CELLS = 256
+
+# The columns of a stage table.
+_RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _LEAF = range(5)
+
+
+class Upcoming(NamedTuple):
+    """Cells that will be needed next, to be fetched from memory while the butterflies compute.
+
+    They lie in runs of ``2 * lanes`` cells, `run_stride` cells apart.
+    """
+
+    memory: np.ndarray
+    run_stride: int
+    cells: int
+
+
+def factors(length: int) -> list[int] | None:
+    """Return the radix of each stage, or None if `length` has a prime factor above 5."""
+    radices = []
+    for radix in RADICES:
+        while length % radix == 0:
+            radices.append(radix)
+            length //= radix
+    if 8 in radices and 2 in radices:  # two stages of 4 do less work than one of 8 and one of 2
+        radices.remove(8)
+        radices[radices.index(2) : radices.index(2) + 1] = [4, 4]
+    return radices if length == 1 else None
+
+
+def positions(length: int) -> np.ndarray:
+    """Return where the transform leaves each frequency: its index with the digits reversed."""
+    places = np.zeros(1, np.int64)
+    for radix in factors(length) or []:
+        length //= radix
+        places = (np.arange(radix)[:, None] * length + places).ravel()
+    return places
+
+
+def stage_tables(length: int, weights: np.ndarray, offset: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the stages and twiddles of a transform whose ``V[k]`` is scaled by ``weights[k]``.
+
+    `offset` is where these twiddles will start in the array that the kernels are given.
+    """
+    rows, twiddles, span = [], [], length
+    for radix in factors(length) or []:
+        is_last = span == radix
+        if is_last:  # its twiddles would all be 1, so the weights take their place
+            table = np.empty(length, complex)
+            table[positions(length)] = weights
+        else:
+            table = np.exp(2j * np.pi / span * np.outer(range(span // radix), range(radix)))
+        rows.append([radix, span, offset, radix if is_last else 0])
+        twiddles.append(table.ravel())
+        offset += table.size
+        span //= radix
+    leaf = next(row[_SPAN] for row in rows if row[_SPAN] <= _LEAF_CELLS)
+    return np.array([[*row, leaf] for row in rows], np.int64), np.concatenate(twiddles)
+
+
+def _dft(values: list[Cell]) -> list[Cell]:
+    """Transform a handful of cells that are held in registers."""
+    count = len(values)
+    if count % 2:
+        return _odd_dft(values)
+    even, odd = _dft(values[::2]), _dft(values[1::2])
+    for k in range(1, count // 2):
+        odd[k] = (
+            odd[k].times_i() if 4 * k == count else odd[k] * cmath.rect(1, math.tau * k / count)
+        )
+    pairs = list(zip(even, odd, strict=True))
+    return [a + b for a, b in pairs] + [a - b for a, b in pairs]
+
+
+def _odd_dft(values: list[Cell]) -> list[Cell]:
+    """Transform an odd number of cells; outputs ``k`` and ``-k`` share their products."""
+    half = range(1, len(values) // 2 + 1)
+    sums = {j: values[j] + values[-j] for j in half}
+    differences = {j: (values[j] - values[-j]).times_i() for j in half}
+    result = [sum(sums.values(), values[0])] * len(values)
+    for k in half:
+        angle = math.tau * k / len(values)
+        cosines, sines = values[0], None
+        for j in half:
+            cosines = sums[j].scaled(math.cos(angle * j), plus=cosines)
+            sines = differences[j].scaled(math.sin(angle * j), plus=sines)
+        assert sines is not None
+        result[k], result[-k] = cosines + sines, cosines - sines
+    return result
+
+
+def _butterfly(values: list[Cell], twiddles: list[Cell], backwards: int) -> list[Cell]:
+    """Transform and then twiddle, or do the adjoint of that."""
+    if backwards:
+        conjugates = [v.conj() * w for v, w in zip(values, twiddles, strict=True)]
+        return [v.conj() for v in _dft(conjugates)]
+    return [v * w for v, w in zip(_dft(values), twiddles, strict=True)]
+
+
+@codelet
+def _stage(
+    cells: Memory,
+    twiddles: Memory,
+    radix: Index,
+    stride: Index,
+    blocks: Index,
+    twiddle_stride: Index,
+    adjoint: Index,
+    upcoming: Memory,
+    run_stride: Index,
+    fetched: Index,
+    wanted: Index,
+) -> None:
+    def run_butterfly(size: int, backwards: int, block: Index, j: Index) -> None:
+        for extra in range(size // 4):
+            cell = fetched + (block * stride + j) * (size // 4) + extra
+            run, offset = divmod(cell.at_most(wanted), 2 * cells.lanes)
+            upcoming.prefetch(run * run_stride + offset)
+        places = [(block * size + k) * stride + j for k in range(size)]
+        weights = [twiddles[block * twiddle_stride + j * size + k] for k in range(size)]
+        results = _butterfly([cells[place] for place in places], weights, backwards)
+        for place, value in zip(places, results, strict=True):
+            cells[place] = value
+
+    for backwards in adjoint.cases((0, 1)):
+        for size in radix.cases(RADICES):
+            for block in blocks.range():
+                for j in stride.range():
+                    run_butterfly(size, backwards, block, j)
+
+
+@helper
+def transform(
+    cells: np.ndarray,
+    cell_size: int,
+    stages: np.ndarray,
+    twiddles: np.ndarray,
+    adjoint: bool,
+    upcoming: Upcoming,
+) -> None:
+    """Apply the FFT, or its adjoint, to the leading cells of `cells`.
+
+    The order is depth first: a stage runs on a block just before its first leaf is needed
+    (for the adjoint, just after its last leaf is done), so small blocks stay in cache.
+    """
+    length, leaf = stages[0, _SPAN], stages[0, _LEAF]
+    fetched = 0
+    for leaf_start in range(0, length, leaf):
+        for step in range(len(stages)):
+            stage = stages[len(stages) - 1 - step if adjoint else step]
+            radix, span = stage[_RADIX], stage[_SPAN]
+            extent = max(span, leaf)
+            start = leaf_start + leaf - extent if adjoint else leaf_start
+            if start % extent == 0:
+                first_twiddle = stage[_TWIDDLES] + start // span * stage[_TWIDDLE_STRIDE]
+                _stage(
+                    cells[start * cell_size :],
+                    twiddles[first_twiddle:],
+                    radix,
+                    span // radix,
+                    extent // span,
+                    stage[_TWIDDLE_STRIDE],
+                    adjoint,
+                    upcoming.memory,
+                    upcoming.run_stride,
+                    fetched,
+                    upcoming.cells,
+                )
+                fetched += extent // radix * (radix // 4)

@@ -1,0 +1,150 @@
+"""Moving values between the caller's order and the order of the tiles, in linear time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels.runtime import pool
+from largeframes.kernels.runtime.jit import helper, kernel
+from largeframes.kernels.runtime.simd import VECTOR_BYTES, prefetch
+
+#: A *place* is ``tile << TILE_SHIFT | offset``, so that places can be added.
+TILE_SHIFT = 32
+_OFFSET_MASK = (1 << TILE_SHIFT) - 1
+
+#: Dense arrays move in strips this wide, so that both ends of the move stay in cache.
+_STRIP = 128
+
+_COUNT, _NOTE_OFFSETS, _TO_TILES, _FROM_TILES = range(4)
+
+
+class Layout(NamedTuple):
+    """Flat index ``i * len(inner) + j`` has the place ``inner[j] + sign[j] * outer[i]``."""
+
+    tiles: int
+    tile_size: int
+    outer: np.ndarray
+    inner: np.ndarray
+    sign: np.ndarray
+
+
+@helper
+def _slot(layout: Layout, place: int) -> int:
+    return (place >> TILE_SHIFT) * layout.tile_size + (place & _OFFSET_MASK)
+
+
+@kernel
+def _move_dense(
+    first: int,
+    last: int,
+    layout: Layout,
+    source: np.ndarray,
+    target: np.ndarray,
+    scale: np.generic,
+    subtract: np.ndarray | None,
+    bases: np.ndarray,
+) -> None:
+    width, height = len(layout.inner), len(layout.outer)
+    for strip in range(first, last):
+        columns = slice(strip * _STRIP, (strip + 1) * _STRIP)
+        inner, sign = layout.inner[columns], layout.sign[columns]
+        for j in range(len(inner)):
+            bases[j] = _slot(layout, inner[j])
+        for i in range(height):
+            row, offset = source[i * width :][columns], _slot(layout, layout.outer[i])
+            later = _slot(layout, layout.outer[min(i + 2, height - 1)])
+            for j in range(0, len(inner), VECTOR_BYTES // source.itemsize):
+                prefetch(row, 2 * width + j)
+                prefetch(target, bases[j] + sign[j] * later)
+            for j in range(min(len(inner), len(row))):
+                slot = np.uint64(bases[j] + sign[j] * offset)
+                value = row[j] * scale
+                target[slot] = value if subtract is None else value - subtract[slot]
+
+
+def to_tiles(
+    layout: Layout,
+    source: np.ndarray,
+    target: np.ndarray,
+    scale: float = 1,
+    subtract: np.ndarray | None = None,
+) -> None:
+    """Write ``scale * source`` into the tiles of `target`, less the tiled array `subtract`."""
+    strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(source.size)
+    factor, scratch = target.dtype.type(scale), [np.empty(_STRIP, np.int64) for _ in range(parts)]
+    pool.run(_move_dense, strips, parts, layout, source, target, factor, subtract, scratch=scratch)
+
+
+@kernel
+def _walk_support(
+    first: int,
+    last: int,
+    action: int,
+    layout: Layout,
+    support: np.ndarray,
+    cursors: np.ndarray,
+    offsets: np.ndarray,
+    natural: np.ndarray,
+    tiled: np.ndarray,
+    scale: float,
+) -> None:
+    """Visit the support in order, handing each index the next free position of its tile."""
+    width, row_start, row_place = len(layout.inner), 0, layout.outer[0]
+    for part in range(first, last):
+        cursor = cursors[part]
+        begin, end = part * len(support) // len(cursors), (part + 1) * len(support) // len(cursors)
+        for k in range(np.uint64(begin), np.uint64(end)):
+            if np.uint64(support[k] - row_start) >= np.uint64(width):  # seldom, if it is sorted
+                row = support[k] // width
+                row_start, row_place = row * width, layout.outer[row]
+            j = np.uint64(support[k] - row_start)
+            place = layout.inner[j] + layout.sign[j] * row_place
+            tile = np.uint64(place >> TILE_SHIFT)
+            position = np.uint64(cursor[tile])
+            cursor[tile] += 1
+            # There is one stream per tile, more than the processor can follow by itself.
+            if action == _NOTE_OFFSETS:
+                prefetch(offsets, cursor[tile] + 32)
+                offsets[position] = place & _OFFSET_MASK
+            elif action == _TO_TILES:
+                tiled[position] = natural[k] * scale
+            elif action == _FROM_TILES:
+                prefetch(tiled, cursor[tile] + 24)
+                natural[k] = tiled[position] * scale
+
+
+class SortedSupport:
+    """A support grouped by tile with a stable counting sort.
+
+    Tile ``t`` owns entries ``starts[t]`` up to ``starts[t + 1]`` of a sorted signal, and
+    `offsets` says where in the tile each lies. The permutation itself is not stored: walking
+    the support again is as fast as reading it would be.
+    """
+
+    def __init__(self, layout: Layout, support: np.ndarray, dtype: np.dtype) -> None:
+        self._layout, self._support = layout, support
+        self.offsets = np.empty(len(support), np.uint32)
+        nothing = np.empty(0, dtype)
+        # Rows are padded so that no two threads count on one cache line.
+        self._cursors = np.zeros((pool.threads_for(len(support)), layout.tiles + 16), np.int64)
+        counts = self._walk(_COUNT, nothing, nothing)
+        self.starts = np.concatenate([[0], counts.sum(axis=0).cumsum()])[: layout.tiles + 1]
+        self._cursors[:, : layout.tiles] = self.starts[:-1]
+        self._cursors += counts.cumsum(axis=0) - counts
+        self._walk(_NOTE_OFFSETS, nothing, nothing)
+
+    def sort(self, natural: np.ndarray, tiled: np.ndarray, scale: float) -> None:
+        """Write ``scale * natural`` into `tiled`."""
+        self._walk(_TO_TILES, natural, tiled, scale)
+
+    def unsort(self, tiled: np.ndarray, natural: np.ndarray, scale: float) -> None:
+        """Write ``scale * tiled`` into `natural`."""
+        self._walk(_FROM_TILES, natural, tiled, scale)
+
+    def _walk(
+        self, action: int, natural: np.ndarray, tiled: np.ndarray, scale: float = 1.0
+    ) -> np.ndarray:
+        cursors = self._cursors.copy()
+        arrays = (self._support, cursors, self.offsets, natural, tiled)
+        pool.run(_walk_support, len(cursors), len(cursors), action, self._layout, *arrays, scale)
+        return cursors

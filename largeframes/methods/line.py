@@ -1,0 +1,152 @@
+"""Methods that move along a line: ``p = z + momentum * p``, then ``y += step * p``.
+
+Their error estimate comes from scalars that the iteration computed anyway. With ``A`` the lower
+frame bound, ``y`` is within ``min(‖g‖/A, ‖r‖/√A)`` of the best fit, and noise of norm ``δ`` puts
+that within ``δ/√A`` of the signal. Where no ``A`` is given, the smallest Ritz value stands in
+for it. That approaches ``A`` from above.
+"""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from largeframes.engines.base import Engine
+from largeframes.kernels.rows import ratio
+from largeframes.methods.base import Estimate, Knowledge, Method, Signals, Spectrum
+from largeframes.methods.ritz import History, two_step_ritz
+from largeframes.model import outcomes
+from largeframes.model.options import Options
+from largeframes.operators.maps import adjoint_tolerance
+
+#: A gradient carried by recurrence means nothing below this many round-offs.
+_FLOOR = 4
+
+#: Once the gradient has fallen this far, the iteration has met every part of the spectrum
+#: that holds a visible share of the signal.
+EXPLORED = 1e-4
+
+#: Before that, the Ritz value counts only if the last half of the run lowered it by less.
+_SETTLED = 2.0
+
+_FALSE_BOUND = "The lower of the bounds is too large, and was not relied on."
+
+
+class LineMethod(Method):
+    """A rule for the momentum and the step. Its measure of optimality is ``‖g‖²``."""
+
+    #: The lower bound that was estimated in order to choose the steps, if one was.
+    _estimated_lower = math.inf
+
+    def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
+        super().__init__(engine, options, spectrum)
+        self.reference = engine.squared_gradient_at_zero
+        self.floor = (_FLOOR * engine.eps) ** 2 * self.reference
+        self._first_optimality = engine.squared_gradient
+        self._records: list[tuple[np.ndarray, ...]] = []
+        self._table = np.empty((0, len(History._fields), engine.batch))
+
+    def momenta(self) -> np.ndarray:
+        """Return the weight of the previous direction in the next."""
+        return self.engine.zeros
+
+    @abstractmethod
+    def steps(self, signals: Signals) -> np.ndarray:
+        """Return the step along the direction at which the engine is aimed."""
+
+    def restart(self) -> None:
+        """Forget the previous direction."""
+
+    def ritz(self, history: History) -> float:
+        """Return an upper bound for the lowest eigenvalue, from one or more iterations."""
+        return two_step_ritz(history, self.engine.eps)
+
+    @property
+    def optimality(self) -> np.ndarray:
+        return self.engine.squared_gradient
+
+    def step(self, signals: Signals) -> np.ndarray:
+        engine = self.engine
+        momenta, descent = self.momenta(), engine.descent
+        engine.aim(momenta)
+        if not self._records:
+            self._check_adjoint(signals)
+        steps, allowed = self.steps(signals), signals.moving
+        if not self.options.rtol:  # then nothing else keeps it from chasing round-off
+            allowed = allowed & (engine.squared_gradient > self.floor)
+        steps = np.where(allowed, steps, 0.0)
+        engine.advance(steps)
+        self._records.append(
+            (momenta, steps, engine.curvature, descent, engine.overlap, engine.descent)
+        )
+        return steps
+
+    def refresh(self) -> None:
+        self.engine.refresh()
+        self.restart()
+
+    def _check_adjoint(self, signals: Signals) -> None:
+        """Compare ``<T p, r>`` with ``<p, T* r>``, both of which the first iteration has."""
+        engine = self.engine
+        size = np.sqrt(engine.curvature * engine.objective) + engine.descent
+        gap = np.abs(engine.slope - engine.descent)
+        signals.close(~np.isfinite(size), outcomes.NOT_FINITE)
+        signals.close(gap > adjoint_tolerance(engine.dtype) * size, outcomes.WRONG_ADJOINT)
+
+    def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
+        engine = self.engine
+        lower, upper, note = self._bounds(signal, known)
+        if not 0 < lower < math.inf:
+            solved_by_zero = known.norm == known.noise == engine.objective[signal] == 0
+            return Estimate(0.0 if solved_by_zero else math.inf, note=note)
+        root, spread = math.sqrt(lower), math.sqrt(max(upper / lower, 1))
+        misfit = math.sqrt(max(engine.objective[signal], 0))
+        gradient = math.sqrt(max(engine.descent[signal], 0) / self._preconditioner_norm(signal))
+        distance = gradient / lower
+        if known.fresh or engine.keeps_residual:
+            distance = min(distance, misfit / root)
+            rounding = spread * (known.norm + misfit / root)
+        else:
+            rounding = spread**2 * known.norm
+        drift = 1 if known.fresh else math.sqrt(len(self._records) + 1)
+        return Estimate(distance, known.noise / root, 8 * engine.eps * drift * rounding, note)
+
+    def _preconditioner_norm(self, signal: int) -> float:
+        return self.engine.preconditioner_norm[signal] or 1
+
+    def _history(self, signal: int) -> History:
+        if len(self._table) != len(self._records):
+            self._table = np.array(self._records)
+        return History(*self._table[:, :, signal].T)
+
+    def _bounds(self, signal: int, known: Knowledge) -> tuple[float, float, str]:
+        """Return the frame bounds to use (infinite if unknown), and any doubt about the given."""
+        engine, history, given = self.engine, self._history(signal), self.options.bounds
+        observed, reliable = self._observed_lower(history.select(history.steps > 0), signal)
+        norm, linear = self._preconditioner_norm(signal), not engine.data.saturated
+        quotients = ratio(history.curvature, history.descent)
+        upper = float(np.maximum.reduce(quotients, initial=0)) / norm
+        if given:
+            lower, upper = given[0], max(upper, given[1])
+            # A preconditioned iteration sees another spectrum, and so cannot contradict them.
+            comparable = not (linear and engine.preconditioned)
+            if not (comparable and 0 < observed < lower * (1 - math.sqrt(engine.eps))):
+                return lower, upper, ""
+            return observed, upper, _FALSE_BOUND if linear and observed < 0.9 * lower else ""
+        lower = min(known.lower, self._estimated_lower / norm if linear else math.inf)
+        return min(lower, observed) if reliable or lower < math.inf else math.inf, upper, ""
+
+    def _observed_lower(self, moves: History, signal: int) -> tuple[float, bool]:
+        """Return the lower bound that a signal's moves suggest, and whether to rely on it."""
+        ritz, count = self._final_ritz(moves), len(moves.steps)
+        reliable = self.optimality[signal] <= EXPLORED**2 * self._first_optimality[signal]
+        if not reliable and count >= 4:
+            reliable = self._final_ritz(moves.select(slice((count + 1) // 2))) <= _SETTLED * ritz
+        return ritz / self._preconditioner_norm(signal), bool(reliable) and 0 < ritz < math.inf
+
+    def _final_ritz(self, moves: History) -> float:
+        if len(moves.steps) == 0:
+            return math.inf
+        if self.engine.data.saturated:  # early steps saw saturated vectors, so another operator
+            moves = moves.select(slice(len(moves.steps) // 3, None))
+        return self.ritz(moves)

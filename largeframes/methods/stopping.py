@@ -1,0 +1,84 @@
+"""The stopping rules, which every method shares and each signal of a batch meets on its own."""
+
+import numpy as np
+
+from largeframes.methods.base import Method, Signals
+from largeframes.model import outcomes
+from largeframes.model.outcomes import Outcome
+
+#: The fewest iterations without a new best optimality or objective that count as a stall.
+_PATIENCE = 40
+
+
+class StoppingRules:
+    """Decides which signals still move.
+
+    A signal that seems to have arrived waits. When none is left moving, one fresh look at the
+    whole batch confirms each waiting signal or sends it on.
+    """
+
+    def __init__(self, method: Method, signals: Signals) -> None:
+        self._method, self._engine, self._signals = method, method.engine, signals
+        engine, options = method.engine, method.options
+        self._tolerant = options.rtol > 0
+        self._goal = options.rtol**2 * method.reference
+        self._trigger = np.maximum(self._goal, method.floor) if self._tolerant else engine.zeros - 1
+        self._noise = None if options.noise is None else (options.noise * engine.data.scales) ** 2
+        self._last_fresh = np.full(engine.batch, np.inf)
+        self._watched: list[tuple[np.ndarray, np.ndarray]] = []
+        self._best: np.ndarray | None = None  # the least optimality and objective before those
+        self.confirm(start=True)
+
+    def review(self, iteration: int) -> None:
+        """Look at the running optimality and misfit after a step."""
+        signals = self._signals
+        signals.moving &= self._method.optimality > self._trigger  # NaN waits, for `confirm` to end
+        if self._noise is not None:
+            signals.moving &= self._engine.misfit > self._noise
+        if self._tolerant:
+            self._watch_progress(iteration)
+
+    def _watch_progress(self, iteration: int) -> None:
+        """End signals that set no record during the last third of the run."""
+        method, engine, signals = self._method, self._engine, self._signals
+        self._watched.append((method.optimality, engine.objective))
+        if len(self._watched) < max(_PATIENCE, method.period, iteration // 3):
+            return
+        best, recent, self._watched = self._best, np.min(self._watched, axis=0), []
+        self._best = recent if best is None else np.minimum(best, recent)
+        signals.close(~np.isfinite(engine.curvature), outcomes.NOT_FINITE)
+        if best is None:
+            return
+        same_optimality, same_objective = recent >= best - 16 * engine.eps * np.abs(best)
+        stuck = signals.moving & same_objective
+        method.close_stalled(signals, stuck, stuck & same_optimality)
+
+    def confirm(self, start: bool = False) -> None:
+        """Judge the open signals by their fresh optimality, and set the rest moving."""
+        optimality, signals = self._method.optimality, self._signals
+        signals.close(~np.isfinite(optimality), outcomes.NOT_FINITE)
+        if self._tolerant:
+            signals.close(optimality <= self._goal, outcomes.CONVERGED)
+        if self._noise is not None:
+            signals.close(self._engine.misfit <= self._noise, outcomes.NOISE_LEVEL)
+        if self._tolerant and not start and np.count_nonzero(signals.open):
+            # The recurrence had drifted. Ask it for a factor of 4, and give up without a true 2.
+            waited = ~signals.moving
+            signals.close(waited & (optimality > self._last_fresh / 4), outcomes.STALLED)
+            self._last_fresh = np.where(waited, optimality, self._last_fresh)
+            self._trigger = np.minimum(self._trigger, optimality / 16)
+            self._best, self._watched = None, []
+        signals.moving = signals.open.copy()
+
+    def finish(self, stopped: bool) -> list[Outcome]:
+        """End whatever is still open, and return every signal's outcome."""
+        method, signals = self._method, self._signals
+        if stopped:
+            last = outcomes.STOPPED
+        elif self._tolerant:
+            last = outcomes.OUT_OF_ITERATIONS.plus(method.advice)
+        else:
+            signals.close(method.optimality == 0, outcomes.CONVERGED)
+            signals.close(~np.isfinite(method.optimality), outcomes.NOT_FINITE)
+            last = outcomes.RAN_ITS_COURSE.plus(method.advice)
+        return [outcome or last for outcome in signals.outcomes]

@@ -1,0 +1,58 @@
+"""The arguments of `reconstruct` that steer the iteration."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.model.result import FrameBounds, enclosure
+
+DEFAULT_MAXITER = 10_000
+
+
+@dataclass(frozen=True)
+class Options:
+    rtol: float
+    maxiter: int
+    noise: np.ndarray | None = None
+    bounds: tuple[float, float] | None = None
+    relaxation: float | None = None
+
+
+def read_options(
+    rtol: Any, maxiter: Any, noise: Any, bounds: Any, relaxation: Any, real: np.dtype
+) -> Options:
+    """Check the arguments and fill in the defaults for the precision `real`."""
+    if relaxation is not None:
+        relaxation = checks.number("relaxation", relaxation, positive=True)
+    if noise is not None:
+        noise = checks.numeric_array("noise", noise)
+        if (
+            noise.dtype.kind in "bc"
+            or noise.ndim > 1
+            or not (np.isfinite(noise) & (noise >= 0)).all()
+        ):
+            raise ValueError(
+                "noise must be a finite 2-norm that is not negative, or one per signal"
+            )
+    return Options(
+        (1e-5 if real == np.float32 else 1e-8) if rtol is None else checks.number("rtol", rtol),
+        DEFAULT_MAXITER if maxiter is None else checks.integer("maxiter", maxiter),
+        noise,
+        None if bounds is None else _read_bounds(bounds),
+        relaxation,
+    )
+
+
+def _read_bounds(bounds: Any) -> tuple[float, float]:
+    if isinstance(bounds, FrameBounds) and not bounds.converged:
+        raise ValueError("bounds have not converged; give frame_bounds a larger maxiter or rtol")
+    try:
+        lower, upper = enclosure(bounds) if isinstance(bounds, FrameBounds) else bounds
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds must be a pair (A, B) or a FrameBounds, got {bounds!r}") from None
+    lower, upper = checks.number("bounds", lower), checks.number("bounds", upper)
+    if not 0 < lower <= upper:
+        raise ValueError(f"bounds must satisfy 0 < A <= B, as a frame's do; got ({lower}, {upper})")
+    return lower, upper

@@ -1,0 +1,91 @@
+"""Every way in which one signal's reconstruction can end, with what to tell the user."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from largeframes.model.result import Status
+from largeframes.operators import maps
+
+
+class Outcome(NamedTuple):
+    status: Status
+    message: str
+
+    def plus(self, note: str) -> "Outcome":
+        return Outcome(self.status, f"{self.message} {note}") if note else self
+
+
+CONVERGED = Outcome(Status.CONVERGED, "Converged: the gradient fell to rtol.")
+NOISE_LEVEL = Outcome(Status.NOISE_LEVEL, "Converged: the misfit fell to the noise level.")
+STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
+RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol=0 asks.")
+OUT_OF_ITERATIONS = Outcome(
+    Status.MAX_ITERATIONS,
+    "Reached maxiter before rtol. Raise maxiter, or speed up convergence with method='cg', "
+    "a preconditioner or a regularizer.",
+)
+STALLED = Outcome(
+    Status.STALLED,
+    "Progress ended above rtol, as it does at the level of round-off. Loosen rtol, or use "
+    "double precision for the coefficients and the frame.",
+)
+OSCILLATES = Outcome(
+    Status.STALLED,
+    "method='greedy-euclidean' oscillates without converging, as it does on noisy "
+    "coefficients. Use method='greedy' or 'cg'.",
+)
+STEP_TOO_LONG = Outcome(
+    Status.DIVERGED,
+    "Diverging: relaxation is above 2/B, or the upper of the bounds is too small. Lower "
+    "relaxation, correct bounds (see frame_bounds), or use method='greedy' or 'cg'.",
+)
+WRONG_ADJOINT = Outcome(Status.DIVERGED, maps.WRONG_ADJOINT)
+NOT_FINITE = Outcome(
+    Status.DIVERGED,
+    "An operator returned NaN or infinity. Check the frame, regularizer and preconditioner.",
+)
+
+_SPAN_REMEDY = (
+    "x is one of many signals that fit. Add a regularizer, measure more coefficients, or "
+    "reduce the signal's dimension."
+)
+DOES_NOT_SPAN = Outcome(
+    Status.NOT_A_FRAME,
+    f"Not a frame: the unerased, unsaturated vectors do not span the signal space. {_SPAN_REMEDY}",
+)
+UNVERIFIED = Outcome(
+    Status.MAX_ITERATIONS,
+    "verify could not tell within maxiter whether the surviving vectors form a frame; at best "
+    "they form a very ill-conditioned one. Raise maxiter, or add a regularizer.",
+)
+
+
+def too_few(surviving: int, dimensions: int) -> Outcome:
+    return Outcome(
+        Status.NOT_A_FRAME,
+        f"Not a frame: only {surviving:,} real values are neither erased nor saturated, and the "
+        f"signal has {dimensions:,} real dimensions. {_SPAN_REMEDY}",
+    )
+
+
+def severity(status: Status) -> int:
+    return list(Status).index(status)
+
+
+def combine(outcomes: list[Outcome]) -> Outcome:
+    """Return the worst status of a batch, with a message that says which signals had which."""
+    groups = defaultdict(list)
+    for signal, outcome in enumerate(outcomes):
+        groups[outcome].append(signal)
+    if len(groups) == 1:
+        return outcomes[0]
+    ranked = sorted(groups, key=lambda outcome: -severity(outcome.status))
+    sentences = [f"{_name_signals(groups[outcome])}: {outcome.message}" for outcome in ranked[:4]]
+    if len(ranked) > len(sentences):
+        sentences.append("See statuses for the others.")
+    return Outcome(ranked[0].status, " ".join(sentences))
+
+
+def _name_signals(signals: list[int]) -> str:
+    more = f" and {len(signals) - 8} more" if len(signals) > 8 else ""
+    return f"Signal{'s' * (len(signals) > 1)} {', '.join(map(str, signals[:8]))}{more}"

@@ -1,0 +1,149 @@
+"""What `reconstruct` and `frame_bounds` return."""
+
+import enum
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """An answer was returned that should not be trusted; the text names a remedy.
+
+    Examples
+    --------
+    >>> import warnings, largeframes as lf
+    >>> with warnings.catch_warnings(action="ignore", category=lf.ConvergenceWarning):
+    ...     lf.reconstruct([[1.0, 1.0]], [2.0]).converged
+    False
+    """
+
+
+class Status(enum.Enum):
+    """Why a reconstruction ended, from the best outcome to the worst.
+
+    Examples
+    --------
+    >>> import largeframes as lf
+    >>> lf.reconstruct([[2.0]], [1.0]).status is lf.Status.CONVERGED
+    True
+    """
+
+    CONVERGED = "converged"  #: the gradient fell to ``rtol``
+    NOISE_LEVEL = "noise_level"  #: the misfit fell to ``noise``
+    STOPPED = "stopped"  #: the callback asked to stop
+    MAX_ITERATIONS = "max_iterations"  #: ``maxiter`` was reached
+    STALLED = "stalled"  #: progress ended above ``rtol``
+    NOT_A_FRAME = "not_a_frame"  #: the surviving vectors do not determine the signal
+    DIVERGED = "diverged"  #: the steps are too long, or the operator is faulty
+
+
+SUCCESSES = (Status.CONVERGED, Status.NOISE_LEVEL)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Reconstruction:
+    r"""A reconstructed signal, and how far it can be trusted.
+
+    For a batch, `x`, `residuals`, `step_sizes` and `error_estimate` have a last axis over the
+    signals, and `status` is the worst of `statuses`.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The signal, shaped ``frame.dims``.
+    status : Status
+        Why the iteration ended.
+    message : str
+        The same in words, with a remedy after a failure.
+    iterations : int
+        The number of steps taken.
+    applications : int
+        How often :math:`T` and :math:`T^*` were applied, together. A batch counts as one.
+    residuals : numpy.ndarray
+        :math:`\|g\|` relative to its value at :math:`y = 0`, from iteration 0.
+    step_sizes : numpy.ndarray
+        The step of each iteration.
+    error_estimate : float or numpy.ndarray
+        An estimate of :math:`\|x - y\|`: a bound if true ``bounds`` were given, and infinite
+        when there is too little to go on.
+    statuses : tuple of Status
+        The status of each signal.
+
+    Examples
+    --------
+    >>> import largeframes as lf
+    >>> result = lf.reconstruct([[2.0]], [1.0])
+    >>> result.x, result.converged, result.iterations
+    (array([0.5]), True, 1)
+    """
+
+    x: np.ndarray
+    status: Status
+    message: str
+    iterations: int
+    applications: int
+    residuals: np.ndarray
+    step_sizes: np.ndarray
+    error_estimate: float | np.ndarray
+    statuses: tuple[Status, ...]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every signal reached ``rtol`` or the noise level."""
+        return self.status in SUCCESSES
+
+    def __repr__(self) -> str:
+        return (
+            f"Reconstruction({self.status.name}, x={self.x.dtype}{list(self.x.shape)}, "
+            f"iterations={self.iterations}, error_estimate={np.max(self.error_estimate):.2g})"
+        )
+
+
+def warn_if_failed(result: Reconstruction, rtol: float) -> Reconstruction:
+    """Warn the caller's caller of a failure that neither ``rtol=0`` nor a callback asked for."""
+    if rtol > 0 and not result.converged and result.status is not Status.STOPPED:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+@dataclass(frozen=True)
+class FrameBounds:
+    r"""The optimal constants in :math:`A \|x\|^2 \le \|T x\|^2 \le B \|x\|^2`.
+
+    It unpacks as ``(lower, upper)``, and `reconstruct` accepts it as ``bounds``.
+
+    Attributes
+    ----------
+    lower, upper : float
+        :math:`A` and :math:`B`. `lower` is 0 if the vectors are not a frame.
+    converged : bool
+        Whether both are as accurate as was asked. If not, the true bounds lie further apart.
+    rtol : float
+        The relative accuracy that was asked.
+
+    Examples
+    --------
+    >>> import largeframes as lf
+    >>> lf.FrameBounds(1.0, 3.0).rate
+    0.5
+    """
+
+    lower: float
+    upper: float
+    converged: bool = True
+    rtol: float = 0.0
+
+    @property
+    def rate(self) -> float:
+        """The frame algorithm's guaranteed error reduction per step, ``(B - A) / (B + A)``."""
+        return (self.upper - self.lower) / (self.upper + self.lower) if self.upper else 1.0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+
+def enclosure(bounds: FrameBounds) -> tuple[float, float]:
+    """Return the bounds widened by their tolerance, as Lanczos approaches them from inside."""
+    return bounds.lower * (1 - bounds.rtol), bounds.upper * (1 + bounds.rtol)

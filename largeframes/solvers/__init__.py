@@ -1,1 +1,0 @@
-"""The reconstruction problem, the methods, and the driver that runs one on the other."""
