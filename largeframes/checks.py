@@ -80,6 +80,19 @@ def working_dtype(*dtypes: np.dtype) -> np.dtype:
     return with_field(precision(dtypes[0]), any(dtype.kind == "c" for dtype in dtypes))
 
 
+def plain_array(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return `values` as the kernels need them, copying only if they are not so already."""
+    array = np.ascontiguousarray(values, dtype)
+    return array if array.flags.aligned else array.copy()
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a view that cannot be written to. numba compiles apart for those that can."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
     """Return a fresh array of indices into `size` items, negatives counted from the end."""
     if value.size and value.dtype.kind not in "iu":

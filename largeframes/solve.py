@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,8 +17,9 @@ from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Method
 from largeframes.methods.choose import choose_method
 from largeframes.methods.loop import Observer, iterate
+from largeframes.model.operators import read_operators
 from largeframes.model.options import DEFAULT_MAXITER, Options, read_options
-from largeframes.model.request import Request, is_absent, read_request
+from largeframes.model.request import Request, read_request
 from largeframes.model.result import FrameBounds, Reconstruction, warn_if_failed
 from largeframes.operators.convert import OperatorLike
 
@@ -32,14 +32,16 @@ def reconstruct(
     *,
     erased: checks.Selector | None = None,
     saturation: checks.Saturation | None = None,
+    weights: ArrayLike | None = None,
     noise: ArrayLike | None = None,
-    method: str = "cg",
+    method: str = "auto",
     bounds: tuple[float, float] | FrameBounds | None = None,
     relaxation: float | None = None,
     regularizer: OperatorLike | float | None = None,
     preconditioner: OperatorLike | Literal["diagonal"] | None = None,
     x0: ArrayLike | None = None,
     rtol: float | None = None,
+    accuracy: float | None = None,
     maxiter: int | None = None,
     verify: bool = False,
     callback: Callback | None = None,
@@ -51,9 +53,9 @@ def reconstruct(
     saturated, or the whole line if it is erased. The result minimises
 
     .. math:: \tfrac12 \|r\|^2 + \tfrac12 \|R y\|^2, \qquad
-              r = \mathrm{clip}(T y, \mathrm{lo}, \mathrm{hi}) - T y
+              r = w \, (\mathrm{clip}(T y, \mathrm{lo}, \mathrm{hi}) - T y)
 
-    by steps along :math:`g = T^* r - R^* R y`, at one :math:`T` and one :math:`T^*` each.
+    by steps along :math:`g = T^* w r - R^* R y`, at one :math:`T` and one :math:`T^*` each.
 
     Parameters
     ----------
@@ -70,11 +72,15 @@ def reconstruct(
         A limit ``λ`` for ``±λ``, or ``(lower, upper)`` with None for an open side. A limit may
         be an array that broadcasts to ``frame.dimsd``. Values at or beyond a limit are
         saturated; for complex values, each part on its own.
+    weights : array_like, optional
+        :math:`w`: one number per coefficient, not negative, or an array that broadcasts. Zero
+        erases. `noise` and `bounds` are then those of the weighted coefficients.
     noise : float or array_like, optional
         The 2-norm of the noise, or one per signal. Iteration stops once :math:`\|r\|` is down
         to it, and the error estimate includes it.
-    method : {"cg", "greedy", "classical", "chebyshev", "greedy-euclidean"}
-        The last two cannot handle saturation, and the last needs exact coefficients.
+    method : {"auto", "cg", "greedy", "classical", "chebyshev", "greedy-euclidean"}
+        "auto" is "cg". The last two cannot handle saturation, and the last needs exact
+        coefficients.
     bounds : tuple or FrameBounds, optional
         The true frame bounds ``(A, B)`` of the surviving vectors. They make the error estimate
         a bound. "classical" and "chebyshev" estimate bounds if they are given none.
@@ -91,6 +97,9 @@ def reconstruct(
         Stop once a freshly computed :math:`\|g\|` is this fraction of its value at zero. The
         default is 1e-8, or 1e-5 in single precision. With 0, run `maxiter` iterations and do
         not warn.
+    accuracy : float, optional
+        In place of `rtol`, go on until ``error_estimate`` is this fraction of the signal's norm.
+        If noise or round-off puts that out of reach, the status is ``STALLED``.
     maxiter : int, optional
         The most iterations to take; 10,000 by default.
     verify : bool
@@ -131,23 +140,34 @@ def reconstruct(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
     given = checks.numeric_array("coefficients", coefficients)
-    options = read_options(rtol, maxiter, noise, bounds, relaxation, checks.precision(given.dtype))
+    real = checks.precision(given.dtype)
+    options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy)
+    operators = read_operators(frame, regularizer, preconditioner)
     chosen = choose_method(
         method,
         saturated=saturation is not None,
-        regularized=not is_absent(regularizer) or preconditioner is not None,
+        regularized=operators.regularizer is not None or preconditioner is not None,
         relaxed=relaxation is not None,
     )
-    keeps_residual = chosen.keeps_residual or noise is not None or saturation is not None
+    dtype = checks.working_dtype(given.dtype, operators.dtype)
+    batch = max(1, given.size // operators.frame.shape[0])
+    copied = batch > 1 or given.dtype != dtype or not given.flags.c_contiguous
+    require_memory(
+        operators,
+        dtype,
+        batch=batch,
+        keeps_residual=chosen.keeps_residual or noise is not None,
+        saturated=saturation is not None,
+        weighted=weights is not None,
+        extra=copied * given.size * dtype.itemsize,
+    )
     request = read_request(
-        frame,
-        coefficients if np.ma.isMaskedArray(coefficients) else given,
-        options,
-        partial(require_memory, keeps_residual=keeps_residual),
+        operators,
+        coefficients if isinstance(coefficients, np.ma.MaskedArray) else given,
         erased=erased,
         saturation=saturation,
-        regularizer=regularizer,
-        preconditioner=preconditioner,
+        weights=weights,
+        noise=options.noise,
         x0=x0,
     )
     result = _solve(request, options, chosen, bool(verify), callback, bool(progress))
@@ -175,10 +195,11 @@ def _solve(
     spectrum = SpectrumOnDemand(problem, options.bounds)
     method = chosen(engine, options, spectrum)
 
+    assessor = Assessor(problem, method, findings)
     with _observer(request, method, callback, progress) as observe:
-        run = iterate(method, observe)
+        run = iterate(method, observe, assessor.shortfalls if options.accuracy else None)
 
-    assessment = Assessor(problem, method, findings).assess(run)
+    assessment = assessor.assess(run)
     signals = slice(None) if request.batched else 0
     return Reconstruction(
         x=request.shaped(engine.signals(last=True)),
@@ -190,6 +211,7 @@ def _solve(
         step_sizes=run.steps[:, signals],
         error_estimate=assessment.errors if request.batched else float(assessment.errors[0]),
         statuses=assessment.statuses,
+        path=engine.path,
     )
 
 

@@ -6,6 +6,7 @@ from helpers import check_operator, frame_with_bounds, normal, opaque, real_matr
 from numpy.testing import assert_allclose
 
 import largeframes as lf
+from largeframes.forms.gabor import Gabor
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
@@ -109,8 +110,8 @@ def test_dual_and_tight_frames_match_dense_formulas(name):
 
 
 def test_closed_forms_apply_the_frame_once(monkeypatch):
-    calls, analyse = [], lf.GaborFrame._matvec
-    monkeypatch.setattr(lf.GaborFrame, "_matvec", lambda *args: calls.append(1) or analyse(*args))
+    calls, analyse = [], Gabor.forward
+    monkeypatch.setattr(Gabor, "forward", lambda *args: calls.append(1) or analyse(*args))
     for derive in (lf.dual_frame, lf.tight_frame):
         derive(2 * lf.GaborFrame(25, "hann", 5, channels=8)) @ np.ones(25)
     assert len(calls) == 2

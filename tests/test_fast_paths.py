@@ -154,6 +154,7 @@ def test_storage_follows_the_documented_formula(type, level, per_n):
     frame, _, c, erased = damaged(2**22, type)
     c = np.clip(c, -level, level) if level else c
     lf.reconstruct(frame, c, erased=erased, saturation=level, rtol=0.1)
+    frame = lf.DCTFrame(2**22, frame.support, type=type)  # one that has no tables yet
     tracemalloc.start()
     lf.reconstruct(frame, c, erased=erased, saturation=level, rtol=0.1)
     peak = tracemalloc.get_traced_memory()[1]

@@ -14,7 +14,7 @@ RELEASE = Path(__file__).parent / "data" / "released-0.1.0"
 PROMISED = json.loads((RELEASE / "interface.json").read_text())
 
 #: Defaults that have another spelling now, and mean the same for every released call.
-RESPELT = {}
+RESPELT = {("reconstruct", "method"): "'auto'"}
 
 
 @pytest.mark.parametrize("name", PROMISED["names"])

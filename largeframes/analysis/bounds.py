@@ -6,16 +6,18 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.checks import Seed
+from largeframes.diagnostics.frame_check import count_objection
 from largeframes.diagnostics.spectrum import lanczos_bounds
 from largeframes.engines.choose import build_engine, require_memory
-from largeframes.model.measurements import zero_measurements
+from largeframes.forms.base import ONE
+from largeframes.kernels.spans import EXACT
+from largeframes.model.measurements import unerased_kinds, zero_measurements
+from largeframes.model.operators import Operators, read_operators
 from largeframes.model.options import DEFAULT_MAXITER
 from largeframes.model.problem import Problem
 from largeframes.model.result import ConvergenceWarning, FrameBounds
-from largeframes.operators.convert import OperatorLike, as_operator
+from largeframes.operators.convert import OperatorLike
 from largeframes.operators.maps import frame_map
-from largeframes.operators.masks import split_masks
-from largeframes.operators.structure import diagonal_frame_operator
 
 
 def frame_bounds(
@@ -57,24 +59,11 @@ def frame_bounds(
     >>> round(bounds.lower, 6), round(bounds.upper, 6)
     (1.0, 3.0)
     """
-    frame, dropped = split_masks(as_operator("T", T))
+    operators = read_operators(T, name="T")
     if checks.number("rtol", rtol, positive=True) >= 1:
         raise ValueError(f"rtol must be below 1, got {rtol}")
     maxiter = DEFAULT_MAXITER if maxiter is None else checks.integer("maxiter", maxiter, minimum=1)
-    rng = checks.generator(rng)
-    if dropped is None and (diagonal := diagonal_frame_operator(frame)) is not None:
-        return FrameBounds(float(diagonal.min()), float(diagonal.max()))
-    lanczos_vectors = 5 * frame.dtype.itemsize * int(frame.shape[1])
-    require_memory(
-        frame, frame.dtype, batch=1, plain=True, keeps_residual=False, extra=lanczos_vectors
-    )
-    analysis = frame_map(frame, frame.dtype)
-    analysis.check_adjoint()
-    n, d = analysis.shape
-    kept = np.ones(n, bool) if dropped is None else ~dropped.repeat(n // len(dropped))
-    data = zero_measurements(kept, checks.precision(frame.dtype))
-    engine = build_engine(Problem(analysis, data), keeps_residual=False)
-    bounds = lanczos_bounds(engine, rtol, maxiter, rng, singular=bool(data.exact[0] < d))
+    bounds = find_bounds(operators, rtol, maxiter, checks.generator(rng))
     if not bounds.converged:
         warnings.warn(
             f"frame_bounds has not converged in {maxiter} steps, so the true bounds lie outside "
@@ -83,3 +72,31 @@ def frame_bounds(
             stacklevel=2,
         )
     return bounds
+
+
+def known_diagonal(operators: Operators) -> np.ndarray | None:
+    """Return the diagonal of ``S``, with the frame's mask, if that is all of ``S``."""
+    dropped = operators.dropped
+    if dropped is None:
+        return operators.frame.diagonal_gram
+    gram = operators.frame.gram(ONE * ~dropped) if dropped.ndim == 1 else None
+    return gram.diagonal if gram and gram.whole else None
+
+
+def find_bounds(
+    operators: Operators, rtol: float, maxiter: int, rng: np.random.Generator
+) -> FrameBounds:
+    """Return the bounds of the frame with its mask, converged or not."""
+    if (diagonal := known_diagonal(operators)) is not None:
+        if not np.isfinite(diagonal).all():
+            raise ValueError("the frame holds or returns NaN or infinity")
+        return FrameBounds(float(diagonal.min()), float(diagonal.max()))
+    (n, d), dtype = operators.frame.shape, operators.dtype
+    require_memory(operators, dtype, extra=5 * dtype.itemsize * d)  # the Lanczos vectors
+    frame = frame_map(operators.frame, dtype)
+    frame.check_adjoint()
+    masks = [] if operators.dropped is None else [operators.dropped[None]]
+    kept = unerased_kinds(masks, (1, n), frame.range.parts)[0] == EXACT
+    problem = Problem(frame, zero_measurements(kept, checks.precision(dtype)))
+    singular = count_objection(problem, 0) is not None
+    return lanczos_bounds(build_engine(problem, keeps_residual=False), rtol, maxiter, rng, singular)

@@ -1,21 +1,44 @@
 """Operators that are functions of a frame's frame operator ``S``."""
 
 import math
-import warnings
 
 import numpy as np
 import pylops
 import scipy.fft
 
 from largeframes import checks
-from largeframes.analysis.bounds import frame_bounds
-from largeframes.model.result import ConvergenceWarning, enclosure
-from largeframes.operators.base import BatchOperator
+from largeframes.analysis.bounds import find_bounds, known_diagonal
+from largeframes.forms.base import Field, Form, is_real
+from largeframes.model.operators import read_operators
+from largeframes.model.options import DEFAULT_MAXITER
+from largeframes.model.result import enclosure
+from largeframes.operators.base import BatchOperator, FormOperator, on_columns
 from largeframes.operators.convert import OperatorLike, as_operator, shape_of
-from largeframes.operators.structure import diagonal_frame_operator
+from largeframes.operators.simplify import simplify
 
 _BOUNDS_RTOL = 0.05
 _LARGEST_DEGREE = 1_000_000
+
+
+class _Simplified(FormOperator):
+    """A frame that is applied as a solve applies it, which PyLops cannot for every composition."""
+
+    def __init__(self, frame: pylops.LinearOperator) -> None:
+        self.frame = frame
+        super().__init__(
+            dtype=frame.dtype,
+            dims=shape_of(frame.dims),
+            dimsd=shape_of(frame.dimsd),
+            clinear=frame.clinear,
+            forceflat=frame.forceflat,
+        )
+
+    @property
+    def form(self) -> Form:
+        return self._remember(None, lambda: simplify(self.frame))
+
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
+        return np.array(super()._matvec(x))  # a form may return a buffer of someone else's
 
 
 class _FunctionOfS(BatchOperator):
@@ -26,17 +49,31 @@ class _FunctionOfS(BatchOperator):
         dims = shape_of(frame.dims)
         super().__init__(dtype=frame.dtype, dims=dims, dimsd=dims, clinear=frame.clinear)
 
+    def _structure(self) -> tuple[Form, np.ndarray]:
+        """Return the frame's form, and where its signals are real."""
+
+        def read() -> tuple[Form, np.ndarray]:
+            form = simplify(self.frame)
+            return form, is_real(form.input_field(Field.ANY))
+
+        return self._remember(None, read)
+
+    def _project(self, x: np.ndarray) -> np.ndarray:
+        """Drop imaginary parts that no signal has, on which ``S`` is no frame operator."""
+        real = self._structure()[1]
+        if x.dtype.kind != "c" or not real.any():
+            return x
+        return x.real if real.all() else np.where(real, x.real.T, x.T).T
+
     def _normal(self, x: np.ndarray) -> np.ndarray:
-        if x.ndim == 1:
-            return self.frame.rmatvec(self.frame.matvec(x))
-        return self.frame.rmatmat(self.frame.matmat(x))
+        form = self._structure()[0]
+        return self._project(on_columns(lambda rows: form.adjoint(form.forward(rows)), x))
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
         return self._normal(x)
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        result = self._apply(x)
-        return result.copy() if np.may_share_memory(result, x) else result
+        return np.array(self._apply(self._project(x)))
 
     _rmatvec = _matvec
 
@@ -92,18 +129,18 @@ class _ChebyshevPower(_FunctionOfS):
 
 def _times_power(T: OperatorLike, power: float) -> pylops.LinearOperator:
     frame = as_operator("T", T)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        bounds = frame_bounds(frame, rtol=_BOUNDS_RTOL, rng=0)
+    operators = read_operators(frame)
+    bounds = find_bounds(operators, _BOUNDS_RTOL, DEFAULT_MAXITER, np.random.default_rng(0))
     if bounds.lower == 0 or not bounds.converged:
         raise ValueError(
             "T is not a frame, or is too ill-conditioned to tell: its lower bound is at most "
             f"{bounds.lower:.2g}, against an upper bound of {bounds.upper:.2g}"
         )
-    if (diagonal := diagonal_frame_operator(frame)) is not None:
-        return frame @ _DiagonalPower(frame, np.asarray(diagonal**power))
+    if (diagonal := known_diagonal(operators)) is not None:
+        return _Simplified(frame) @ _DiagonalPower(frame, np.asarray(diagonal**power))
     if bounds.lower == bounds.upper:
-        return frame @ _DiagonalPower(frame, np.asarray(bounds.upper**power))
-    return frame @ _ChebyshevPower(frame, power, *enclosure(bounds))
+        return _Simplified(frame) @ _DiagonalPower(frame, np.asarray(bounds.upper**power))
+    return _Simplified(frame) @ _ChebyshevPower(frame, power, *enclosure(bounds))
 
 
 def frame_operator(T: OperatorLike) -> pylops.LinearOperator:

@@ -86,8 +86,8 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--dct-type", type=int, choices=(2, 3), default=2, help="the type of that DCT (default 2)")
     add(
         "--method",
-        default="cg",
-        help="cg (default), greedy, classical, chebyshev or greedy-euclidean",
+        default="auto",
+        help="auto (the default), cg, greedy, classical, chebyshev or greedy-euclidean",
     )
     add("--bounds", type=float, nargs=2, metavar=("A", "B"), help="the true frame bounds")
     add("--relaxation", type=float, help="the step of the classical method")

@@ -1,18 +1,26 @@
 """Each signal's final outcome and error estimate, from all that a solve has learnt."""
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from largeframes.diagnostics.frame_check import Finding
-from largeframes.methods.base import Knowledge, Method
+from largeframes.methods.base import Estimate, Knowledge, Method
 from largeframes.methods.loop import Run
 from largeframes.model import outcomes
 from largeframes.model.outcomes import Outcome
 from largeframes.model.problem import Problem
 from largeframes.model.result import SUCCESSES, Status
+
+#: A misfit that is this share of the data gets a remark, unless noise was declared.
+_LARGE_MISFIT = 0.1
+
+#: So does an error estimate that is this share of the signal. The estimate can be a few times
+#: too low, and an error of 1% must not pass without a word.
+_LARGE_ERROR = 1e-3
 
 _NOISIER = "The misfit is well above noise, so noise may be too small."
 _MEANINGLESS = "But the error may be as large as the signal: see error_estimate."
@@ -30,32 +38,89 @@ class Assessor:
     method: Method
     findings: list[Finding]
 
+    def shortfalls(self, chosen: np.ndarray, fresh: bool) -> np.ndarray:
+        """Return by what factor each chosen signal's gradient must still fall for ``accuracy``.
+
+        It is at most 1 where that is met, or where more iterations would gain little.
+        """
+        accuracy = self.method.options.accuracy or math.inf
+        norms, factors = self._norms(), np.zeros(len(chosen))
+        for signal in chosen.nonzero()[0].tolist():
+            if not self.findings[signal].objection:
+                known = Knowledge(
+                    norms[signal], self._noise(signal), self.findings[signal].lower, fresh
+                )
+                estimate = self.method.estimate_error(signal, known)
+                lasting = estimate.noise + estimate.rounding
+                room = accuracy * norms[signal] - lasting
+                allowed = room if room > 0 else lasting
+                factors[signal] = estimate.iteration / max(allowed, sys.float_info.min)
+        return factors
+
     def assess(self, run: Run) -> Assessment:
         """Judge every signal of a finished run."""
-        norms = np.sqrt(self.method.engine.squared_signal()).tolist()
+        norms, scales = self._norms(), self.problem.data.scales.tolist()
         judged = [self._judge(run, signal, norm) for signal, norm in enumerate(norms)]
+        overall = outcomes.combine([outcome for outcome, _ in judged])
         return Assessment(
-            outcomes.combine([outcome for outcome, _ in judged]),
+            outcomes.with_remarks(overall, self._remarks(judged, norms)),
             tuple(outcome.status for outcome, _ in judged),
-            np.array([error for _, error in judged]),
+            np.array([each.total / scale for (_, each), scale in zip(judged, scales, strict=True)]),
         )
 
-    def _judge(self, run: Run, signal: int, norm: float) -> tuple[Outcome, float]:
+    def _norms(self) -> list[float]:
+        return np.sqrt(self.method.engine.squared_signal()).tolist()
+
+    def _judge(self, run: Run, signal: int, norm: float) -> tuple[Outcome, Estimate]:
         """Return the outcome and the error of one signal, whose scaled norm is `norm`."""
         outcome, finding = run.outcomes[signal], self.findings[signal]
-        scale = float(self.problem.data.scales[signal])
-        self._check_range(signal, norm / scale)
+        self._check_range(signal, norm / float(self.problem.data.scales[signal]))
         if outcome.status is Status.DIVERGED:
-            return outcome, math.inf
+            return outcome, Estimate(math.inf)
         if finding.objection:
-            return finding.objection, math.inf
-        outcome, noise = self._noise(outcome, signal, scale)
-        known = Knowledge(norm, noise, finding.lower, run.fresh)
+            return finding.objection, Estimate(math.inf)
+        noise, misfit = self._noise(signal), math.sqrt(max(self.method.engine.misfit[signal], 0))
+        best_fit = outcome.status is Status.CONVERGED and self.problem.regularizer is None
+        noisier = best_fit and misfit > 2 * noise > 0
+        known = Knowledge(norm, misfit if noisier else noise, finding.lower, run.fresh)
         estimate = self.method.estimate_error(signal, known)
-        outcome = outcome.plus(estimate.note)
+        outcome = self._against_accuracy(outcome, estimate, norm)
+        outcome = outcome.plus(_NOISIER if noisier else "").plus(estimate.note)
         if math.inf > estimate.total > norm > 0 and outcome.status in SUCCESSES:
             outcome = outcome.plus(_MEANINGLESS)
-        return outcome, estimate.total / scale
+        return outcome, estimate
+
+    def _against_accuracy(self, outcome: Outcome, estimate: Estimate, norm: float) -> Outcome:
+        """Let the error estimate decide an outcome that ``accuracy`` has a say in."""
+        accuracy = self.method.options.accuracy
+        if accuracy is None or not (outcome.status in SUCCESSES or outcome is outcomes.STALLED):
+            return outcome
+        if estimate.total > accuracy * norm:
+            return outcomes.out_of_reach(by_noise=estimate.noise > estimate.rounding)
+        return outcome if outcome is outcomes.NOISE_LEVEL else outcomes.ACCURATE
+
+    def _remarks(self, judged: list[tuple[Outcome, Estimate]], norms: list[float]) -> list[str]:
+        """Return what a caller should know about signals that succeeded, of the worst of them."""
+        engine, options = self.method.engine, self.method.options
+        misfit = error = 0.0
+        for signal, ((outcome, estimate), norm) in enumerate(zip(judged, norms, strict=True)):
+            if outcome.status in SUCCESSES and engine.misfit_at_zero[signal]:
+                if not self._noise(signal):
+                    misfit = max(misfit, engine.misfit[signal] / engine.misfit_at_zero[signal])
+                if outcome.status is Status.CONVERGED and norm and estimate.iteration < math.inf:
+                    error = max(error, (estimate.iteration + estimate.rounding) / norm)
+        remarks = []
+        if misfit > _LARGE_MISFIT**2:
+            remarks.append(
+                f"the fit misses the coefficients by {math.sqrt(misfit):.0%} of their norm. If "
+                "that is noise, pass noise; if not, check that they come from this frame."
+            )
+        if error > _LARGE_ERROR and options.accuracy is None:
+            remarks.append(
+                f"the error may still be {error:.2g} times the signal's norm, as a small gradient "
+                "hides a larger error in an ill-conditioned frame. Pass accuracy to go on."
+            )
+        return remarks
 
     def _check_range(self, signal: int, norm: float) -> None:
         engine = self.method.engine
@@ -67,14 +132,11 @@ class Assessor:
                     f"the signal overflows {engine.dtype}; rescale frame or coefficients"
                 )
 
-    def _noise(self, outcome: Outcome, signal: int, scale: float) -> tuple[Outcome, float]:
-        """Return the scaled noise to allow for, which is more than was given if that is false."""
-        engine, declared = self.method.engine, self.method.options.noise
+    def _noise(self, signal: int) -> float:
+        """Return the noise that was declared, scaled as the data is."""
+        declared = self.method.options.noise
         if declared is None:
-            return outcome, 0.0
-        noise = float(np.resize(declared, engine.batch)[signal]) * scale
-        misfit = math.sqrt(engine.misfit[signal])
-        best_fit = outcome.status is Status.CONVERGED and self.problem.regularizer is None
-        if best_fit and misfit > 2 * noise > 0:
-            return outcome.plus(_NOISIER), misfit
-        return outcome, noise
+            return 0.0
+        return float(declared.flat[signal % declared.size]) * float(
+            self.problem.data.scales[signal]
+        )

@@ -36,32 +36,42 @@ class Finding(NamedTuple):
 
 def examine(problem: Problem, verify: bool, maxiter: int) -> list[Finding]:
     """Count each signal's surviving vectors, and with `verify` test their span."""
-    dimensions = problem.frame.shape[1]
     tested: dict[bytes, Finding] = {}
     findings = []
-    for surviving, kinds in zip(problem.data.exact, problem.data.kinds, strict=True):
-        if surviving < dimensions and problem.regularizer is None:
-            findings.append(Finding(outcomes.too_few(int(surviving), dimensions), 0.0, 0))
+    for signal, kinds in enumerate(problem.data.kinds):
+        if objection := count_objection(problem, signal):
+            findings.append(Finding(objection, 0.0, 0))
         elif verify:
             kept = kinds == EXACT
-            key = np.packbits(kept).tobytes()
-            findings.append(tested.get(key) or _verify(problem, kept, maxiter))
+            key = problem.frame_key(kept, signal)
+            findings.append(tested.get(key) or _verify(problem.homogeneous(kept, signal), maxiter))
             tested[key] = findings[-1]._replace(applications=0)
         else:
             findings.append(Finding(None, math.inf, 0))
     return findings
 
 
-def _verify(problem: Problem, kept: np.ndarray, maxiter: int) -> Finding:
-    """Test the vectors at the real columns `kept`, together with any regularizer."""
-    engine = build_engine(problem.homogeneous(kept), keeps_residual=True)
+def count_objection(problem: Problem, signal: int) -> Outcome | None:
+    """Return why a signal's exact values are too few to be a frame, if they are."""
+    if problem.regularizer is not None:
+        return None
+    dimensions, surviving = problem.frame.shape[1], int(problem.data.exact[signal])
+    if surviving < dimensions:
+        return outcomes.too_few(surviving, dimensions)
+    determined = problem.most_determined(signal)
+    return outcomes.too_narrow(determined, dimensions) if determined < dimensions else None
+
+
+def _verify(problem: Problem, maxiter: int) -> Finding:
+    """Test the vectors of a homogeneous problem, together with any regularizer."""
+    engine = build_engine(problem, keeps_residual=True)
     height, d = problem.frame.shape
     height += problem.regularizer.shape[0] if problem.regularizer else 0
     small = d <= _DENSE_DIMENSIONS and height * d <= _DENSE_ENTRIES
     objection, lower = _chase_null_vector(engine, _ITERATIONS_BEFORE_DENSE if small else maxiter)
     if objection is None or not small:
         return Finding(objection, lower, engine.applications)
-    lower = _dense_lower_bound(problem, kept, engine.eps)
+    lower = _dense_lower_bound(problem, engine.eps)
     return Finding(None if lower else outcomes.DOES_NOT_SPAN, lower, engine.applications + 1)
 
 
@@ -91,14 +101,16 @@ def _chase_null_vector(engine: Engine, maxiter: int) -> tuple[Outcome | None, fl
     return outcomes.UNVERIFIED, lower
 
 
-def _dense_lower_bound(problem: Problem, kept: np.ndarray, eps: float) -> float:
+def _dense_lower_bound(problem: Problem, eps: float) -> float:
     """Return the lower frame bound, or 0 if the rank is short by NumPy's usual tolerance."""
     basis = np.eye(problem.frame.shape[1], dtype=problem.data.targets.dtype)
     blocks = []
     for operator in filter(None, (problem.frame, problem.regularizer)):
         blocks.append(np.empty((len(basis), operator.shape[0]), basis.dtype))
         operator.forward(basis, blocks[-1])
-    matrix = np.hstack([blocks[0][:, kept], *blocks[1:]]).astype(float)
+    if problem.data.weights is not None:
+        blocks[0] *= problem.data.weights.repeat(problem.frame.range.parts, axis=1)
+    matrix = np.hstack([blocks[0][:, problem.data.kinds[0] == EXACT], *blocks[1:]]).astype(float)
     if matrix.shape[1] < len(basis):
         return 0.0
     singular = svdvals(matrix)

@@ -43,9 +43,10 @@ class SpectrumOnDemand:
 def estimate_spectrum(problem: Problem) -> tuple[float, float, int]:
     """Return bounds that hold for every signal's unerased vectors, and the applications spent."""
     lower, upper, applications = np.inf, 0.0, 0
-    masks = {row.tobytes(): row for row in problem.data.kinds != ERASED}
-    for kept in masks.values():
-        engine = build_engine(problem.homogeneous(kept), keeps_residual=False)
+    masks = problem.data.kinds != ERASED
+    distinct = {problem.frame_key(kept, signal): signal for signal, kept in enumerate(masks)}
+    for signal in distinct.values():
+        engine = build_engine(problem.homogeneous(masks[signal], signal), keeps_residual=False)
         found = lanczos_bounds(engine, _ESTIMATE_RTOL, _ESTIMATE_MAXITER, np.random.default_rng(0))
         low, high = enclosure(found)
         lower, upper = min(lower, low or np.inf), max(upper, high)

@@ -14,6 +14,9 @@ from largeframes.model.measurements import Measurements
 
 _LINE_SEARCH_LIMIT = 60
 
+#: By bytes per number. The curvature holds the fourth power of the frame's scale.
+_LARGEST_GAIN = {4: 1e15, 8: 1e60}
+
 
 class Engine(ABC):
     """The misfit of a batch of signals ``y``, and a line through each along a direction ``p``.
@@ -27,6 +30,8 @@ class Engine(ABC):
 
     preconditioned = False
 
+    path = ""  #: the engine's name, and why it was chosen
+
     signal: np.ndarray  #: ``y``, one real row per signal, in the engine's own order
     squared_gradient: np.ndarray  #: ``‖g‖²``
     descent: np.ndarray  #: ``<g, z>``
@@ -34,6 +39,7 @@ class Engine(ABC):
     preconditioner_norm: np.ndarray  #: roughly: the largest ``‖z‖² / <g, z>`` seen
     squared_gradient_at_zero: np.ndarray
     misfit: np.ndarray  #: ``‖r‖²``
+    misfit_at_zero: np.ndarray
     objective: np.ndarray  #: ``‖r‖² + ‖R y‖²``
     slope: np.ndarray  #: ``<T p, r>``
     curvature: np.ndarray  #: ``‖T p‖²`` over the active coefficients, plus ``‖R p‖²``
@@ -50,11 +56,26 @@ class Engine(ABC):
     def start(self, x0: np.ndarray | None = None) -> None:
         """Put a new engine at its starting point, given in the caller's order and units."""
         self.refresh(at_zero=True)
-        self.squared_gradient_at_zero = self.squared_gradient
+        self.squared_gradient_at_zero, self.misfit_at_zero = self.squared_gradient, self.misfit
+        self._check_gain()
         if x0 is not None:
             # Where the gradient vanishes at zero, zero is the answer, and no tolerance has a scale.
             self.set_signals(x0 * (self.squared_gradient > 0)[:, None])
             self.refresh()
+
+    def _check_gain(self) -> None:
+        """Refuse a frame whose scale, once squared, would overflow or vanish without a trace."""
+        limit = _LARGEST_GAIN[self.dtype.itemsize]
+        gain = np.maximum.reduce(ratio(self.squared_gradient, self.misfit)) ** 0.5
+        if not gain <= limit or (gain < 1 / limit and self._has_gradient()):
+            raise ValueError(
+                "frame holds or returns NaN or infinity, or its scale with any weights lies "
+                f"outside {1 / limit:g} to {limit:g}, the range that {self.dtype} can work in"
+            )
+
+    @abstractmethod
+    def _has_gradient(self) -> bool:
+        """Return whether any entry of ``g`` is not zero, though its square may be."""
 
     @abstractmethod
     def refresh(self, at_zero: bool = False) -> None:
@@ -74,7 +95,7 @@ class Engine(ABC):
 
     @abstractmethod
     def normal(self, vectors: np.ndarray) -> np.ndarray:
-        """Return ``(S + R*R) v`` for the unerased coefficients. Spoils the iteration's state."""
+        """Return ``(S + R*R) v`` for the unerased coefficients. Spoils ``y``, ``g`` and ``p``."""
 
     def precondition(self, vectors: np.ndarray) -> np.ndarray:
         """Return the preconditioned `vectors`."""
@@ -116,8 +137,13 @@ class Engine(ABC):
             previous = np.where(inside, curvature, np.nan)
         return np.maximum(steps, 0)
 
-    def _extrapolate_misfit(self, steps: np.ndarray) -> None:
-        """Carry the misfit along its parabola, for engines that keep no residual."""
-        self.misfit = self.objective = self.misfit + steps * (
-            steps * self.curvature - 2 * self.slope
-        )
+    def _extrapolate_objective(self, steps: np.ndarray) -> None:
+        """Carry the objective along its parabola, for engines that keep no residual."""
+        self.objective = self.objective + steps * (steps * self.curvature - 2 * self.slope)
+
+    def _note_preconditioner(self, squared_length: np.ndarray) -> None:
+        """Learn from a new ``z``, whose ``‖z‖²`` this is, what the preconditioner is like."""
+        if (self.descent <= 0)[self.squared_gradient > 0].any():
+            raise ValueError("preconditioner must be positive definite, but <g, M g> <= 0")
+        seen = ratio(squared_length, self.descent)
+        self.preconditioner_norm = np.maximum(self.preconditioner_norm, seen)

@@ -1,62 +1,124 @@
-"""Choosing the fastest engine that can represent a problem, and the memory it will take."""
+"""Choosing the fastest engine that can hold a problem, and knowing the memory it will take."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import pylops
 
-from largeframes import memory
+from largeframes import checks, memory
 from largeframes.engines.base import Engine
+from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
 from largeframes.engines.toeplitz import ToeplitzEngine, is_awkward
-from largeframes.kernels.transforms.plan import SMALLEST_TILED, tiled_axes
+from largeframes.forms.base import Form
+from largeframes.forms.cosine import Cosine
+from largeframes.forms.pointwise import listed
+from largeframes.kernels.transforms.plan import SMALLEST_TILED
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
+from largeframes.model.operators import Operators
 from largeframes.model.problem import Problem
-from largeframes.operators.dct import DCTFrame
 from largeframes.operators.maps import Map
 
 
-def _is_tiled(frame: pylops.LinearOperator) -> bool:
-    """Return whether `frame` has a fused path."""
-    return type(frame) is DCTFrame and tiled_axes(tuple(frame.dimsd)) is not None
+class _Task(NamedTuple):
+    """All that the choice depends on, which is known before the data is read."""
+
+    frame: Form
+    regularizer: Form | None
+    preconditioner: Form | None
+    dtype: np.dtype  #: of the coefficients
+    keeps_residual: bool
+    saturated: bool
+    weighted: bool
+
+
+class _Choice(NamedTuple):
+    path: str
+    size: int  #: in bytes, for each signal
+    build: Callable[[Problem], Engine]
 
 
 def build_engine(problem: Problem, keeps_residual: bool) -> Engine:
-    """Return an engine at ``y = 0``; `keeps_residual` asks for an accurate ``‖r‖`` at every step."""
-    frame, data = problem.frame.operator, problem.data
-    n, d = problem.frame.shape
-    operator: Map = problem.frame
-    if type(frame) is DCTFrame and problem.frame.range.kind == "f":
-        plain = problem.regularizer is None and problem.preconditioner is None
-        keeps_residual, flat = keeps_residual or data.saturated, len(frame.dimsd) == 1
-        if plain and _is_tiled(frame):
-            return FusedEngine(frame, data, keeps_residual)
-        if plain and flat and not keeps_residual and n >= SMALLEST_TILED and is_awkward(n):
-            return ToeplitzEngine(problem)
-        if flat and can_stack(n):
-            operator = StackedDCT(
-                n, frame.support[None], frame.type, data.targets.dtype, len(data.targets)
-            )
-    return GeneralEngine(operator, d, data, problem.regularizer, problem.preconditioner)
+    """Return an engine at ``y = 0``; `keeps_residual` asks for an accurate ``‖r‖`` at each step."""
+    data = problem.data
+    choice = _choose(
+        _Task(
+            problem.frame.form,
+            problem.regularizer.form if problem.regularizer else None,
+            problem.preconditioner.form if problem.preconditioner else None,
+            problem.frame.range.dtype,
+            keeps_residual or data.saturated,
+            data.saturated,
+            data.weights is not None,
+        )
+    )
+    engine = choice.build(problem)
+    engine.path = choice.path
+    return engine
 
 
 def require_memory(
-    frame: pylops.LinearOperator,
+    operators: Operators,
     dtype: np.dtype,
     *,
-    batch: int,
-    plain: bool,
-    keeps_residual: bool,
+    batch: int = 1,
+    keeps_residual: bool = False,
+    saturated: bool = False,
+    weighted: bool = False,
     extra: int = 0,
 ) -> None:
-    """Refuse a solve whose workspace and `extra` bytes cannot fit; `plain` has only a frame."""
-    n, d = map(int, frame.shape)
-    if plain and dtype.kind == "f" and _is_tiled(frame):
-        arrays = 1 + keeps_residual + (frame.type == 3)
-        size = (arrays * dtype.itemsize + 2) * n + (3 * dtype.itemsize + 4) * d
-    else:  # our own arrays, and one result of the operator in each direction
-        size = (3 * dtype.itemsize + 2) * n + 6 * dtype.itemsize * d
+    """Refuse a solve for coefficients of `dtype` whose workspace and `extra` bytes cannot fit."""
+    frame = operators.frame
+    forms = frame, operators.regularizer, operators.preconditioner
+    choice = _choose(_Task(*forms, dtype, keeps_residual or saturated, saturated, weighted))
     memory.require(
-        batch * size + extra,
-        f"a frame of shape {(n, d)} with {batch} signal{'s' * (batch > 1)} of coefficients",
+        batch * choice.size + extra,
+        f"a frame of shape {frame.shape} with {batch} signal{'s' * (batch > 1)} of coefficients",
         "Use single precision, fewer signals at once, or a larger machine.",
+    )
+
+
+def _choose(task: _Task) -> _Choice:
+    system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
+    if isinstance(system, CosineSystem):
+        return _Choice(
+            "fused",
+            _fused_bytes(task, system),
+            lambda problem: FusedEngine(system, problem.data, task.keeps_residual),
+        )
+    (n, d), item = task.frame.shape, task.dtype.itemsize
+    # Our own arrays, and one result of the operator in each direction.
+    size = ((3 + 2 * task.weighted) * item + 2) * n + 6 * item * d
+    plain = not (task.regularizer or task.preconditioner or task.weighted or task.keeps_residual)
+    if plain and _is_real_line(task) and n >= SMALLEST_TILED and is_awkward(n):
+        return _Choice("toeplitz", size, ToeplitzEngine)
+    return _Choice(f"general: {system}", size, partial(_general, task))
+
+
+def _fused_bytes(task: _Task, system: CosineSystem) -> int:
+    (n, d), item = system.cosine.shape, task.dtype.itemsize
+    real, outer = checks.precision(task.dtype).itemsize, system.outer
+    arrays = 1 + task.keeps_residual + (system.cosine.kind == 3)
+    copies = task.weighted + (not outer.is_diagonal or outer.is_complex)
+    weights = 2 * (task.weighted or not outer.is_unscaled)
+    diagonals = sum(each.ndim for each in (system.gains, system.penalty, system.inverse))
+    per_coefficient = (arrays + copies) * item + weights * real + 2 * item // real
+    return per_coefficient * n + (3 * item + diagonals * real + 4) * d
+
+
+def _is_real_line(task: _Task) -> bool:
+    """Return whether the frame is a bare one-dimensional DCT, of real data."""
+    return isinstance(task.frame, Cosine) and len(task.frame.grid) == 1 and task.dtype.kind == "f"
+
+
+def _general(task: _Task, problem: Problem) -> Engine:
+    frame, form, data = problem.frame, task.frame, problem.data
+    operator: Map = frame
+    if isinstance(form, Cosine) and _is_real_line(task) and can_stack(n := form.shape[0]):
+        support = listed(form.support, n)[None]
+        operator = StackedDCT(n, support, form.kind, task.dtype, len(data.targets))
+    return GeneralEngine(
+        operator, frame.shape[1], data, problem.regularizer, problem.preconditioner
     )

@@ -1,8 +1,12 @@
-"""The engine for a large DCT frame, held in the order of the tiles from start to end."""
+"""The engine for a large DCT frame, whose vectors stay in the order of the tiles throughout."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
+from largeframes import checks
 from largeframes.engines.base import Engine
+from largeframes.engines.cosine_system import CosineSystem, idle_misfit, in_cosine_order, unit
 from largeframes.kernels.passes import (
     GATHER,
     LOAD,
@@ -10,142 +14,214 @@ from largeframes.kernels.passes import (
     PIECE,
     PULL,
     PUSH,
+    RECUR,
     SCATTER,
     STORE,
+    SUMS,
     TRY_STEP,
     UPDATE,
+    WEIGH,
+    Diagonals,
     Vectors,
-    run_pass,
 )
-from largeframes.kernels.runtime import pool
-from largeframes.kernels.runtime.claims import new_claims
 from largeframes.kernels.runtime.simd import aligned
-from largeframes.kernels.transforms.layout import Layout, SortedSupport, to_tiles
-from largeframes.kernels.transforms.plan import make_plan
+from largeframes.kernels.tiled_dct import Runner
+from largeframes.kernels.transforms.layout import Layout, to_tiles
 from largeframes.model.measurements import Measurements
-from largeframes.operators.dct import DCTFrame
 
 
 class FusedEngine(Engine):
-    """Runs the passes of `kernels.passes`, one signal after another.
+    """Runs the passes of `kernels.passes`, on one real signal after another.
 
-    With `keeps_residual` it carries the residual, as the general engine does. Without, it
-    carries only the gradient, which saves a pass and an array but cannot handle saturation.
+    The DCT is real, so a complex signal is two real ones that share their steps. With
+    `keeps_residual` the engine carries the residual, as the general one does. Without, it carries
+    only the gradient, which saves a pass and an array but cannot handle saturation.
     """
 
-    def __init__(self, frame: DCTFrame, data: Measurements, keeps_residual: bool) -> None:
+    def __init__(self, system: CosineSystem, data: Measurements, keeps_residual: bool) -> None:
         super().__init__(data)
         self.keeps_residual = keeps_residual
-        self._plan = plan = make_plan(tuple(frame.dimsd), self.dtype)
-        sides = (plan.samples, plan.spectrum)
-        self._signal_side, self._coefficient_side = sides if frame.type == 2 else sides[::-1]
-        self._order = SortedSupport(self._signal_side, frame.support, self.dtype)
-        threads = pool.threads_for(frame.shape[0])
-        self._scratch = [aligned(plan.scratch_size + PIECE, self.dtype) for _ in range(threads)]
-        self._claims = new_claims(0)
-        self.signal = np.zeros((self.batch, frame.shape[1]), self.dtype)
+        self._dct = system.cosine.tiled(self.dtype)
+        self._runner = Runner(self._dct)
+        self._parts = data.targets.shape[1] // system.outer.shape[0]
+        self._idle_misfit = idle_misfit(data, system.outer)
+        moved = in_cosine_order(data, system.outer)
+        self._targets, self._weigh = moved.targets, WEIGH * (moved.weights is not None)
+        self._read_diagonals(system)
+        self.signal = np.zeros((self.batch, self._parts * system.cosine.shape[1]), self.dtype)
         self._gradients = np.zeros(self.signal.shape, self.dtype)
-        self._vectors = list(map(self._allocate, self.signal, self._gradients, data.kinds))
+        weights = [self.signal[0, :0]] if moved.weights is None else self._tiled(moved.weights)
+        self._vectors = [
+            self._allocate(signal, gradient, kinds, weights[row // self._parts % len(weights)])
+            for row, (signal, gradient, kinds) in enumerate(
+                zip(
+                    self._halves(self.signal),
+                    self._halves(self._gradients),
+                    self._tiled(self._interleaved(moved.kinds)),
+                    strict=True,
+                )
+            )
+        ]
 
-    def _allocate(self, signal: np.ndarray, gradient: np.ndarray, kinds: np.ndarray) -> Vectors:
-        side, spectrum = self._coefficient_side, self._plan.spectrum
-        slots = side.tiles * side.tile_size
-        # Zeroing these would be serial work; a pass writes or masks each value before it is used.
-        work = aligned(spectrum.tiles * spectrum.tile_size, self.dtype, np.empty)
-        change = work if side is spectrum else aligned(slots, self.dtype)
-        deviation = aligned(slots, self.dtype) if self.keeps_residual else change
-        tiled_kinds = np.zeros(slots, np.uint8)  # padding counts as erased
-        to_tiles(side, kinds, tiled_kinds)
-        direction = np.empty_like(signal)
-        order = (self._order.starts, self._order.offsets)
-        return Vectors(signal, gradient, direction, *order, work, change, deviation, tiled_kinds)
+    def _read_diagonals(self, system: CosineSystem) -> None:
+        gains, self._phases = system.gains, None
+        if gains.dtype.kind == "c":  # the engine then holds the signal turned by these phases
+            gains, self._phases = np.asarray(np.abs(gains)), unit(gains)
+        self._diagonals, self._penalty = None, self.zeros
+        self.preconditioned = bool((system.inverse != 1).any())
+        if self.preconditioned:
+            self.preconditioner_norm = self.zeros
+        if self.preconditioned or system.penalty.any() or (gains != 1).any():
+            self._diagonals = Diagonals(*map(self._sorted, (gains, system.penalty, system.inverse)))
+
+    def _sorted(self, diagonal: np.ndarray) -> np.ndarray:
+        if diagonal.ndim == 0:
+            return np.full(PIECE, diagonal, self.dtype)
+        result = np.empty(len(diagonal), self.dtype)
+        self._dct.order.sort(diagonal, result, 1.0)
+        return result
+
+    def _tiled(self, rows: Iterable[np.ndarray]) -> list[np.ndarray]:
+        """Return each row in the order of the coefficients' tiles. Their padding is 0: erased."""
+        results = []
+        for row in rows:
+            results.append(aligned(self._dct.slots, row.dtype))
+            to_tiles(self._dct.coefficient_side, row, results[-1])
+        return results
+
+    def _halves(self, rows: np.ndarray) -> np.ndarray:
+        """View signals in the engine's order, real parts and then imaginary ones, as real ones."""
+        return rows.reshape(len(rows) * self._parts, -1)
+
+    def _interleaved(self, rows: np.ndarray) -> list[np.ndarray]:
+        """View rows in the caller's order, where the parts alternate, as real ones."""
+        return [row[part :: self._parts] for row in rows for part in range(self._parts)]
+
+    def _allocate(
+        self, signal: np.ndarray, gradient: np.ndarray, kinds: np.ndarray, weights: np.ndarray
+    ) -> Vectors:
+        vectors = self._dct.vectors(signal)
+        return vectors._replace(
+            gradient=gradient,
+            direction=np.empty_like(signal),
+            deviation=aligned(len(kinds), self.dtype) if self.keeps_residual else vectors.change,
+            kinds=kinds,
+            weights=weights,
+        )
 
     def refresh(self, at_zero: bool = False) -> None:
-        side = self._coefficient_side
         if not at_zero:
             self._scatter(self.zeros, self.signal)
-            self._run(side, PULL | STORE, self.zeros)
+            self._on_coefficients(PULL | STORE)
+        scales = self.data.scales.repeat(self._parts)
         for vectors, targets, scale in zip(
-            self._vectors, self.data.targets, self.data.scales, strict=True
+            self._vectors, self._interleaved(self._targets), scales, strict=True
         ):
-            to_tiles(side, targets, vectors.deviation, scale, None if at_zero else vectors.change)
-        residual = UPDATE if self.keeps_residual else MASK
-        self.misfit = self.objective = self._run(side, LOAD | residual | PUSH, self.zeros)[0]
-        self._gather(self.zeros, recur=False)
+            image = None if at_zero else vectors.change
+            to_tiles(self._dct.coefficient_side, targets, vectors.deviation, scale, image)
+        self._settle(UPDATE if self.keeps_residual else MASK, self.zeros)
+
+    def _has_gradient(self) -> bool:
+        return bool(self._gradients.any())
 
     def aim(self, momenta: np.ndarray) -> None:
-        self.slope = self._scatter(momenta)
+        self.slope, self._bend, self._pull = self._scatter(momenta)
         if self.keeps_residual:
-            sums = self._run(self._coefficient_side, PULL | STORE | TRY_STEP, self.zeros)
-            self.slope, self.curvature, _ = sums
+            sums = self._on_coefficients(PULL | STORE | TRY_STEP)
+            self.slope, self.curvature = sums[0] - self._pull, sums[1] + self._bend
         else:
-            self.curvature = self._run(self._coefficient_side, PULL | MASK | PUSH, self.zeros)[0]
+            self.curvature = self._on_coefficients(PULL | MASK | PUSH)[0] + self._bend
 
     def try_step(self, steps: np.ndarray) -> np.ndarray:
-        return self._run(self._coefficient_side, TRY_STEP, steps)
+        slope, curvature, misfit = self._on_coefficients(TRY_STEP, steps)[:3]
+        pull = self._pull + steps * self._bend
+        objective = misfit + self._idle_misfit + self._penalty + steps * (self._pull + pull)
+        return np.array([slope - pull, curvature + self._bend, objective])
 
     def advance(self, steps: np.ndarray) -> None:
         if self.keeps_residual:
-            sums = self._run(self._coefficient_side, LOAD | UPDATE | PUSH, steps)
-            self.misfit = self.objective = sums[0]
+            self._settle(UPDATE, steps)
         else:
-            self._extrapolate_misfit(steps)
-        self._gather(steps, recur=not self.keeps_residual)
+            self._extrapolate_objective(steps)
+            self._gather(steps, RECUR)
+            self.misfit = self.objective - self._penalty
 
     def normal(self, vectors: np.ndarray) -> np.ndarray:
+        # With a step of -1, the recurrence adds the image of the direction to a zero gradient.
         self._scatter(self.zeros, vectors)
-        self._run(self._coefficient_side, PULL | MASK | PUSH, self.zeros)
-        self._gather(self.zeros, recur=False)
+        self._on_coefficients(PULL | MASK | PUSH)
+        self._gradients[:] = 0
+        self._gather(self.zeros - 1, RECUR)
         return self._gradients.copy()
 
+    def precondition(self, vectors: np.ndarray) -> np.ndarray:
+        if not (self.preconditioned and self._diagonals):
+            return vectors
+        halves = self._halves(vectors)
+        return (halves * np.resize(self._diagonals.inverse, halves.shape[1])).reshape(vectors.shape)
+
     def set_signals(self, signals: np.ndarray) -> None:
-        for natural, tiled, scale in zip(signals, self.signal, self.data.scales, strict=True):
-            self._order.sort(np.array(natural), tiled, scale)
+        scales = self.data.scales.repeat(self._parts)
+        natural = self._interleaved(self._turned(signals, self._phases))
+        for source, tiled, scale in zip(natural, self._halves(self.signal), scales, strict=True):
+            self._dct.order.sort(source, tiled, scale)
 
     def signals(self, last: bool = False) -> np.ndarray:
         result = self._gradients if last else np.empty_like(self.signal)
-        for natural, tiled, scale in zip(result, self.signal, self.data.scales, strict=True):
-            self._order.unsort(tiled, natural, 1 / scale)
-        return result
+        scales, natural = self.data.scales.repeat(self._parts), self._interleaved(result)
+        for target, tiled, scale in zip(natural, self._halves(self.signal), scales, strict=True):
+            self._dct.order.unsort(tiled, target, 1 / scale)
+        return self._turned(result, None if self._phases is None else self._phases.conj())
+
+    def _turned(self, signals: np.ndarray, phases: np.ndarray | None) -> np.ndarray:
+        if phases is None:
+            return signals
+        dtype = checks.with_field(self.dtype, True)
+        values = np.ascontiguousarray(signals, self.dtype).view(dtype)
+        return np.multiply(values, phases, dtype=dtype).view(self.dtype)
+
+    def _settle(self, residual: int, steps: np.ndarray) -> None:
+        """Make the residual by the action `residual`, and get the gradient from it."""
+        self.misfit = self._on_coefficients(LOAD | residual | PUSH, steps)[0] + self._idle_misfit
+        self._gather(steps)
+        self.objective = self.misfit + self._penalty
 
     def _scatter(self, momenta: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
-        """Turn the direction towards the gradient, or towards `sources`, and begin ``T p``."""
-        self.applications += 1
-        states = self._vectors
-        if sources is not None:
-            states = [
-                state._replace(gradient=row) for state, row in zip(states, sources, strict=True)
-            ]
-        return self._run(self._signal_side, SCATTER | PUSH, momenta, states=states)[0]
+        """Update the direction, or set it to `sources`, and begin ``T p``.
 
-    def _gather(self, steps: np.ndarray, recur: bool) -> None:
+        Return ``<p, g>``, ``‖R p‖²`` and ``<R p, R y>``.
+        """
         self.applications += 1
-        self.squared_gradient, self.overlap, _ = self._run(
-            self._signal_side, PULL | GATHER, steps, recur
-        )
-        self.descent = self.squared_gradient
+        states, diagonals = self._vectors, self._diagonals
+        if sources is not None:
+            pairs = zip(states, self._halves(sources), strict=True)
+            states = [state._replace(gradient=row) for state, row in pairs]
+            diagonals = diagonals and diagonals._replace(inverse=np.ones(PIECE, self.dtype))
+        return self._run(self._dct.signal_side, SCATTER | PUSH, momenta, states, diagonals)[:3]
+
+    def _gather(self, steps: np.ndarray, recur: int = 0) -> None:
+        self.applications += 1
+        side, actions = self._dct.signal_side, PULL | GATHER | recur
+        sums = self._run(side, actions, steps, self._vectors, self._diagonals)
+        self.squared_gradient, self.overlap, self.descent, length, self._penalty = sums
+        if self.preconditioned:
+            self._note_preconditioner(length)
+
+    def _on_coefficients(self, actions: int, steps: np.ndarray | None = None) -> np.ndarray:
+        steps = self.zeros if steps is None else steps
+        return self._run(self._dct.coefficient_side, actions | self._weigh, steps, self._vectors)
 
     def _run(
         self,
         side: Layout,
         actions: int,
         factors: np.ndarray,
-        recur: bool = False,
-        states: list[Vectors] | None = None,
+        states: list[Vectors],
+        diagonals: Diagonals | None = None,
     ) -> np.ndarray:
-        """Run one pass for each signal, and return its three sums per signal."""
-        sums = np.zeros((self.batch, side.tiles, 3))
-        shared = (actions, side is self._plan.spectrum, side.tile_size, self._plan.tables)
-        for row, state in enumerate(states or self._vectors):
-            previous, self._claims = self._claims, new_claims(side.tiles)
-            own = (state, factors[row], recur, sums[row], self._claims, previous)
-            pool.run(
-                run_pass,
-                side.tiles,
-                len(self._scratch),
-                *shared,
-                *own,
-                scratch=self._scratch,
-                claims=self._claims,
-            )
-        return np.add.reduce(sums, axis=1).T
+        """Run one pass for each real signal, and return its sums, each with one entry a signal."""
+        sums = np.zeros((self.batch, SUMS))
+        for row, state in enumerate(states):
+            signal = row // self._parts
+            sums[signal] += self._runner.run(side, actions, state, factors[signal], diagonals)
+        return sums.T

@@ -4,13 +4,9 @@ import numpy as np
 
 from largeframes.engines.base import Engine
 from largeframes.kernels import rows
-from largeframes.kernels.rows import ratio
 from largeframes.kernels.spans import ERASED, EXACT
 from largeframes.model.measurements import Measurements
-from largeframes.operators.maps import Map, OperatorMap
-
-#: By bytes per number. The curvature holds the fourth power of the frame's scale.
-_LARGEST_GAIN = {4: 1e15, 8: 1e60}
+from largeframes.operators.maps import Map, OperatorMap, Weighted
 
 
 class _Term:
@@ -34,6 +30,8 @@ class GeneralEngine(Engine):
         preconditioner: OperatorMap | None = None,
     ) -> None:
         super().__init__(data)
+        if data.weights is not None:
+            frame = Weighted(frame, data.weights)
         self._fit = _Term(frame, data.kinds, self.dtype)
         self.signal, self._direction, self._gradient, self._spare = (
             np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
@@ -55,18 +53,9 @@ class GeneralEngine(Engine):
         if penalty is not None:
             np.negative(penalty.change, out=penalty.deviation)
         GeneralEngine.advance(self, self.zeros)
-        if at_zero:
-            self._check_gain()
 
-    def _check_gain(self) -> None:
-        """Refuse a frame whose scale, once squared, would overflow or vanish without a trace."""
-        limit = _LARGEST_GAIN[self.dtype.itemsize]
-        gain = np.maximum.reduce(ratio(self.squared_gradient, self.misfit)) ** 0.5
-        if not gain <= limit or (gain < 1 / limit and (self._gradient.any() or self._spare.any())):
-            raise ValueError(
-                f"frame holds or returns NaN or infinity, or its scale lies outside {1 / limit:g} "
-                f"to {limit:g}, the range that {self.dtype} can work in"
-            )
+    def _has_gradient(self) -> bool:
+        return bool(self._gradient.any() or self._spare.any())
 
     def aim(self, momenta: np.ndarray) -> None:
         rows.update_direction(self._direction, self._gradient, momenta)
@@ -129,7 +118,4 @@ class GeneralEngine(Engine):
             return
         self._preconditioner.forward(new, self._gradient)
         self.descent = rows.dot(new, self._gradient)
-        if (self.descent <= 0)[self.squared_gradient > 0].any():
-            raise ValueError("preconditioner must be positive definite, but <g, M g> <= 0")
-        length = rows.dot(self._gradient, self._gradient)
-        self.preconditioner_norm = np.maximum(self.preconditioner_norm, ratio(length, self.descent))
+        self._note_preconditioner(rows.dot(self._gradient, self._gradient))

@@ -9,6 +9,8 @@ import numpy as np
 import scipy.fft
 
 from largeframes.engines.general import GeneralEngine
+from largeframes.forms.cosine import Cosine
+from largeframes.forms.pointwise import listed
 from largeframes.kernels import rows
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.spans import ERASED
@@ -34,11 +36,13 @@ class ToeplitzEngine(GeneralEngine):
     def __init__(self, problem: Problem) -> None:
         frame = problem.frame
         super().__init__(frame, frame.shape[1], problem.data)
-        n, self._support = frame.shape[0], frame.operator.support
+        n, cosine = frame.shape[0], frame.form
+        assert isinstance(cosine, Cosine)
+        self._support = listed(cosine.support, n)
         self._length = scipy.fft.next_fast_len(2 * n - 1, real=True)
         kept = (self.data.kinds != ERASED).astype(float)
         self._weights = np.ones(len(self._support), self.dtype)
-        if frame.operator.type == 2:
+        if cosine.kind == 2:
             cosines = scipy.fft.irfft(kept, 2 * n)
             hankel = cosines[:, 1:]
         else:
@@ -60,7 +64,8 @@ class ToeplitzEngine(GeneralEngine):
     def advance(self, steps: np.ndarray) -> None:
         self._spare *= -steps[:, None]
         self._spare += self._gradient
-        self._extrapolate_misfit(steps)
+        self._extrapolate_objective(steps)
+        self.misfit = self.objective
         self._accept_gradient(steps)
 
     def normal(self, vectors: np.ndarray) -> np.ndarray:

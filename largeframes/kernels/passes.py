@@ -27,6 +27,13 @@ STORE = 64  #: keep the tile in `change`
 TRY_STEP = 128
 PUSH = 256  #: begin the transform towards the other side
 
+# What changes those actions.
+RECUR = 512  #: what `GATHER` collects is ``S p``, by which the gradient changes
+WEIGH = 1024  #: multiply by the weights after `PULL` and before `PUSH`
+
+#: How many sums a tile can give.
+SUMS = 5
+
 #: Signal values are handled this many at a time; the scratch array ends with room for them.
 PIECE = 256
 
@@ -43,6 +50,18 @@ class Vectors(NamedTuple):
     change: np.ndarray  #: ``T p``; the work array itself when coefficients lie in row tiles
     deviation: np.ndarray
     kinds: np.ndarray
+    weights: np.ndarray
+
+
+class Diagonals(NamedTuple):
+    """Factors on the signal's side, all empty if there are none.
+
+    Each has one entry per signal value, or is a constant that is repeated `PIECE` times.
+    """
+
+    gains: np.ndarray  #: applied before the transform
+    penalty: np.ndarray  #: ``R* R``
+    inverse: np.ndarray  #: the preconditioner
 
 
 @reduction
@@ -58,40 +77,108 @@ def _prefetch_vectors(vectors: Vectors, start: int, i: int, signal: bool) -> Non
 
 
 @reduction
-def _scatter(vectors: Vectors, index: int, tile: np.ndarray, momentum: float) -> float:
+def _piece(diagonals: Diagonals, vectors: Vectors, start: int) -> Diagonals:
+    """Return the diagonals from `start` on."""
+    (gains, penalty, inverse), size = diagonals, len(vectors.signal)
+    return Diagonals(
+        gains[start if len(gains) == size else 0 :],
+        penalty[start if len(penalty) == size else 0 :],
+        inverse[start if len(inverse) == size else 0 :],
+    )
+
+
+@reduction
+def _scatter(
+    vectors: Vectors,
+    diagonals: Diagonals,
+    index: int,
+    tile: np.ndarray,
+    scaled: np.ndarray,
+    momentum: float,
+    sums: np.ndarray,
+) -> None:
+    """Update and spread the direction, and sum ``<p, g>``, ``‖R p‖²`` and ``<R p, R y>``."""
     for i in range(len(tile)):
         tile[i] = 0
-    slope, end = 0.0, vectors.starts[index + 1]
+    slope, bend, pull, end = 0.0, 0.0, 0.0, vectors.starts[index + 1]
+    plain = len(diagonals.gains) == 0
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
-        direction, offsets = vectors.direction[own], vectors.offsets[own]
-        slope += spans.update_direction(direction, vectors.gradient[own], momentum)
+        direction, gradient, offsets = (
+            vectors.direction[own],
+            vectors.gradient[own],
+            vectors.offsets[own],
+        )
+        if plain:
+            slope += spans.update_direction(direction, gradient, momentum)
+        else:
+            (gains, penalty, inverse), signal = (
+                _piece(diagonals, vectors, start),
+                vectors.signal[own],
+            )
+            for i in range(len(offsets)):
+                scaled[i] = inverse[i] * gradient[i]
+            spans.update_direction(direction, scaled, momentum)
+            for i in range(len(offsets)):
+                value = np.float64(direction[i])
+                slope += value * gradient[i]
+                bend += penalty[i] * value * value
+                pull += penalty[i] * value * signal[i]
+                scaled[i] = gains[i] * value
+        values = direction if plain else scaled
         for i in range(len(offsets)):
-            tile[offsets[i]] = direction[i]
-            _prefetch_vectors(vectors, start, i, False)
-    return slope
+            tile[offsets[i]] = values[i]
+            _prefetch_vectors(vectors, start, i, not plain)
+    sums[0], sums[1], sums[2] = slope, bend, pull
 
 
 @reduction
 def _gather(
-    vectors: Vectors, index: int, tile: np.ndarray, found: np.ndarray, step: float, recur: bool
-) -> tuple[float, float]:
-    """Take the tile as the new gradient or, with `recur`, as the ``S p`` that changes it."""
-    squares, overlap, end = 0.0, 0.0, vectors.starts[index + 1]
+    vectors: Vectors,
+    diagonals: Diagonals,
+    index: int,
+    tile: np.ndarray,
+    found: np.ndarray,
+    step: float,
+    recur: bool,
+    sums: np.ndarray,
+) -> None:
+    """Move the signal, and get the new gradient from the tile.
+
+    The sums are ``‖g‖²``, ``<g, z>`` with the old ``z`` and the new, ``‖z‖²`` and ``‖R y‖²``.
+    """
+    squares = overlap = descent = length = energy = 0.0
+    plain, end = len(diagonals.gains) == 0, vectors.starts[index + 1]
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
         gradient, offsets = vectors.gradient[own], vectors.offsets[own]
-        for i in range(len(offsets)):  # a loop of its own, so that the next one vectorises
+        signal, direction = vectors.signal[own], vectors.direction[own]
+        for i in range(len(offsets)):  # a loop of its own, so that the next ones vectorise
             found[i] = tile[offsets[i]]
             _prefetch_vectors(vectors, start, i, True)
+        spans.move(signal, direction, step)
+        if plain:
+            for i in range(len(offsets)):
+                old = np.float64(gradient[i])
+                new = old - step * found[i] if recur else np.float64(found[i])
+                gradient[i] = new
+                squares += new * new
+                overlap += new * old
+            continue
+        gains, penalty, inverse = _piece(diagonals, vectors, start)
         for i in range(len(offsets)):
-            old = np.float64(gradient[i])
-            new = old - step * found[i] if recur else np.float64(found[i])
+            old, value = np.float64(gradient[i]), np.float64(signal[i])
+            image = np.float64(gains[i]) * found[i]
+            changed = old - step * (image + penalty[i] * np.float64(direction[i]))
+            new = changed if recur else image - penalty[i] * value
             gradient[i] = new
             squares += new * new
-            overlap += new * old
-        spans.move(vectors.signal[own], vectors.direction[own], step)
-    return squares, overlap
+            overlap += new * inverse[i] * old
+            descent += new * inverse[i] * new
+            length += (new * inverse[i]) ** 2
+            energy += penalty[i] * value * value
+    sums[0], sums[1], sums[2] = squares, overlap, squares if plain else descent
+    sums[3], sums[4] = length, energy
 
 
 @helper
@@ -109,8 +196,8 @@ def run_pass(
     tile_size: int,
     tables: Tables,
     vectors: Vectors,
+    diagonals: Diagonals,
     factor: float,
-    recur: bool,
     sums: np.ndarray,
     claims: np.ndarray,
     previous_claims: np.ndarray,
@@ -130,14 +217,15 @@ def run_pass(
             transform_rows(tables, index, vectors.work, scratch, np.bool_(False))
         elif actions & PULL:
             transform_columns(tables, index, scratch, vectors.work, np.bool_(True))
+        if actions & PULL and actions & WEIGH:
+            spans.multiply(tile, vectors.weights[own])
         if actions & LOAD and not in_rows:
             _copy(tile, vectors.change[own])
         if actions & SCATTER:
-            sums[index, 0] = _scatter(vectors, index, tile, factor)
+            _scatter(vectors, diagonals, index, tile, scratch[-PIECE:], factor, sums[index])
         if actions & GATHER:
-            sums[index, 0], sums[index, 1] = _gather(
-                vectors, index, tile, scratch[-PIECE:], factor, recur
-            )
+            recur = actions & RECUR != 0
+            _gather(vectors, diagonals, index, tile, scratch[-PIECE:], factor, recur, sums[index])
         if actions & MASK:
             sums[index, 0] = spans.mask(tile, vectors.kinds[own])
         if actions & UPDATE:
@@ -147,6 +235,8 @@ def run_pass(
         if actions & TRY_STEP:
             deviation, change = vectors.deviation[own], vectors.change[own]
             spans.try_step(deviation, change, vectors.kinds[own], factor, sums[index])
+        if actions & PUSH and actions & WEIGH:
+            spans.multiply(tile, vectors.weights[own])
         if actions & PUSH and in_rows:
             transform_rows(tables, index, vectors.work, scratch, np.bool_(True))
         elif actions & PUSH:

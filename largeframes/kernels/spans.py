@@ -69,6 +69,13 @@ def mask(values: np.ndarray, kinds: np.ndarray) -> float:
 
 
 @reduction
+def multiply(values: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply in place."""
+    for i in range(len(factors)):
+        values[i] *= factors[i]
+
+
+@reduction
 def update_direction(direction: np.ndarray, gradient: np.ndarray, momentum: float) -> float:
     """Set ``p = g + momentum * p`` and return ``<p, g>``."""
     slope = 0.0

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from largeframes.kernels.runtime import pool
-from largeframes.kernels.runtime.jit import kernel
+from largeframes.kernels.runtime.jit import ENABLED, kernel
 from largeframes.kernels.runtime.simd import Index, Memory, aligned, codelet, lane_count
 
 #: From this many signals on, reading each entry once for a whole cell of them pays.
@@ -17,7 +17,7 @@ _PARTIALS = 4
 
 def multiply(matrix: Any, x: np.ndarray) -> np.ndarray:
     """Return ``matrix @ x`` for a CSR or CSC matrix, by SciPy where that is as fast."""
-    if matrix.dtype.kind == "f" and np.can_cast(x.dtype, matrix.dtype):
+    if ENABLED and matrix.dtype.kind == "f" and np.can_cast(x.dtype, matrix.dtype):
         if x.ndim == 2 and x.shape[1] >= _WIDE_BATCH:
             return _multiply_batch(matrix, x)
         worth_partials = matrix.format == "csr" or matrix.nnz >= 8 * _PARTIALS * matrix.shape[0]

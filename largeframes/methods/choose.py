@@ -25,9 +25,10 @@ def choose_method(
     relaxed: bool = False,
 ) -> type[Method]:
     """Return the method called `name`; `regularized` stands for a preconditioner too."""
+    name = ConjugateGradients.name if isinstance(name, str) and name == "auto" else name
     named = [each for each in _METHODS if isinstance(name, str) and name == each.name]
     if not named:
-        raise ValueError(f"{argument} must be one of {_names(_METHODS)}, got {name!r}")
+        raise ValueError(f"{argument} must be one of 'auto', {_names(_METHODS)}, got {name!r}")
     method = named[0]
     if saturated and not method.handles_saturation:
         able = _names(each for each in _METHODS if each.handles_saturation)

@@ -16,20 +16,18 @@ from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Estimate, Knowledge, Method, Signals, Spectrum
 from largeframes.methods.ritz import History, two_step_ritz
 from largeframes.model import outcomes
-from largeframes.model.options import Options
+from largeframes.model.options import EXPLORED, Options
 from largeframes.operators.maps import adjoint_tolerance
 
 #: A gradient carried by recurrence means nothing below this many round-offs.
 _FLOOR = 4
 
-#: Once the gradient has fallen this far, the iteration has met every part of the spectrum
-#: that holds a visible share of the signal.
-EXPLORED = 1e-4
-
-#: Before that, the Ritz value counts only if the last half of the run lowered it by less.
+#: Before the spectrum is `EXPLORED`, the Ritz value counts only if the last half of the run
+#: lowered it by less than this factor.
 _SETTLED = 2.0
 
 _FALSE_BOUND = "The lower of the bounds is too large, and was not relied on."
+_SINGULAR = "The preconditioner is singular in working precision; it must be positive definite."
 
 
 class LineMethod(Method):
@@ -101,8 +99,9 @@ class LineMethod(Method):
             return Estimate(0.0 if solved_by_zero else math.inf, note=note)
         root, spread = math.sqrt(lower), math.sqrt(max(upper / lower, 1))
         misfit = math.sqrt(max(engine.objective[signal], 0))
-        gradient = math.sqrt(max(engine.descent[signal], 0) / self._preconditioner_norm(signal))
-        distance = gradient / lower
+        distance = self._gradient_norm(signal) / lower
+        if distance == math.inf:
+            return Estimate(distance, note=_SINGULAR)
         if known.fresh or engine.keeps_residual:
             distance = min(distance, misfit / root)
             rounding = spread * (known.norm + misfit / root)
@@ -110,6 +109,20 @@ class LineMethod(Method):
             rounding = spread**2 * known.norm
         drift = 1 if known.fresh else math.sqrt(len(self._records) + 1)
         return Estimate(distance, known.noise / root, 8 * engine.eps * drift * rounding, note)
+
+    def _gradient_norm(self, signal: int) -> float:
+        """Return ``‖g‖``, or the smaller norm that a preconditioner allows if it has earned that.
+
+        A singular preconditioner hides part of the gradient from the iteration and from its Ritz
+        values alike. The sign of it is that the whole gradient does not fall.
+        """
+        whole = self.optimality[signal]
+        seen = max(self.engine.descent[signal], 0) / self._preconditioner_norm(signal)
+        if not self.engine.preconditioned or self.options.bounds:
+            return math.sqrt(whole)
+        if whole <= max(self.options.rtol**2 * self.reference[signal], self.floor[signal]):
+            return math.sqrt(seen)
+        return math.sqrt(whole) if seen > self.engine.eps * whole else math.inf
 
     def _preconditioner_norm(self, signal: int) -> float:
         return self.engine.preconditioner_norm[signal] or 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Method, Signals
-from largeframes.methods.stopping import StoppingRules
+from largeframes.methods.stopping import Shortfalls, StoppingRules
 from largeframes.model.outcomes import Outcome
 
 #: Called after each iteration, with its number. A true return value stops the loop.
@@ -23,11 +23,13 @@ class Run(NamedTuple):
     fresh: bool  #: whether the last of those was computed from the signals
 
 
-def iterate(method: Method, observe: Observer | None = None) -> Run:
+def iterate(
+    method: Method, observe: Observer | None = None, shortfalls: Shortfalls | None = None
+) -> Run:
     """Run `method` until every signal has an outcome, or `observe` returns true."""
     batch, maxiter = method.engine.batch, method.options.maxiter
     signals = Signals(batch)
-    rules = StoppingRules(method, signals)
+    rules = StoppingRules(method, signals, shortfalls)
     steps: list[np.ndarray] = []
     optimality, fresh, stopped = [method.optimality], True, False
     running = np.count_nonzero(signals.open)

@@ -1,5 +1,7 @@
 """The stopping rules, which every method shares and each signal of a batch meets on its own."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from largeframes.methods.base import Method, Signals
@@ -9,6 +11,13 @@ from largeframes.model.outcomes import Outcome
 #: The fewest iterations without a new best optimality or objective that count as a stall.
 _PATIENCE = 40
 
+#: The most that a goal is tightened at once, since the error estimate improves on the way.
+_BOLDEST = 100
+
+#: Given a mask of signals and whether they were just refreshed, returns by what factor the root of
+#: each one's optimality must still fall.
+Shortfalls = Callable[[np.ndarray, bool], np.ndarray]
+
 
 class StoppingRules:
     """Decides which signals still move.
@@ -17,7 +26,8 @@ class StoppingRules:
     whole batch confirms each waiting signal or sends it on.
     """
 
-    def __init__(self, method: Method, signals: Signals) -> None:
+    def __init__(self, method: Method, signals: Signals, shortfalls: Shortfalls | None) -> None:
+        self._shortfalls = shortfalls
         self._method, self._engine, self._signals = method, method.engine, signals
         engine, options = method.engine, method.options
         self._tolerant = options.rtol > 0
@@ -32,11 +42,28 @@ class StoppingRules:
     def review(self, iteration: int) -> None:
         """Look at the running optimality and misfit after a step."""
         signals = self._signals
-        signals.moving &= self._method.optimality > self._trigger  # NaN waits, for `confirm` to end
-        if self._noise is not None:
-            signals.moving &= self._engine.misfit > self._noise
+        if self._shortfalls:
+            self._tighten(signals.moving & ~self._short_of(self._trigger), fresh=False)
+        signals.moving &= self._short_of(self._trigger)  # NaN waits too, for `confirm` to end it
         if self._tolerant:
             self._watch_progress(iteration)
+
+    def _short_of(self, goal: np.ndarray) -> np.ndarray:
+        """Return which signals have reached neither `goal` nor the noise level."""
+        short = self._method.optimality > goal
+        return short if self._noise is None else short & (self._engine.misfit > self._noise)
+
+    def _tighten(self, arrived: np.ndarray, fresh: bool) -> None:
+        """Set a lower goal for the signals that have `arrived` with too large an error."""
+        if not (self._shortfalls and arrived.any()):
+            return
+        method, factors = self._method, self._shortfalls(arrived, fresh)
+        short = factors > 1
+        goal = method.optimality / (2 * np.clip(factors, 1, _BOLDEST)) ** 2
+        self._goal = np.where(short, goal, self._goal)
+        self._trigger = np.where(short, np.maximum(goal, method.floor), self._trigger)
+        if self._noise is not None:
+            self._noise = np.where(short, -1.0, self._noise)
 
     def _watch_progress(self, iteration: int) -> None:
         """End signals that set no record during the last third of the run."""
@@ -57,6 +84,8 @@ class StoppingRules:
         """Judge the open signals by their fresh optimality, and set the rest moving."""
         optimality, signals = self._method.optimality, self._signals
         signals.close(~np.isfinite(optimality), outcomes.NOT_FINITE)
+        if self._shortfalls:
+            self._tighten(signals.open & ~self._short_of(self._goal), fresh=True)
         if self._tolerant:
             signals.close(optimality <= self._goal, outcomes.CONVERGED)
         if self._noise is not None:

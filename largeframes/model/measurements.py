@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
+from largeframes.checks import read_only
 from largeframes.kernels import rows
 from largeframes.kernels.spans import ERASED, EXACT
-from largeframes.operators.limits import Limits, mark_saturated, real_parts
+from largeframes.operators.limits import Limits, broadcast_to_rows, mark_saturated, real_parts
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,21 @@ class Measurements:
     scales: np.ndarray  #: powers of two that bring each row near 1, clear of under- and overflow
     exact: np.ndarray  #: how many values per row are neither erased nor saturated
     saturated: bool
+    #: One per coefficient, in one row or in one for each signal. The targets include them.
+    weights: np.ndarray | None = None
+
+    def weights_of(self, signal: int) -> np.ndarray | None:
+        """Return one signal's weights, as a row."""
+        return None if self.weights is None else self.weights[signal % len(self.weights), None]
 
 
-def zero_measurements(kept: np.ndarray, dtype: np.dtype) -> Measurements:
+def zero_measurements(
+    kept: np.ndarray, dtype: np.dtype, weights: np.ndarray | None = None
+) -> Measurements:
     """Return the measurements of one zero signal, at the columns `kept`."""
-    targets = np.zeros((1, len(kept)), dtype)
-    targets.flags.writeable = False
+    targets, kinds = read_only(np.zeros((1, len(kept)), dtype)), kept[None] * np.uint8(EXACT)
     exact = np.array([np.count_nonzero(kept)])
-    return Measurements(targets, kept[None] * np.uint8(EXACT), np.ones(1), exact, saturated=False)
+    return Measurements(targets, kinds, np.ones(1), exact, saturated=False, weights=weights)
 
 
 def as_rows(name: str, array: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
@@ -58,42 +66,72 @@ def erased_rows(erased: Any, dimsd: tuple[int, ...], batch: int) -> np.ndarray:
     return mask
 
 
+def read_weights(weights: Any, values: np.ndarray, dimsd: tuple[int, ...]) -> np.ndarray:
+    """Return a ``weights`` argument with one row, or one row per signal. Masked ones are 0."""
+    given = checks.numeric_array(
+        "weights", np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights
+    )
+    if given.dtype.kind == "c":
+        raise TypeError("weights must be real")
+    real = checks.precision(values.dtype)
+    if not (given.size and given.min() >= 0 and given.max() <= np.finfo(real).max):
+        raise ValueError(f"weights must be finite in {real}, and not negative")
+    shaped = np.atleast_2d(broadcast_to_rows("weights", given, len(values), dimsd))
+    return checks.plain_array(np.broadcast_to(shaped, (len(shaped), values.shape[1])), real)
+
+
+def unerased_kinds(masks: list[np.ndarray], shape: tuple[int, int], parts: int) -> np.ndarray:
+    """Return `ERASED` or `EXACT` for each real column. A mask with a third axis has the parts."""
+    whole = [mask for mask in masks if mask.ndim == 2]
+    kinds = np.empty(shape, np.uint8)
+    np.logical_not(reduce(np.logical_or, whole) if whole else False, out=kinds.view(bool))
+    kinds *= EXACT
+    if parts == 2:  # both bytes at once, which is many times faster than numpy.repeat
+        kinds = (kinds * np.uint16(0x0101)).view(np.uint8)
+    for mask in masks:
+        if mask.ndim == 3:
+            kinds *= ~mask.reshape(len(mask), -1)
+    return kinds
+
+
 def classify(
-    values: np.ndarray, dtype: np.dtype, masks: list[np.ndarray], limits: Limits | None
+    values: np.ndarray,
+    dtype: np.dtype,
+    masks: list[np.ndarray],
+    limits: Limits | None,
+    weights: np.ndarray | None = None,
 ) -> Measurements:
     """Classify `values`, one signal per row, given masks of erasures and saturation limits."""
-    targets = _read_only(real_parts(_plain(values, dtype)))
-    kinds = np.empty(values.shape, np.uint8)
-    np.logical_not(reduce(np.logical_or, masks) if masks else False, out=kinds.view(bool))
-    kinds *= EXACT
-    if dtype.kind == "c":
-        kinds = kinds.repeat(2, axis=1)
+    targets = read_only(real_parts(checks.plain_array(values, dtype)))
+    if weights is not None:
+        masks = [*masks, weights == 0]
+    kinds = unerased_kinds(masks, values.shape, targets.shape[1] // values.shape[1])
     peaks, unerased = rows.survey(targets, kinds)
     if not np.maximum.reduce(peaks) < np.inf:
         raise _non_finite_error(values, kinds)
-    exact = unerased
     if limits is not None:
-        targets = _read_only(mark_saturated(targets, kinds, limits))
+        targets = read_only(mark_saturated(targets, kinds, limits))
+    if weights is not None:
+        targets = read_only(_weighted(targets, weights))
+    exact = unerased
+    if limits is not None or weights is not None:
         peaks, exact = rows.survey(targets, kinds)
+        if not np.maximum.reduce(peaks) < np.inf:
+            raise ValueError(f"weights times coefficients overflows {targets.dtype}")
     reach = np.finfo(dtype).maxexp - 2
     scales = np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(peaks)[1], -reach), reach))
-    return Measurements(targets, kinds, scales, exact, bool(np.count_nonzero(exact < unerased)))
+    saturated = bool(np.count_nonzero(exact < unerased))
+    return Measurements(targets, kinds, scales, exact, saturated, weights)
 
 
-def _plain(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Return `values` as the kernels need them, copying only if they are not so already."""
-    array = np.ascontiguousarray(values, dtype)
-    return array if array.flags.aligned else array.copy()
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def _weighted(targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    entries = targets.reshape(len(targets), weights.shape[1], -1)
+    with np.errstate(over="ignore", invalid="ignore"):  # erased values can be anything
+        return (entries * weights[..., None]).reshape(targets.shape)
 
 
 def _non_finite_error(values: np.ndarray, kinds: np.ndarray) -> ValueError:
-    bad = ~np.isfinite(values) & (kinds[:, :: kinds.shape[1] // values.shape[1]] != ERASED)
+    bad = ~np.isfinite(values) & (kinds.reshape(*values.shape, -1) != ERASED).any(axis=2)
     signal, index = np.unravel_index(bad.argmax(), bad.shape)
     where = f"flat index {index}" + (f" of signal {signal}" if len(values) > 1 else "")
     return ValueError(

@@ -10,6 +10,10 @@ from largeframes.model.result import FrameBounds, enclosure
 
 DEFAULT_MAXITER = 10_000
 
+#: Once the gradient has fallen this far, the iteration has met every part of the spectrum
+#: that holds a visible share of the signal.
+EXPLORED = 1e-4
+
 
 @dataclass(frozen=True)
 class Options:
@@ -18,14 +22,27 @@ class Options:
     noise: np.ndarray | None = None
     bounds: tuple[float, float] | None = None
     relaxation: float | None = None
+    accuracy: float | None = None  #: with this, `rtol` is only the first goal, and may be tightened
 
 
 def read_options(
-    rtol: Any, maxiter: Any, noise: Any, bounds: Any, relaxation: Any, real: np.dtype
+    real: np.dtype,
+    rtol: Any,
+    maxiter: Any,
+    noise: Any,
+    bounds: Any = None,
+    relaxation: Any = None,
+    accuracy: Any = None,
 ) -> Options:
     """Check the arguments and fill in the defaults for the precision `real`."""
     if relaxation is not None:
         relaxation = checks.number("relaxation", relaxation, positive=True)
+    if accuracy is not None:
+        if rtol is not None:
+            raise ValueError("accuracy takes the place of rtol; give only one of them")
+        accuracy = checks.number("accuracy", accuracy, positive=True)
+        # Without bounds, an error estimate has to wait until the spectrum has been explored.
+        rtol = min(accuracy, 0.5 * (EXPLORED if bounds is None else 1))
     if noise is not None:
         noise = checks.numeric_array("noise", noise)
         if (
@@ -42,6 +59,7 @@ def read_options(
         noise,
         None if bounds is None else _read_bounds(bounds),
         relaxation,
+        accuracy,
     )
 
 

@@ -16,12 +16,13 @@ class Outcome(NamedTuple):
 
 
 CONVERGED = Outcome(Status.CONVERGED, "Converged: the gradient fell to rtol.")
+ACCURATE = Outcome(Status.CONVERGED, "Converged: the error estimate fell to accuracy.")
 NOISE_LEVEL = Outcome(Status.NOISE_LEVEL, "Converged: the misfit fell to the noise level.")
 STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
 RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol=0 asks.")
 OUT_OF_ITERATIONS = Outcome(
     Status.MAX_ITERATIONS,
-    "Reached maxiter before rtol. Raise maxiter, or speed up convergence with method='cg', "
+    "Reached maxiter before converging. Raise maxiter, or speed up convergence with method='cg', "
     "a preconditioner or a regularizer.",
 )
 STALLED = Outcome(
@@ -45,6 +46,8 @@ NOT_FINITE = Outcome(
     "An operator returned NaN or infinity. Check the frame, regularizer and preconditioner.",
 )
 
+_REMARK = " Note: "
+
 _SPAN_REMEDY = (
     "x is one of many signals that fit. Add a regularizer, measure more coefficients, or "
     "reduce the signal's dimension."
@@ -66,6 +69,35 @@ def too_few(surviving: int, dimensions: int) -> Outcome:
         f"Not a frame: only {surviving:,} real values are neither erased nor saturated, and the "
         f"signal has {dimensions:,} real dimensions. {_SPAN_REMEDY}",
     )
+
+
+def too_narrow(determined: int, dimensions: int) -> Outcome:
+    return Outcome(
+        Status.NOT_A_FRAME,
+        "Not a frame: by the way the operator is composed, its surviving values can determine at "
+        f"most {determined:,} of the signal's {dimensions:,} real dimensions. {_SPAN_REMEDY}",
+    )
+
+
+def out_of_reach(by_noise: bool) -> Outcome:
+    """Return the outcome of a signal that cannot get to ``accuracy``."""
+    cause = (
+        "the noise alone accounts for more. Loosen accuracy, or measure more coefficients."
+        if by_noise
+        else "round-off ends progress first. Loosen accuracy, use double precision, or add a "
+        "regularizer."
+    )
+    return Outcome(Status.STALLED, f"accuracy is out of reach: {cause} See error_estimate.")
+
+
+def with_remarks(outcome: Outcome, remarks: list[str]) -> Outcome:
+    """Add doubts about the answer, in terms of `reconstruct` and its arguments."""
+    return Outcome(outcome.status, _REMARK.join([outcome.message, *remarks]))
+
+
+def without_remarks(message: str) -> str:
+    """Return a message for a caller who did not pose the problem that the remarks are about."""
+    return message.partition(_REMARK)[0]
 
 
 def severity(status: Status) -> int:

@@ -30,11 +30,11 @@ class Status(enum.Enum):
     True
     """
 
-    CONVERGED = "converged"  #: the gradient fell to ``rtol``
+    CONVERGED = "converged"  #: ``rtol`` or ``accuracy`` was reached
     NOISE_LEVEL = "noise_level"  #: the misfit fell to ``noise``
     STOPPED = "stopped"  #: the callback asked to stop
     MAX_ITERATIONS = "max_iterations"  #: ``maxiter`` was reached
-    STALLED = "stalled"  #: progress ended above ``rtol``
+    STALLED = "stalled"  #: ``rtol`` or ``accuracy`` is out of reach
     NOT_A_FRAME = "not_a_frame"  #: the surviving vectors do not determine the signal
     DIVERGED = "diverged"  #: the steps are too long, or the operator is faulty
 
@@ -70,6 +70,8 @@ class Reconstruction:
         when there is too little to go on.
     statuses : tuple of Status
         The status of each signal.
+    path : str
+        The engine that ran, such as "fused". For the general engine, "general: " and the reason.
 
     Examples
     --------
@@ -88,10 +90,11 @@ class Reconstruction:
     step_sizes: np.ndarray
     error_estimate: float | np.ndarray
     statuses: tuple[Status, ...]
+    path: str = ""
 
     @property
     def converged(self) -> bool:
-        """Whether every signal reached ``rtol`` or the noise level."""
+        """Whether every signal reached ``rtol``, ``accuracy`` or the noise level."""
         return self.status in SUCCESSES
 
     def __repr__(self) -> str:

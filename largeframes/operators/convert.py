@@ -9,8 +9,8 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from largeframes import checks
-from largeframes.kernels.sparse import multiply
-from largeframes.operators.base import BatchOperator
+from largeframes.forms.foreign import Explicit
+from largeframes.operators.base import FormOperator
 
 OperatorLike: TypeAlias = (
     pylops.LinearOperator
@@ -21,38 +21,33 @@ OperatorLike: TypeAlias = (
 )
 
 
-class Matrix(BatchOperator):
-    """A dense or sparse matrix that multiplies a whole batch in one product."""
+class Matrix(FormOperator):
+    """A dense or sparse matrix as an operator."""
 
-    def __init__(self, entries: Any) -> None:
+    def __init__(self, entries: Any, dims: Any = None, dimsd: Any = None) -> None:
         self.entries = entries
-        self._transposed = entries.T
-        self._multiply = multiply if scipy.sparse.issparse(entries) else np.matmul
-        super().__init__(dtype=entries.dtype, shape=entries.shape)
+        super().__init__(dtype=entries.dtype, shape=entries.shape, dims=dims, dimsd=dimsd)
 
-    def _matvec(self, x: np.ndarray) -> np.ndarray:
-        return self._multiply(self.entries, x)
-
-    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        if self.dtype.kind == "c":
-            return (self._transposed @ x.conj()).conj()
-        return self._multiply(self._transposed, x)
+    @property
+    def form(self) -> Explicit:
+        return Explicit(self.entries)
 
 
 def as_operator(name: str, value: Any) -> pylops.LinearOperator:
     """Return a PyLops or SciPy operator, a sparse matrix or a 2-D array as a PyLops operator."""
     if type(value) is pylops.MatrixMult and value.explicit:
-        value = value.A
-    if isinstance(value, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
+        operator = Matrix(matrix_entries(name, value.A), value.dims, value.dimsd)
+    elif isinstance(value, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
         operator = pylops.aslinearoperator(value)
     else:
-        operator = Matrix(_matrix_entries(name, value))
+        operator = Matrix(matrix_entries(name, value))
     if 0 in operator.shape:
         raise ValueError(f"{name} is empty: its shape is {operator.shape}")
     return operator
 
 
-def _matrix_entries(name: str, value: Any) -> Any:
+def matrix_entries(name: str, value: Any) -> Any:
+    """Return a matrix as a floating-point array, or a CSR or CSC one."""
     sparse = scipy.sparse.issparse(value)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them, or erase the coefficients instead")

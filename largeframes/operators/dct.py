@@ -4,15 +4,15 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks, memory
-from largeframes.kernels.runtime.pool import threads_for
-from largeframes.operators.base import BatchOperator
+from largeframes.forms.cosine import Cosine
+from largeframes.operators.base import FormOperator
+from largeframes.operators.convert import shape_of
 
 
-class DCTFrame(BatchOperator):
+class DCTFrame(FormOperator):
     r"""A Parseval frame: the orthonormal DCT of a signal spread over part of a larger array.
 
     .. math:: T x = \mathrm{DCT}(\mathrm{scatter}(x, \mathrm{support})), \qquad T^* T = I
@@ -66,9 +66,7 @@ class DCTFrame(BatchOperator):
 
     @property
     def support(self) -> np.ndarray:
-        view = self._support.view()
-        view.flags.writeable = False
-        return view
+        return checks.read_only(self._support)
 
     @classmethod
     def random(
@@ -98,24 +96,10 @@ class DCTFrame(BatchOperator):
             raise ValueError(f"d must be at most the number of coefficients, {n}, got {d}")
         return cls(shape, _random_support(checks.generator(rng), n, d), **options)
 
-    def _matvec(self, x: np.ndarray) -> np.ndarray:
-        dtype = checks.working_dtype(x.dtype)
-        spread = np.zeros((*x.shape[1:], self.shape[0]), dtype)
-        spread.T[self._support] = x
-        return self._transform(scipy.fft.dctn, spread, overwrite=True).T
-
-    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        return self._transform(scipy.fft.idctn, x.T, overwrite=False).take(self._support, -1).T
-
-    def _transform(self, function: Any, flat: np.ndarray, overwrite: bool) -> np.ndarray:
-        return function(
-            flat.reshape(*flat.shape[:-1], *self.dimsd),
-            self.type,
-            axes=range(-len(self.dimsd), 0),
-            norm="ortho",
-            overwrite_x=overwrite,
-            workers=threads_for(flat.size),
-        ).reshape(flat.shape)
+    @property
+    def form(self) -> Cosine:
+        grid = shape_of(self.dimsd)
+        return self._remember((grid, self.type), lambda: Cosine(grid, self.type, self._support))
 
 
 def _support_indices(support: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -7,17 +7,17 @@ import numpy as np
 import pylops
 import scipy.fft
 import scipy.signal
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks
-from largeframes.kernels.runtime.pool import threads_for
+from largeframes.forms.gabor import Gabor
+from largeframes.operators.base import FormOperator
 
 #: A named window without `channels` spans this many hops.
 _DEFAULT_OVERLAP = 4
 
 
-class GaborFrame(pylops.LinearOperator):
+class GaborFrame(FormOperator):
     r"""The short-time Fourier transform of a signal of any length, with its exact adjoint.
 
     .. math:: c_{k,m} = M^{-1/2} \sum_t x[s_m + t]\, \overline{w[t]}\, e^{-2\pi i k t / M}
@@ -73,25 +73,65 @@ class GaborFrame(pylops.LinearOperator):
         self._real = dtype.kind == "f"
         self.window = _window_samples(window, channels or _DEFAULT_OVERLAP * self.hop, self._real)
         self.channels = channels or len(self.window)
-        self._hops = -(-len(self.window) // self.hop)  # how many a window spans
-        self._lead = (self._hops - 1) * self.hop  # zeros before the signal
         self._check_coverage()
-        frequencies = self.channels // 2 + 1 if self._real else self.channels
         super().__init__(
             dtype=checks.with_field(checks.precision(dtype), True),
             dims=(self.length,),
-            dimsd=(frequencies, -(-(self.length + self._lead) // self.hop)),
+            dimsd=self.form.grid,
             clinear=not self._real,
             name="GaborFrame",
         )
 
+    @property
+    def form(self) -> Gabor:
+        return Gabor(self.length, self.window, self.hop, self.channels, self._real)
+
+    @classmethod
+    def from_scipy(cls, stft: scipy.signal.ShortTimeFFT, length: int) -> pylops.LinearOperator:
+        """Return the frame whose coefficients are exactly those of SciPy's ``stft.stft(x)``.
+
+        SciPy scales, phases and places its windows in its own way, so its coefficients do not
+        fit a `GaborFrame` with the same window.
+
+        Parameters
+        ----------
+        stft : scipy.signal.ShortTimeFFT
+            The transform. With a one-sided ``fft_mode`` the signals are real.
+        length : int
+            The number of samples.
+
+        Returns
+        -------
+        pylops.LinearOperator
+            A `GaborFrame` between pointwise factors, which `reconstruct` sees through.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.signal, largeframes as lf
+        >>> stft = scipy.signal.ShortTimeFFT.from_window("hann", 1.0, 64, 48)
+        >>> x = np.sin(np.arange(1000.0))
+        >>> np.allclose(lf.reconstruct(lf.GaborFrame.from_scipy(stft, 1000), stft.stft(x)).x, x)
+        True
+        """
+        if not isinstance(stft, scipy.signal.ShortTimeFFT):
+            raise TypeError(f"stft must be a scipy.signal.ShortTimeFFT, got {type(stft).__name__}")
+        length = checks.integer("length", length, minimum=1)
+        hop, middle = stft.hop, stft.m_num_mid
+        # SciPy centres its windows on multiples of the hop, where ours begin.
+        pad = pylops.Pad(length, (middle % hop, hop))
+        dtype = float if stft.onesided_fft else complex
+        frame = cls(pad.shape[0], stft.win, hop, channels=stft.mfft, dtype=dtype)
+        first = frame.form.hops - 1 - middle // hop
+        windows = first + np.arange(*stft.p_range(length))
+        frequencies, gains = _scipy_frequencies(stft)
+        in_time = pylops.Restriction(frame.dimsd, windows, axis=1, dtype=complex)
+        in_frequency = pylops.Restriction(in_time.dimsd, frequencies, axis=0, dtype=complex)
+        scaling = pylops.Diagonal(gains, in_frequency.dimsd, axis=0, dtype=complex)
+        return scaling @ in_frequency @ in_time @ frame @ pad
+
     def frame_diagonal(self) -> np.ndarray:
         """Return the diagonal of the frame operator, which has no other entries."""
-        return np.resize(self._coverage(), self.length)
-
-    def _coverage(self) -> np.ndarray:
-        padded = np.pad(np.abs(self.window) ** 2, (0, -len(self.window) % self.hop))
-        return padded.reshape(-1, self.hop).sum(axis=0)
+        return np.resize(self.form.coverage(), self.length)
 
     def _check_coverage(self) -> None:
         width = len(self.window)
@@ -104,7 +144,7 @@ class GaborFrame(pylops.LinearOperator):
             raise ValueError(
                 f"channels must be at least the window's length {width}, got {self.channels}"
             )
-        coverage = self._coverage()
+        coverage = self.form.coverage()
         if coverage.min() <= np.finfo(float).eps * coverage.max():
             raise ValueError(
                 f"with hop {self.hop}, every window is zero at sample {coverage.argmin()}, so this "
@@ -112,42 +152,23 @@ class GaborFrame(pylops.LinearOperator):
             )
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        real = checks.precision(x.dtype)
         if self._real and np.iscomplexobj(x) and x.imag.any():
             message = "this GaborFrame is real and drops imaginary parts; give it a complex dtype"
             warnings.warn(message, np.exceptions.ComplexWarning, stacklevel=2)
-        padded = np.zeros(self._padded_length(), checks.with_field(real, not self._real))
-        padded[self._lead : self._lead + self.length] = (x.real if self._real else x).ravel()
-        segments = sliding_window_view(padded, len(self.window))[:: self.hop]
-        windowed = segments * self.window.conj().astype(padded.dtype)
-        transform = scipy.fft.rfft if self._real else scipy.fft.fft
-        workers = threads_for(windowed.size)
-        spectra = transform(windowed.T, self.channels, axis=0, norm="ortho", workers=workers)
-        if self._real:
-            spectra[1 : (self.channels + 1) // 2] *= 2**0.5
-        return spectra.ravel()
+        return super()._matvec(x)
 
-    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        spectra = x.reshape(self.dimsd).T.astype(
-            checks.with_field(checks.precision(x.dtype), True), "C"
-        )
-        if self._real:  # irfft counts a conjugate pair twice
-            spectra[:, 1 : (self.channels + 1) // 2] *= 0.5**0.5
-        transform = scipy.fft.irfft if self._real else scipy.fft.ifft
-        workers = threads_for(spectra.size)
-        segments = transform(
-            spectra, self.channels, norm="ortho", overwrite_x=True, workers=workers
-        )
-        segments = segments[:, : len(self.window)]
-        segments *= self.window.astype(segments.dtype)
-        padded = np.zeros((len(segments) + self._hops - 1, self.hop), segments.dtype)
-        for shift in range(self._hops):
-            piece = segments[:, shift * self.hop : (shift + 1) * self.hop]
-            padded[shift : shift + len(piece), : piece.shape[1]] += piece
-        return padded.ravel()[self._lead : self._lead + self.length]
 
-    def _padded_length(self) -> int:
-        return (self.dimsd[1] - 1 + self._hops) * self.hop
+def _scipy_frequencies(stft: scipy.signal.ShortTimeFFT) -> tuple[np.ndarray, np.ndarray]:
+    """Return which of our frequencies each of SciPy's is, and the factor between the two."""
+    channels, frequencies = stft.mfft, np.arange(stft.f_pts)
+    if stft.fft_mode == "centered":
+        frequencies = np.fft.fftshift(frequencies)
+    roll = 0 if stft.phase_shift is None else (stft.phase_shift + stft.m_num_mid) % stft.m_num
+    gains = np.sqrt(channels) * np.exp(2j * np.pi * (frequencies * roll % channels) / channels)
+    if stft.onesided_fft:
+        doubled = np.sqrt(2) if stft.scaling == "psd" else 2
+        gains[1 : (channels + 1) // 2] *= (doubled if stft.fft_mode == "onesided2X" else 1) / 2**0.5
+    return frequencies, gains
 
 
 def _window_samples(window: Any, named_length: int, real: bool) -> np.ndarray:

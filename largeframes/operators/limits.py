@@ -1,5 +1,7 @@
 """Reading a ``saturation`` argument, and finding the coefficients that reach its limits."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,18 +45,25 @@ def _limit(given: Any, absent: float, values: np.ndarray, dimsd: tuple[int, ...]
         raise ValueError("saturation holds NaN; use None or infinity for no limit")
     with np.errstate(over="ignore"):
         limit = limit.astype(values.real.dtype if values.dtype.kind in "fc" else float)
-    batch, n = values.shape
-    if limit.ndim == 0 or limit.shape == (n,):
-        return limit
-    if limit.shape in ((*dimsd, batch), (n, batch), (*dimsd, 1), (n, 1)):
-        return limit.reshape(n, -1).T
-    try:
-        return np.broadcast_to(limit, dimsd).reshape(n)
-    except ValueError:
-        raise ValueError(
-            f"saturation has a limit of shape {limit.shape}, which does not broadcast to the "
-            f"coefficients' shape {dimsd}"
-        ) from None
+    return broadcast_to_rows("saturation", limit, len(values), dimsd)
+
+
+def broadcast_to_rows(
+    name: str, array: np.ndarray, batch: int, dimsd: tuple[int, ...]
+) -> np.ndarray:
+    """Return an array over the coefficients so that it broadcasts against one signal per row."""
+    n = math.prod(dimsd)
+    if array.ndim == 0 or array.shape == (n,):
+        return array
+    if array.shape in ((*dimsd, batch), (n, batch), (*dimsd, 1), (n, 1)):
+        return array.reshape(n, -1).T
+    for shape in (dimsd, (*dimsd, batch)):
+        with suppress(ValueError):
+            return np.broadcast_to(array, shape).reshape(n, *shape[len(dimsd) :]).T
+    raise ValueError(
+        f"{name} has an array of shape {array.shape}, which does not broadcast to the "
+        f"coefficients' shape {dimsd}"
+    )
 
 
 def real_parts(values: np.ndarray) -> np.ndarray:

@@ -8,15 +8,16 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks
+from largeframes.forms.pointwise import Mask
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
-from largeframes.operators.base import BatchOperator
+from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import shape_of
 from largeframes.operators.limits import real_parts, targets_and_kinds
 
 _OPERATORS = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 
 
-class _Mask(BatchOperator):
+class _Mask(FormOperator):
     """Zeroes the `dropped` coefficients, or their real and imaginary parts separately."""
 
     def __init__(self, dropped: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> None:
@@ -24,14 +25,14 @@ class _Mask(BatchOperator):
         whole = dropped.ndim == 1
         super().__init__(dtype=dtype, dims=shape, dimsd=shape, clinear=whole, name="Mask")
 
-    def _matvec(self, x: np.ndarray) -> np.ndarray:
-        # Selecting, unlike multiplying, also removes NaN.
-        if self.clinear:
-            return np.where(self.dropped, 0, x.T).T
-        real, imag = self.dropped.T
-        return (np.where(real, 0, x.real.T) + 1j * np.where(imag, 0, x.imag.T)).T
+    @property
+    def form(self) -> Mask:
+        return Mask(self.dropped)
 
-    _rmatvec = _matvec
+    def has_known_type(self) -> bool:
+        """A subclass that applies the mask as we do still marks erasures."""
+        names = ("form", "matvec", "rmatvec", "_matvec", "_rmatvec")
+        return all(getattr(type(self), name) is getattr(_Mask, name) for name in names)
 
     def dot(self, x: Any) -> Any:
         if self.clinear and isinstance(x, _OPERATORS):
@@ -70,16 +71,6 @@ class MaskedFrame(pylops.LinearOperator):
         if isinstance(x, _OPERATORS):
             return MaskedFrame(self.mask, self.frame @ x)
         return super().dot(x)
-
-
-def split_masks(operator: pylops.LinearOperator) -> tuple[pylops.LinearOperator, np.ndarray | None]:
-    """Return the frame under any leading masks, and the flat mask of what they drop."""
-    if isinstance(operator, _Mask) and operator.clinear:
-        return pylops.Identity(operator.dims, dtype=operator.dtype), operator.dropped
-    if not isinstance(operator, MaskedFrame):
-        return operator, None
-    frame, dropped = split_masks(operator.frame)
-    return frame, operator.mask.dropped if dropped is None else operator.mask.dropped | dropped
 
 
 class ErasureMask(_Mask):

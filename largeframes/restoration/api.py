@@ -95,7 +95,7 @@ def restore(
         raise ValueError(
             "noise applies only with bandwidth; smoothness keeps good samples as they are"
         )
-    checked = read_options(rtol, maxiter, noise, None, None, np.dtype(float))
+    checked = read_options(np.dtype(float), rtol, maxiter, noise)
     verify = bandwidth is not None if verify is None else verify
     options = {
         "noise": noise,
@@ -186,4 +186,5 @@ def _combine(restored: np.ndarray, results: list[Reconstruction]) -> Reconstruct
         step_sizes=longest.step_sizes.copy(),
         error_estimate=math.hypot(*(float(each.error_estimate) for each in results)),
         statuses=tuple(each.status for each in results),
+        path=longest.path,
     )

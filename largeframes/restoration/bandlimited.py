@@ -8,6 +8,7 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.model.outcomes import without_remarks
 from largeframes.model.result import Reconstruction
 from largeframes.operators.dct import DCTFrame
 from largeframes.solve import reconstruct
@@ -46,7 +47,7 @@ def restore_bandlimited(
         )
     result = reconstruct(frame, targets, erased=kinds == ERASED, saturation=limits, **options)
     samples, good = frame.matvec(result.x).reshape(kinds.shape), kinds == EXACT
-    result = replace(result, x=samples[~good])
+    result = replace(result, x=samples[~good], message=without_remarks(result.message))
     misfit, size = np.linalg.norm((samples - targets)[good]), np.linalg.norm(targets[good])
     if (
         result.converged

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from largeframes import memory
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.model.outcomes import without_remarks
 from largeframes.model.result import Reconstruction
 from largeframes.restoration.multilevel import Multilevel, numbering
 from largeframes.solve import reconstruct
@@ -77,4 +78,4 @@ def restore_smooth(
     guess[unknown] += result.x
     if wide and kinds.ndim > 1 if keep_range is None else keep_range:
         guess.clip(guess[~gaps].min(), guess[~gaps].max(), out=guess)
-    return replace(result, x=guess[unknown])
+    return replace(result, x=guess[unknown], message=without_remarks(result.message))

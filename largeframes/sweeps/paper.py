@@ -15,6 +15,7 @@ from largeframes.methods.base import Bounds, Method
 from largeframes.methods.choose import choose_method
 from largeframes.methods.loop import iterate
 from largeframes.model.measurements import Measurements, classify
+from largeframes.model.operators import read_operators
 from largeframes.model.options import Options
 from largeframes.model.problem import Problem
 from largeframes.operators.dct import DCTFrame
@@ -69,7 +70,7 @@ class _Draws:
         else:
             frame = DCTFrame.random(n, d, rng=rngs[0])
             require_memory(
-                frame, _DOUBLE, batch=1, plain=True, keeps_residual=True, extra=8 * (n + 3 * d)
+                read_operators(frame), _DOUBLE, keeps_residual=True, extra=8 * (n + 3 * d)
             )
             self._supports, self._signals = [frame.support], _unit_vectors(rngs, d)
             coefficients = frame.matvec(self._signals[0])[None]
@@ -89,7 +90,7 @@ class _Draws:
         data = Measurements(
             data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.saturated
         )
-        problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]), _DOUBLE), data)
+        problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]).form, _DOUBLE), data)
         if method.needs_bounds:
             options = replace(options, bounds=estimate_spectrum(problem)[:2])
         return _errors(
@@ -143,7 +144,7 @@ def _errors(
         squares.append(rows.distance(engine.signal, truth))
 
     record()
-    bounds = Bounds(*(options.bounds or (1, 1)), True)
-    iterate(method(engine, options, lambda: bounds), record)
+    lower, upper = options.bounds or (1, 1)
+    iterate(method(engine, options, lambda: Bounds(lower, upper, estimated=True)), record)
     squares += squares[-1:] * (options.maxiter + 1 - len(squares))  # a run that ended stays put
     return np.sqrt(np.column_stack(squares)) / engine.data.scales[:, None]

@@ -7,6 +7,10 @@ from typing import Any
 
 import numba
 
+#: Under NUMBA_DISABLE_JIT the plain loops run as Python, but codelets cannot run at all.
+ENABLED = not numba.config.DISABLE_JIT
+DISABLED = "NUMBA_DISABLE_JIT is set"
+
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeframes.checks import read_only
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import helper, kernel
 from largeframes.kernels.runtime.simd import VECTOR_BYTES, prefetch
@@ -38,12 +39,14 @@ def _move_dense(
     first: int,
     last: int,
     layout: Layout,
-    source: np.ndarray,
-    target: np.ndarray,
+    natural: np.ndarray,
+    tiled: np.ndarray,
     scale: np.generic,
     subtract: np.ndarray | None,
+    target: np.ndarray | None,
     bases: np.ndarray,
 ) -> None:
+    """Move `natural` into `tiled`; or, if it is given again as `target`, the other way."""
     width, height = len(layout.inner), len(layout.outer)
     for strip in range(first, last):
         columns = slice(strip * _STRIP, (strip + 1) * _STRIP)
@@ -51,15 +54,24 @@ def _move_dense(
         for j in range(len(inner)):
             bases[j] = _slot(layout, inner[j])
         for i in range(height):
-            row, offset = source[i * width :][columns], _slot(layout, layout.outer[i])
+            row, offset = natural[i * width :][columns], _slot(layout, layout.outer[i])
             later = _slot(layout, layout.outer[min(i + 2, height - 1)])
-            for j in range(0, len(inner), VECTOR_BYTES // source.itemsize):
+            for j in range(0, len(inner), VECTOR_BYTES // natural.itemsize):
                 prefetch(row, 2 * width + j)
-                prefetch(target, bases[j] + sign[j] * later)
+                prefetch(tiled, bases[j] + sign[j] * later)
             for j in range(min(len(inner), len(row))):
                 slot = np.uint64(bases[j] + sign[j] * offset)
-                value = row[j] * scale
-                target[slot] = value if subtract is None else value - subtract[slot]
+                if target is not None:
+                    target[np.uint64(i * width + strip * _STRIP + j)] = tiled[slot]
+                else:
+                    value = row[j] * scale
+                    tiled[slot] = value if subtract is None else value - subtract[slot]
+
+
+def _move(layout: Layout, natural: np.ndarray, *args: object) -> None:
+    strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(natural.size)
+    scratch = [np.empty(_STRIP, np.int64) for _ in range(parts)]
+    pool.run(_move_dense, strips, parts, layout, read_only(natural), *args, scratch=scratch)
 
 
 def to_tiles(
@@ -70,9 +82,12 @@ def to_tiles(
     subtract: np.ndarray | None = None,
 ) -> None:
     """Write ``scale * source`` into the tiles of `target`, less the tiled array `subtract`."""
-    strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(source.size)
-    factor, scratch = target.dtype.type(scale), [np.empty(_STRIP, np.int64) for _ in range(parts)]
-    pool.run(_move_dense, strips, parts, layout, source, target, factor, subtract, scratch=scratch)
+    _move(layout, source, target, target.dtype.type(scale), subtract, None)
+
+
+def from_tiles(layout: Layout, source: np.ndarray, target: np.ndarray) -> None:
+    """Write the tiles of `source` into `target`."""
+    _move(layout, target, source, source.dtype.type(1), None, target)
 
 
 @kernel
@@ -135,7 +150,8 @@ class SortedSupport:
 
     def sort(self, natural: np.ndarray, tiled: np.ndarray, scale: float) -> None:
         """Write ``scale * natural`` into `tiled`."""
-        self._walk(_TO_TILES, natural, tiled, scale)
+        # One kernel serves both ways, so it takes only arrays that it could write to.
+        self._walk(_TO_TILES, np.require(natural, tiled.dtype, ["A", "W"]), tiled, scale)
 
     def unsort(self, tiled: np.ndarray, natural: np.ndarray, scale: float) -> None:
         """Write ``scale * tiled`` into `natural`."""
@@ -146,5 +162,6 @@ class SortedSupport:
     ) -> np.ndarray:
         cursors = self._cursors.copy()
         arrays = (self._support, cursors, self.offsets, natural, tiled)
-        pool.run(_walk_support, len(cursors), len(cursors), action, self._layout, *arrays, scale)
+        parts = pool.threads_for(len(self._support))
+        pool.run(_walk_support, len(cursors), parts, action, self._layout, *arrays, scale)
         return cursors

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from largeframes.kernels.runtime import pool
-from largeframes.kernels.runtime.jit import kernel
+from largeframes.kernels.runtime.jit import ENABLED, kernel
 from largeframes.kernels.runtime.simd import aligned, lane_count
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.dct import Lines, transform_line
@@ -18,7 +18,7 @@ from largeframes.kernels.transforms.plan import SMALLEST_TILED, line_weights, ma
 
 def can_stack(length: int) -> bool:
     """Return whether `StackedDCT` handles this length."""
-    return 1 < length < SMALLEST_TILED and fft.factors(length) is not None
+    return ENABLED and 1 < length < SMALLEST_TILED and fft.factors(length) is not None
 
 
 @kernel

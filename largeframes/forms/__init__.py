@@ -1,0 +1,1 @@
+"""Operators in the simplified form that the engines run, and that knows its own structure."""

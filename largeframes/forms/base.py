@@ -1,0 +1,147 @@
+"""What every form can do, and the questions about structure that it answers.
+
+A *form* is an operator whose structure is known. The answers below are those of a form that knows
+nothing. A subclass overrides the ones it can do better, and compositions ask their members.
+"""
+
+import enum
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+ONE = np.ones(())
+
+
+class Field(enum.IntEnum):
+    """Which numbers an operator expects in its input."""
+
+    ANY = 0
+    REAL_PART = 1  #: it reads only real parts, but was made for complex input
+    REAL = 2  #: it was made for real input
+    IMAGINARY = 3  #: it would lose what it is there to measure, were the input real
+
+
+#: One field for a whole vector, or one for each entry.
+Fields = Field | np.ndarray
+
+
+class Gram(NamedTuple):
+    """The diagonal of ``T* W T``: one number for all of it, or one for each entry."""
+
+    diagonal: np.ndarray
+    whole: bool  #: whether it is exact, and the matrix has no other entries
+
+
+class Reach(NamedTuple):
+    """What some of an operator's outputs can tell about its input."""
+
+    inputs: np.ndarray | None  #: a mask of those that are read, or None if all may be
+    rank: int  #: an upper bound, in entries
+
+
+class Form(ABC):
+    """A real-linear map between arrays with one real or complex vector per row.
+
+    A result may be the input itself, or a buffer that the next call overwrites. So the caller
+    must never write to it, and must copy what it keeps.
+    """
+
+    shape: tuple[int, int]
+    name: str  #: for `Reconstruction.path`
+    is_complex = False  #: whether it can turn real input into complex output
+    is_complex_linear = True  #: for certain
+
+    @abstractmethod
+    def forward(self, x: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def adjoint(self, c: np.ndarray) -> np.ndarray: ...
+
+    @property
+    def H(self) -> "Form":
+        """The adjoint, as a form."""
+        return Adjoint(self)
+
+    @property
+    def factors(self) -> tuple["Form", ...]:
+        """The forms of which this is the product, outermost first."""
+        return (self,)
+
+    @property
+    def obstacle(self) -> str:
+        """Why this does not run on our own kernels, or nothing if it does."""
+        return ""
+
+    def merged(self, inner: "Form") -> "list[Form] | None":
+        """Return simpler factors for ``self @ inner``, if there are any."""
+        return None
+
+    def gram(self, weights: np.ndarray) -> Gram | None:
+        """Return the diagonal of ``T* W T``, if it is known without applying ``T``."""
+        return None
+
+    @cached_property
+    def diagonal_gram(self) -> np.ndarray | None:
+        """The diagonal of ``T* T``, if that is all of it."""
+        gram = self.gram(ONE)
+        return gram.diagonal if gram and gram.whole else None
+
+    def reach(self, kept: np.ndarray | None) -> Reach:
+        """Return what the outputs `kept` (a mask, or None for all) can tell."""
+        return Reach(None, min(count(kept, self.shape[0]), self.shape[1]))
+
+    def input_field(self, wanted: Fields) -> Fields:
+        """Return the field of the input, given that which is `wanted` of the output."""
+        field = uniform(wanted)
+        return turned(field) if self.is_complex else field
+
+
+class Adjoint(Form):
+    """The adjoint of a form that has no better one."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self.name, self.is_complex = form, form.name, form.is_complex
+        self.shape, self.is_complex_linear = (form.shape[1], form.shape[0]), form.is_complex_linear
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self._form.adjoint(x)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        return self._form.forward(c)
+
+    @property
+    def H(self) -> Form:
+        return self._form
+
+    @property
+    def obstacle(self) -> str:
+        return self._form.obstacle
+
+
+def count(mask: np.ndarray | None, size: int) -> int:
+    """Return how many of `size` entries a mask selects; None selects all."""
+    return size if mask is None else int(np.count_nonzero(mask))
+
+
+def is_real(fields: Fields) -> np.ndarray:
+    """Return where imaginary parts are ignored."""
+    return np.asarray((fields == Field.REAL) | (fields == Field.REAL_PART))
+
+
+def uniform(fields: Fields) -> Field:
+    """Return the field that all entries share, or `Field.ANY`."""
+    if isinstance(fields, Field):
+        return fields
+    return Field(fields[0]) if (fields == fields[0]).all() else Field.ANY
+
+
+def turned(field: Field) -> Field:
+    """Return what `field` becomes on the inner side of a complex factor."""
+    return Field.IMAGINARY if field is Field.REAL else Field.ANY
+
+
+def is_constant(weights: np.ndarray) -> bool:
+    """Return whether all `weights` are the same."""
+    return weights.ndim == 0 or bool((weights == weights.flat[0]).all())

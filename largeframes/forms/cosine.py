@@ -1,0 +1,112 @@
+"""The orthonormal DCT of a signal that is spread over part of an array."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+from largeframes import checks
+from largeframes.forms.base import Form, Gram, is_constant
+from largeframes.forms.compose import product
+from largeframes.forms.foreign import by_parts
+from largeframes.forms.pointwise import Places, Selection, at, listed, pick
+from largeframes.kernels.runtime import jit
+from largeframes.kernels.runtime.pool import threads_for
+from largeframes.kernels.tiled_dct import TiledDCT
+from largeframes.kernels.transforms.plan import SMALLEST_TILED, tiled_axes
+
+#: From this size, one transform alone repays moving its values into the tiles and out again.
+_SMALLEST_ALONE = 1 << 16
+
+
+class Cosine(Form):
+    """The DCT-II or DCT-III along every axis of `grid`, of a signal at distinct flat indices."""
+
+    name = "DCT"
+
+    def __init__(self, grid: tuple[int, ...], kind: int, support: Places = None) -> None:
+        self.grid, self.kind, self.support = grid, kind, support
+        size = math.prod(grid)
+        self.shape = size, size if support is None else len(support)
+        self._tiled: dict[np.dtype, TiledDCT] = {}
+
+    @property
+    def H(self) -> Form:
+        inverse = Cosine(self.grid, 5 - self.kind)
+        if self.support is None:
+            return inverse
+        return product(Selection(self.shape[::-1], columns=self.support, distinct=True), inverse)
+
+    @property
+    def obstacle(self) -> str:
+        if not jit.ENABLED:
+            return jit.DISABLED
+        if self.shape[0] < SMALLEST_TILED:
+            return f"the DCT has fewer than {SMALLEST_TILED} values"
+        if tiled_axes(self.grid) is None:
+            return f"the DCT's shape {self.grid} has a prime factor above 5, or too short a side"
+        return ""
+
+    def merged(self, inner: Form) -> list[Form] | None:
+        """Take a selection that gives each signal entry its own place into the support."""
+        if not isinstance(inner, Selection) or inner.is_diagonal:
+            return None
+        size = inner.shape[1]
+        if not (inner.entries == size and inner.is_one_to_one):
+            return None
+        order = None if inner.columns is None else np.argsort(inner.columns)
+        cosine = Cosine(self.grid, self.kind, pick(self.support, pick(inner.rows, order)))
+        gains = Selection((size, size), gains=at(inner.gains, order))
+        return [cosine] if gains.is_unscaled else [cosine, gains]
+
+    def gram(self, weights: np.ndarray) -> Gram:
+        # Cosines are spread evenly enough that the mean weight serves for a preconditioner.
+        if is_constant(weights):
+            return Gram(np.asarray(weights.flat[0], float), whole=True)
+        return Gram(np.asarray(weights.mean()), whole=False)
+
+    def tiled(self, real: np.dtype) -> TiledDCT:
+        """Return the transform on tiles, if there is no `obstacle`."""
+        if real not in self._tiled:
+            support = listed(self.support, self.shape[0])
+            self._tiled[real] = TiledDCT(self.grid, self.kind, support, real)
+        return self._tiled[real]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        if self._pays_alone:
+            return self._on_tiles(TiledDCT.forward, x, self.shape[0])
+        if self.support is None:
+            return self._by_scipy(scipy.fft.dctn, x, overwrite=False)
+        spread = np.zeros((len(x), self.shape[0]), checks.working_dtype(x.dtype))
+        spread.T[self.support] = x.T
+        return self._by_scipy(scipy.fft.dctn, spread, overwrite=True)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        if self._pays_alone:
+            return self._on_tiles(TiledDCT.adjoint, c, self.shape[1])
+        spread = self._by_scipy(scipy.fft.idctn, c, overwrite=False)
+        return spread if self.support is None else spread.take(self.support, axis=1)
+
+    @property
+    def _pays_alone(self) -> bool:
+        return self.shape[0] >= _SMALLEST_ALONE and not self.obstacle
+
+    def _on_tiles(self, apply: Callable[..., None], values: np.ndarray, size: int) -> np.ndarray:
+        values = checks.plain_array(values, checks.working_dtype(values.dtype))
+        if values.dtype.kind == "c":
+            return by_parts(lambda part: self._on_tiles(apply, part, size), values)
+        result = np.empty((len(values), size), values.dtype)
+        for source, target in zip(values, result, strict=True):
+            apply(self.tiled(values.dtype), source, target)
+        return result
+
+    def _by_scipy(self, function: Callable, rows: np.ndarray, overwrite: bool) -> np.ndarray:
+        return function(
+            rows.reshape(len(rows), *self.grid),
+            self.kind,
+            axes=range(1, len(self.grid) + 1),
+            norm="ortho",
+            overwrite_x=overwrite,
+            workers=threads_for(rows.size),
+        ).reshape(rows.shape)

@@ -1,0 +1,176 @@
+"""Forms that call someone else's operator, or multiply by a matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse
+import scipy.sparse.linalg
+
+from largeframes import checks
+from largeframes.forms.base import Field, Fields, Form, Gram, is_real, turned, uniform
+from largeframes.kernels.sparse import multiply
+
+_BASES = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
+
+
+class NoAdjointError(TypeError):
+    """An operator lacks one of its two directions."""
+
+
+class Foreign(Form):
+    """A PyLops or SciPy operator about which nothing is assumed.
+
+    One that is `declared_real` is never handed complex values, as it might drop their imaginary
+    parts, unless it proves to be complex after all.
+    """
+
+    is_complex_linear = False
+
+    def __init__(self, operator: Any, why: str, declared_real: bool, swapped: bool = False) -> None:
+        self._operator, self._why, self._declared_real = operator, why, declared_real
+        self._swapped, self.name = swapped, type(operator).__name__
+        height, width = map(int, operator.shape)
+        self.shape = (width, height) if swapped else (height, width)
+        self.is_complex = np.dtype(operator.dtype).kind == "c"
+
+    @property
+    def H(self) -> "Foreign":
+        return Foreign(self._operator, self._why, self._declared_real, not self._swapped)
+
+    @property
+    def obstacle(self) -> str:
+        return f"{self.name} {self._why}"
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self._apply("r" * self._swapped, x)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        return self._apply("r" * (not self._swapped), c)
+
+    def _apply(self, prefix: str, values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind == "c" and self._works_by_parts:
+            return by_parts(lambda part: self._apply(prefix, part), values)
+        try:
+            if len(values) > 1 and _has_batch_method(self._operator, prefix):
+                return np.asarray(getattr(self._operator, f"{prefix}matmat")(values.T)).T
+            apply = getattr(self._operator, f"{prefix}matvec")
+            if len(values) == 1:
+                return np.asarray(apply(values[0]))[None]
+            return np.array([np.array(apply(np.ascontiguousarray(row))) for row in values])
+        except NotImplementedError as error:
+            raise NoAdjointError("must implement both matvec and its adjoint, rmatvec") from error
+
+    @cached_property
+    def _works_by_parts(self) -> bool:
+        # PyLops does not enforce dtypes, and SciPy has no flag for real-linearity, so ask it.
+        if not (self._declared_real and getattr(self._operator, "clinear", True)):
+            return False
+        size, real = self._operator.shape[1], checks.precision(np.dtype(self._operator.dtype))
+        probe = np.random.default_rng(0).standard_normal((1, size), real)
+        return not np.iscomplexobj(self._apply("", probe))
+
+    def input_field(self, wanted: Fields) -> Fields:
+        field = uniform(wanted)
+        if self._works_by_parts:
+            return field
+        real = checks.precision(np.dtype(self._operator.dtype))
+        parts = np.random.default_rng(0).standard_normal((2, 1, self.shape[0]), real)
+        back = self.adjoint(parts[0] + 1j * np.where(is_real(wanted), 0, parts[1]))
+        if not back.imag.any():
+            if not back.any():
+                return Field.ANY
+            takes_a_part = type(self._operator) is pylops.Real or field is Field.REAL_PART
+            return Field.REAL_PART if takes_a_part else Field.REAL
+        return turned(field) if back.real.any() else Field.IMAGINARY
+
+
+class ForeignUnion(Foreign):
+    """A union that must be called as it is, though its `members` say what its input is."""
+
+    def __init__(self, operator: Any, why: str, declared_real: bool, members: Form) -> None:
+        super().__init__(operator, why, declared_real)
+        self._members = members
+
+    def input_field(self, wanted: Fields) -> Fields:
+        return self._members.input_field(wanted)
+
+
+class Explicit(Form):
+    """A dense matrix, or a CSR or CSC one, that multiplies a whole batch in one product."""
+
+    name = "matrix"
+
+    def __init__(self, entries: Any) -> None:
+        self.shape, self.is_complex = entries.shape, entries.dtype.kind == "c"
+        self._entries, self._transposed = entries, entries.T
+        self._multiply = multiply if scipy.sparse.issparse(entries) else np.matmul
+
+    @property
+    def obstacle(self) -> str:
+        return "a matrix has no structure to use"
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        self._widen(x.dtype)
+        return self._times(self._entries, x)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        self._widen(c.dtype)
+        if self.is_complex:
+            return self._times(self._transposed, c.conj()).conj()
+        return self._times(self._transposed, c)
+
+    def _times(self, matrix: Any, values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind == "c" and not self.is_complex:
+            return by_parts(lambda part: self._times(matrix, part), values)
+        if len(values) == 1:
+            return self._multiply(matrix, values[0])[None]
+        return self._multiply(matrix, values.T).T
+
+    def _widen(self, dtype: np.dtype) -> None:
+        """Convert a single-precision matrix once, where NumPy would do so in every product."""
+        if self._entries.dtype.char in "fF" and dtype.char in "dD":
+            wide = self._entries.astype(np.result_type(float, self._entries.dtype))
+            self._entries, self._transposed = wide, wide.T
+
+    def main_diagonal(self) -> np.ndarray:
+        return self._entries.diagonal()
+
+    def gram(self, weights: np.ndarray) -> Gram:
+        magnitudes = abs(self._entries).astype(float)
+        squares = magnitudes.power(2) if scipy.sparse.issparse(magnitudes) else magnitudes**2
+        return Gram(squares.T @ np.broadcast_to(weights, self.shape[0]), whole=False)
+
+    @property
+    def diagonal_gram(self) -> None:  # type: ignore[override]
+        return None  # and it is not worth a pass over the entries to find that out
+
+
+def by_parts(apply: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply a real operator to the real and the imaginary parts of `values` in turn."""
+    result = apply(values.real.copy()).astype(values.dtype, order="C")
+    result.imag = apply(values.imag.copy())
+    return result
+
+
+def _has_batch_method(operator: Any, prefix: str) -> bool:
+    """Return whether `operator` has a ``matmat`` (or with prefix "r" an ``rmatmat``) of its own.
+
+    The inherited ones only loop, and go wrong if each column comes back in the same buffer.
+    """
+    members = [each for each in getattr(operator, "args", ()) if isinstance(each, _BASES)]
+    if not all(_has_batch_method(each, own) for each in members for own in ("", "r")):
+        return False
+    # SciPy's operator from functions keeps them under such names, and overrides everything.
+    given = [
+        value for key, value in vars(operator).items() if key.endswith(f"_{prefix}matmat_impl")
+    ]
+    if given:
+        return given[0] is not None
+    base = next(base for base in _BASES if isinstance(operator, base))
+    names = [f"{prefix}matmat", f"_{prefix}matmat"]
+    if prefix and base is not pylops.LinearOperator and not members:
+        names.append("_adjoint")  # through which SciPy finds the adjoint's matmat
+    return any(getattr(type(operator), name, 0) is not getattr(base, name, 0) for name in names)

@@ -1,0 +1,95 @@
+"""Running the passes of `passes.py` for one DCT frame."""
+
+import numpy as np
+
+from largeframes.kernels.passes import (
+    GATHER,
+    LOAD,
+    PIECE,
+    PULL,
+    PUSH,
+    SCATTER,
+    STORE,
+    SUMS,
+    Diagonals,
+    Vectors,
+    run_pass,
+)
+from largeframes.kernels.runtime import pool
+from largeframes.kernels.runtime.claims import new_claims
+from largeframes.kernels.runtime.simd import aligned
+from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
+from largeframes.kernels.transforms.plan import make_plan
+
+
+class TiledDCT:
+    """The tables of one frame in one precision. It holds no workspace, so threads can share it."""
+
+    def __init__(
+        self, grid: tuple[int, ...], kind: int, support: np.ndarray, dtype: np.dtype
+    ) -> None:
+        self.plan, self.dtype = make_plan(grid, dtype), dtype
+        sides = (self.plan.samples, self.plan.spectrum)
+        self.signal_side, self.coefficient_side = sides if kind == 2 else sides[::-1]
+        self.order = SortedSupport(self.signal_side, support, dtype)
+        self.slots = self.coefficient_side.tiles * self.coefficient_side.tile_size
+
+    def vectors(self, signal: np.ndarray, zeroed: bool = False) -> Vectors:
+        """Return the least state that a transform needs: `signal` stands for all its vectors."""
+        spectrum = self.plan.spectrum
+        # Zeroing would be serial work; a pass writes or masks each value before it is used.
+        work = aligned(
+            spectrum.tiles * spectrum.tile_size, self.dtype, np.zeros if zeroed else np.empty
+        )
+        change = work if self.coefficient_side is spectrum else aligned(self.slots, self.dtype)
+        order, kinds = (self.order.starts, self.order.offsets), np.empty(0, np.uint8)
+        return Vectors(signal, signal, signal, *order, work, change, change, kinds, signal[:0])
+
+    def forward(self, signal: np.ndarray, coefficients: np.ndarray) -> None:
+        """Write ``T x``, with both in the caller's order."""
+        vectors, runner = self.vectors(np.empty_like(signal)), Runner(self)
+        self.order.sort(signal, vectors.gradient, 1.0)
+        runner.run(self.signal_side, SCATTER | PUSH, vectors)
+        runner.run(self.coefficient_side, PULL | STORE, vectors)
+        from_tiles(self.coefficient_side, vectors.change, coefficients)
+
+    def adjoint(self, coefficients: np.ndarray, signal: np.ndarray) -> None:
+        """Write ``T* c``, with both in the caller's order."""
+        vectors, runner = self.vectors(np.empty_like(signal), zeroed=True), Runner(self)
+        to_tiles(self.coefficient_side, coefficients, vectors.change)
+        runner.run(self.coefficient_side, LOAD | PUSH, vectors)
+        runner.run(self.signal_side, PULL | GATHER, vectors)
+        self.order.unsort(vectors.gradient, signal, 1.0)
+
+
+class Runner:
+    """The scratch space and the hand-over between the passes of one caller."""
+
+    def __init__(self, dct: TiledDCT) -> None:
+        self._plan = plan = dct.plan
+        threads = pool.threads_for(len(plan.samples.inner) * len(plan.samples.outer))
+        self._scratch = [aligned(plan.scratch_size + PIECE, dct.dtype) for _ in range(threads)]
+        self._claims = new_claims(0)
+        self._none = Diagonals(*[np.empty(0, dct.dtype)] * len(Diagonals._fields))
+
+    def run(
+        self,
+        side: Layout,
+        actions: int,
+        vectors: Vectors,
+        factor: float = 0.0,
+        diagonals: Diagonals | None = None,
+    ) -> np.ndarray:
+        """Run one pass, and return its sums. `factor` is the momentum or the step."""
+        sums = np.zeros((side.tiles, SUMS))
+        previous, self._claims = self._claims, new_claims(side.tiles)
+        pool.run(
+            run_pass,
+            side.tiles,
+            len(self._scratch),
+            *(actions, side is self._plan.spectrum, side.tile_size, self._plan.tables),
+            *(vectors, diagonals or self._none, factor, sums, self._claims, previous),
+            scratch=self._scratch,
+            claims=self._claims,
+        )
+        return np.add.reduce(sums)

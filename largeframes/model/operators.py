@@ -1,0 +1,81 @@
+"""Reading the operators that `reconstruct` is given. Nothing of the data's size is allocated."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.forms.base import Form
+from largeframes.forms.compose import split_mask
+from largeframes.forms.pointwise import scaling
+from largeframes.model.preconditioners import BUILDERS, refuse_if_indefinite
+from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.simplify import simplify
+
+
+@dataclass(frozen=True)
+class Operators:
+    frame: Form  #: without its mask
+    dropped: np.ndarray | None  #: what that mask drops
+    dims: tuple[int, ...]
+    dimsd: tuple[int, ...]
+    dtype: np.dtype  #: the frame's
+    regularizer: Form | None = None
+    preconditioner: Form | None = None
+    preconditioner_name: str | None = None  #: of one that is to be built once the data is known
+
+
+def read_operators(
+    frame: Any, regularizer: Any = None, preconditioner: Any = None, *, name: str = "frame"
+) -> Operators:
+    """Check and simplify the operators; `name` is that of the frame's argument."""
+    whole = as_operator(name, frame)
+    dropped, form = split_mask(simplify(whole))
+    dtype = checks.with_field(checks.working_dtype(whole.dtype), form.is_complex)
+    named = _read_name(preconditioner) if isinstance(preconditioner, str) else None
+    return Operators(
+        form,
+        dropped,
+        shape_of(whole.dims),
+        shape_of(whole.dimsd),
+        dtype,
+        _read_regularizer(regularizer, form.shape[1]),
+        None if named else _read_preconditioner(preconditioner, form.shape[1]),
+        named,
+    )
+
+
+def _read_regularizer(regularizer: Any, d: int) -> Form | None:
+    if regularizer is None:
+        return None
+    if isinstance(regularizer, numbers.Number):
+        weight = checks.number("regularizer", regularizer)
+        return scaling(d, weight) if weight else None
+    form = simplify(as_operator("regularizer", regularizer))
+    if form.shape[1] != d:
+        raise ValueError(f"regularizer has shape {form.shape}, but the signal needs (any, {d})")
+    return form
+
+
+def _read_preconditioner(preconditioner: Any, d: int) -> Form | None:
+    if preconditioner is None:
+        return None
+    if isinstance(preconditioner, numbers.Number):
+        raise TypeError(
+            f"preconditioner must be an operator or a name, got {preconditioner!r}; a multiple of "
+            "the identity would change nothing"
+        )
+    form = simplify(as_operator("preconditioner", preconditioner))
+    if form.shape != (d, d):
+        raise ValueError(f"preconditioner has shape {form.shape}, but the signal needs {(d, d)}")
+    refuse_if_indefinite(form)
+    return form
+
+
+def _read_name(preconditioner: str) -> str:
+    if preconditioner not in BUILDERS:
+        names = " or ".join(map(repr, BUILDERS))
+        raise ValueError(f"preconditioner must be an operator or {names}, got {preconditioner!r}")
+    return preconditioner

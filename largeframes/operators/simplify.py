@@ -1,0 +1,96 @@
+"""Rewriting a user's operator, recursively, into the form that the engines run.
+
+Each rule reads one exact type, since a subclass may compute something else. A rule for PyLops
+learns its type from an example, which it must reproduce before it is used. So if PyLops renames
+or changes what a rule reads, that operator merely becomes foreign: slower, but right.
+"""
+
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse.linalg
+
+from largeframes.forms.base import Form
+from largeframes.forms.compose import Blocks, product
+from largeframes.forms.foreign import Foreign, ForeignUnion
+from largeframes.operators.base import FormOperator
+from largeframes.operators.masks import MaskedFrame
+from largeframes.operators.rules import RULES, Rule, UnrecognisedError, agrees
+
+_METHODS = {"matvec", "rmatvec", "_matvec", "_rmatvec"}
+
+#: What reading an operator can raise, if it is not laid out as its rule expects.
+_MISREADINGS = (AttributeError, TypeError, ValueError, LookupError)
+
+
+def simplify(operator: Any) -> Form:
+    """Return the form of a PyLops or SciPy operator."""
+    return _Reader(declared_real=False).whole(operator)
+
+
+class _Reader:
+    """Simplifies the members of one composition, whose dtype is real or is not."""
+
+    def __init__(self, declared_real: bool) -> None:
+        self._declared_real = declared_real
+
+    def whole(self, operator: Any) -> Form:
+        """Return the form of an operator that stands alone, or is a member of a stack or sum."""
+        return _Reader(np.dtype(operator.dtype).kind != "c").factor(operator)
+
+    def factor(self, operator: Any) -> Form:
+        """Return the form of a factor. In a complex product, a real one meets complex values."""
+        wrapped = getattr(operator, "Op", None) if type(operator) is pylops.LinearOperator else None
+        if isinstance(wrapped, scipy.sparse.linalg.LinearOperator):
+            operator = wrapped  # whose own matmat the wrapper would hide
+        try:
+            return self._recognise(operator)
+        except UnrecognisedError as error:
+            why = str(error)
+        if isinstance(operator, pylops.VStack):
+            with suppress(*_MISREADINGS):
+                members = Blocks([self.whole(member) for member in operator.ops], True, False)
+                return ForeignUnion(operator, why, self._declared_real, members)
+        return Foreign(operator, why, self._declared_real)
+
+    def _recognise(self, operator: Any) -> Form:
+        if not _METHODS.isdisjoint(vars(operator)):
+            raise UnrecognisedError("has had its methods replaced")
+        if isinstance(operator, FormOperator) and operator.has_known_type():
+            return operator.form
+        if type(operator) is MaskedFrame:
+            return product(self.factor(operator.mask), self.factor(operator.frame))
+        rule = _trusted_rule(type(operator))
+        if rule is None:
+            raise UnrecognisedError("is not a type that is recognised")
+        try:
+            return rule.read(operator, self)
+        except _MISREADINGS:
+            raise UnrecognisedError("is not laid out as expected") from None
+
+
+@cache
+def _examples() -> dict[type, tuple[Rule, Any]]:
+    found = {}
+    for rule in RULES:
+        with suppress(*_MISREADINGS):
+            example = rule.example()
+            found[type(example)] = rule, example
+    return found
+
+
+def _trusted_rule(kind: type) -> Rule | None:
+    # Users' classes stay out of the cache, which would keep them alive.
+    return _examples()[kind][0] if kind in _examples() and _passes_example(kind) else None
+
+
+@cache
+def _passes_example(kind: type) -> bool:
+    rule, example = _examples()[kind]
+    try:
+        return agrees(rule.read(example, _Reader(declared_real=False)), example)
+    except (*_MISREADINGS, UnrecognisedError):
+        return False
