@@ -16,6 +16,8 @@ SUITES = {
     "saturation": "solving",
     "loops": "solving",
     "threads": "solving",
+    "composed": "composing",
+    "products": "composing",
     "general": "general",
     "experiments": "sweeping",
     "cluster": "sweeping",

@@ -66,7 +66,7 @@ def stacked(values):
     return np.concatenate([values.real, values.imag]) if np.iscomplexobj(values) else values
 
 
-def real_matrix(operator, complex_signal=False):
+def real_matrix(operator, complex_signal=False, complex_data=False):
     """The dense real matrix that maps a `stacked` signal to `stacked` coefficients."""
     operator = (
         pylops.MatrixMult(operator, dtype=operator.dtype)
@@ -76,7 +76,8 @@ def real_matrix(operator, complex_signal=False):
     basis = np.eye(operator.shape[1])
     if complex_signal:
         basis = np.vstack([basis, 1j * basis])
-    return np.column_stack([stacked(operator.matvec(column)) for column in basis])
+    images = [operator.matvec(column) for column in basis]
+    return np.column_stack([stacked(image + 0j if complex_data else image) for image in images])
 
 
 def intervals(measured, lower, upper, erased=False):

@@ -47,14 +47,11 @@ class Assessor:
         norms, factors = self._norms(), np.zeros(len(chosen))
         for signal in chosen.nonzero()[0].tolist():
             if not self.findings[signal].objection:
-                known = Knowledge(
-                    norms[signal], self._noise(signal), self.findings[signal].lower, fresh
+                lower, norm = self.findings[signal].lower, norms[signal]
+                known = Knowledge(norm, self._noise(signal), lower, fresh)
+                factors[signal] = _shortfall(
+                    self.method.estimate_error(signal, known), norm, accuracy
                 )
-                estimate = self.method.estimate_error(signal, known)
-                lasting = estimate.noise + estimate.rounding
-                room = accuracy * norms[signal] - lasting
-                allowed = room if room > 0 else lasting
-                factors[signal] = estimate.iteration / max(allowed, sys.float_info.min)
         return factors
 
     def assess(self, run: Run) -> Assessment:
@@ -140,3 +137,11 @@ class Assessor:
         return float(declared.flat[signal % declared.size]) * float(
             self.problem.data.scales[signal]
         )
+
+
+def _shortfall(estimate: Estimate, norm: float, accuracy: float) -> float:
+    lasting = estimate.noise + estimate.rounding
+    # The norm may still grow. If even that cannot help, go on only while iterating is the limit.
+    hopeless = accuracy * (norm + estimate.iteration) <= lasting
+    allowed = lasting if hopeless else accuracy * norm - lasting
+    return float(estimate.iteration) / max(float(allowed), sys.float_info.min)

@@ -40,7 +40,7 @@ def cosine_system(
         return "a complex factor mixes parts of the coefficients that saturate apart"
     penalty = np.zeros(()) if regularizer is None else regularizer.diagonal_gram
     if penalty is None or (regularizer and not regularizer.is_complex_linear):
-        return "the regularizer is not diagonal"
+        return (regularizer and regularizer.obstacle) or "the regularizer is not diagonal"
     inverse = preconditioner or scaling(frame.shape[1])
     if not (isinstance(inverse, Selection) and inverse.is_diagonal):
         return "the preconditioner is not diagonal"
