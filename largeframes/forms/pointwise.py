@@ -6,6 +6,7 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.forms.base import ONE, Field, Fields, Form, Gram, Reach, count
+from largeframes.kernels.indexing import gather, scatter
 
 #: Where a selection's entries lie along one side; None stands for 0, 1, 2 and so on to the end.
 Places = np.ndarray | None
@@ -58,18 +59,17 @@ class Selection(Form):
         return Selection(self.shape[::-1], self.columns, self.rows, gains, self._distinct)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        values = x if self.columns is None else x.take(self.columns, axis=1)
+        values = x if self.columns is None else gather(x, self.columns)
         if not self.is_unscaled:
             dtype = checks.working_dtype(x.dtype, self.gains.dtype)
             values = np.multiply(values, self.gains, dtype=dtype)
         if self.rows is None:
             return values
+        if self.distinct_rows:
+            return scatter(values, self.rows, self.shape[0])
         result = np.zeros((len(x), self.shape[0]), values.dtype)
         for row, own in zip(result, values, strict=True):
-            if self.distinct_rows:
-                row[self.rows] = own
-            else:
-                np.add.at(row, self.rows, own)
+            np.add.at(row, self.rows, own)
         return result
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
@@ -120,7 +120,10 @@ class Selection(Form):
         if not self.gains.all():
             live = np.broadcast_to(self.gains != 0, self.entries) & (True if live is None else live)
         inputs = live
-        if self.columns is not None:
+        if self.columns is not None and self.distinct_columns:
+            live = np.ones(self.entries, bool) if live is None else live
+            inputs = scatter(live[None], self.columns, self.shape[1])[0]
+        elif self.columns is not None:
             inputs = np.zeros(self.shape[1], bool)
             inputs[self.columns if live is None else self.columns[live]] = True
         return Reach(inputs, min(count(inputs, self.shape[1]), count(kept, self.shape[0])))

@@ -84,8 +84,11 @@ def unerased_kinds(masks: list[np.ndarray], shape: tuple[int, int], parts: int) 
     """Return `ERASED` or `EXACT` for each real column. A mask with a third axis has the parts."""
     whole = [mask for mask in masks if mask.ndim == 2]
     kinds = np.empty(shape, np.uint8)
-    np.logical_not(reduce(np.logical_or, whole) if whole else False, out=kinds.view(bool))
-    kinds *= EXACT
+    if whole:
+        np.logical_not(reduce(np.logical_or, whole), out=kinds.view(bool))
+        kinds *= EXACT
+    else:
+        kinds.fill(EXACT)
     if parts == 2:  # both bytes at once, which is many times faster than numpy.repeat
         kinds = (kinds * np.uint16(0x0101)).view(np.uint8)
     for mask in masks:

@@ -1,5 +1,6 @@
 """How each of PyLops' compositions and simple operators is read. See `simplify.py`."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -92,6 +93,15 @@ def _selection(operator: Any, _members: Members) -> Form:
     return Selection((height, width), rows, columns[rows])
 
 
+def _restriction(operator: Any, _members: Members) -> Form:
+    dims, columns = shape_of(operator.dims), np.asarray(operator.iava).astype(np.int64, copy=False)
+    if columns.min() < 0:
+        columns = columns % dims[operator.axis]
+    if len(dims) > 1:
+        columns = np.arange(math.prod(dims)).reshape(dims).take(columns, operator.axis).ravel()
+    return Selection((len(columns), math.prod(dims)), columns=columns)
+
+
 def _identity(operator: Any, members: Members) -> Form:
     height, width = shape_of(operator.shape)
     return scaling(width) if height == width else _selection(operator, members)
@@ -132,7 +142,7 @@ RULES = [
     Rule(lambda: pylops.HStack([_square(), _square(7)]), partial(_stack, False, True)),
     Rule(lambda: pylops.BlockDiag([_square(), _square(7)]), partial(_stack, True, True)),
     Rule(lambda: pylops.Identity(3, 2), _identity),
-    Rule(lambda: pylops.Restriction((2, 3), [2, 0, 2]), _selection),
+    Rule(lambda: pylops.Restriction((2, 3), [2, 0, 2]), _restriction),
     Rule(lambda: pylops.Pad(3, (1, 2)), _selection),
     Rule(lambda: pylops.Diagonal(np.array([2.0, 3.0]), (2, 3), axis=0), _diagonal),
     Rule(lambda: pylops.signalprocessing.DCT((2, 3), type=3), _dct),
