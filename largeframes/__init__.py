@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from largeframes.kernels.runtime.pool import threads
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
     from largeframes.operators.dct import DCTFrame
+    from largeframes.operators.fourier import FourierFrame
     from largeframes.operators.gabor import GaborFrame
     from largeframes.operators.masks import ErasureMask, SaturationMask
     from largeframes.restoration.api import restore
@@ -28,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "DCTFrame",
     "ErasureMask",
+    "FourierFrame",
     "FrameBounds",
     "GaborFrame",
     "Reconstruction",
@@ -53,6 +55,7 @@ _MODULES = {
     "analysis.derived": ["dual_frame", "frame_operator", "neumann_inverse", "tight_frame"],
     "kernels.runtime.pool": ["threads"],
     "operators.dct": ["DCTFrame"],
+    "operators.fourier": ["FourierFrame"],
     "operators.gabor": ["GaborFrame"],
     "operators.masks": ["ErasureMask", "SaturationMask"],
     "restoration.api": ["restore"],

@@ -187,7 +187,7 @@ def _solve(
     findings = examine(problem, verify, max(options.maxiter, DEFAULT_MAXITER))
     applications = request.applications + sum(finding.applications for finding in findings)
 
-    engine = build_engine(problem, chosen.keeps_residual or options.noise is not None)
+    engine = build_engine(problem, chosen.keeps_residual or problem.data.is_tiny(options.noise))
     engine.start(request.x0)
     if np.count_nonzero(engine.misfit[engine.squared_gradient_at_zero == 0]):
         problem.frame.check_adjoint()  # as no first iteration will

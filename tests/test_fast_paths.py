@@ -14,9 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import largeframes as lf
 from largeframes import solve
 from largeframes.engines import fused
-from largeframes.engines.fused import FusedEngine
-from largeframes.engines.general import GeneralEngine
-from largeframes.engines.toeplitz import ToeplitzEngine
 from largeframes.kernels.transforms.layout import TILE_SHIFT, SortedSupport
 from largeframes.kernels.transforms.plan import make_plan
 
@@ -35,12 +32,12 @@ def damaged(shape, type=2, dtype=float, batch=(), seed=0):
 
 @pytest.fixture
 def paths(monkeypatch):
-    """The classes of the engines that `reconstruct` builds."""
+    """The names of the engines that `reconstruct` builds."""
     seen, build = [], solve.build_engine
 
     def recording(*args):
         engine = build(*args)
-        seen.append(type(engine))
+        seen.append(engine.path.split(":")[0])
         return engine
 
     monkeypatch.setattr(solve, "build_engine", recording)
@@ -62,7 +59,7 @@ def test_two_steps_agree_with_scipy_fft(shape, type, dtype, paths):
     ys, _ = iterates(frame, c, 2, erased=erased, method="classical", relaxation=1)
     assert ys.dtype == dtype
     assert relative_error(ys, np.array([first, second])) < 10 * np.finfo(dtype).eps
-    assert (paths == [FusedEngine]) == (shape in FUSED)
+    assert (paths == ["fused"]) == (shape in FUSED)
 
 
 @pytest.mark.parametrize("shape", [2**14, (60, 80), 5003, 360], ids=str)
@@ -105,7 +102,7 @@ def test_the_path_is_chosen_automatically(paths):
     product = lf.reconstruct(lf.ErasureMask(erased) @ frame, np.where(erased, np.nan, c))
     lf.reconstruct(opaque(frame), c)
     lf.reconstruct(lf.DCTFrame(4099, [1, 2]), np.ones(4099))
-    assert paths == [FusedEngine, FusedEngine, GeneralEngine, ToeplitzEngine]
+    assert paths == ["fused", "fused", "general", "toeplitz"]
     assert_array_equal(direct.x, product.x)
 
 

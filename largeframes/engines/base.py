@@ -30,6 +30,8 @@ class Engine(ABC):
 
     preconditioned = False
 
+    tolerance = 0.0  #: the frame's relative error, if that is more than round-off
+
     path = ""  #: the engine's name, and why it was chosen
 
     signal: np.ndarray  #: ``y``, one real row per signal, in the engine's own order
@@ -136,10 +138,6 @@ class Engine(ABC):
             steps = np.where(searching, np.where(inside, newton, (low + high) / 2), steps)
             previous = np.where(inside, curvature, np.nan)
         return np.maximum(steps, 0)
-
-    def _extrapolate_objective(self, steps: np.ndarray) -> None:
-        """Carry the objective along its parabola, for engines that keep no residual."""
-        self.objective = self.objective + steps * (steps * self.curvature - 2 * self.slope)
 
     def _note_preconditioner(self, squared_length: np.ndarray) -> None:
         """Learn from a new ``z``, whose ``‖z‖²`` this is, what the preconditioner is like."""

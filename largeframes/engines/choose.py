@@ -11,11 +11,10 @@ from largeframes.engines.base import Engine
 from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
-from largeframes.engines.toeplitz import ToeplitzEngine, is_awkward
+from largeframes.engines.terms import NormalTerm, Term
 from largeframes.forms.base import Form
 from largeframes.forms.cosine import Cosine
 from largeframes.forms.pointwise import listed
-from largeframes.kernels.transforms.plan import SMALLEST_TILED
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
 from largeframes.model.operators import Operators
 from largeframes.model.problem import Problem
@@ -49,13 +48,13 @@ def build_engine(problem: Problem, keeps_residual: bool) -> Engine:
             problem.regularizer.form if problem.regularizer else None,
             problem.preconditioner.form if problem.preconditioner else None,
             problem.frame.range.dtype,
-            keeps_residual or data.saturated,
+            keeps_residual or data.saturated or _erases_parts(problem),
             data.saturated,
             data.weights is not None,
         )
     )
     engine = choice.build(problem)
-    engine.path = choice.path
+    engine.path, engine.tolerance = choice.path, problem.frame.form.tolerance
     return engine
 
 
@@ -91,10 +90,25 @@ def _choose(task: _Task) -> _Choice:
     (n, d), item = task.frame.shape, task.dtype.itemsize
     # Our own arrays, and one result of the operator in each direction.
     size = ((3 + 2 * task.weighted) * item + 2) * n + 6 * item * d
-    plain = not (task.regularizer or task.preconditioner or task.weighted or task.keeps_residual)
-    if plain and _is_real_line(task) and n >= SMALLEST_TILED and is_awkward(n):
-        return _Choice("toeplitz", size, ToeplitzEngine)
-    return _Choice(f"general: {system}", size, partial(_general, task))
+    frame = task.frame
+    normal = frame.has_fast_normal and not (frame.is_foreign or task.keeps_residual)
+    if frame.transforms or normal:  # tables of places, a symbol and a work array
+        size += 3 * checks.with_field(task.dtype, True).itemsize * max(n, d)
+    obstacles = [form.obstacle for form in (frame, task.regularizer) if form and form.obstacle]
+    if normal and frame.obstacle:
+        path = "toeplitz"
+    elif frame.transforms and not obstacles:
+        path = f"compiled: {', '.join(frame.transforms)}"
+    else:
+        path = f"general: {obstacles[0] if frame.transforms else system}"
+    return _Choice(path, size, partial(_general, task, normal))
+
+
+def _erases_parts(problem: Problem) -> bool:
+    """Return whether some coefficient has lost only one of its parts, which no ``S`` allows for."""
+    kinds, frame = problem.data.kinds, problem.frame
+    matters = frame.range.parts == 2 and frame.form.has_fast_normal
+    return matters and bool((kinds[:, ::2] != kinds[:, 1::2]).any())
 
 
 def _fused_bytes(task: _Task, system: CosineSystem) -> int:
@@ -108,17 +122,22 @@ def _fused_bytes(task: _Task, system: CosineSystem) -> int:
     return per_coefficient * n + (3 * item + diagonals * real + 4) * d
 
 
-def _is_real_line(task: _Task) -> bool:
-    """Return whether the frame is a bare one-dimensional DCT, of real data."""
-    return isinstance(task.frame, Cosine) and len(task.frame.grid) == 1 and task.dtype.kind == "f"
+def _general(task: _Task, normal: bool, problem: Problem) -> Engine:
+    frame, data = problem.frame, problem.data
+    if normal:
+        fit: Term = NormalTerm(frame, data)
+    else:
+        fit = Term(
+            _stacked(task, len(data.targets)) or frame, data.kinds.shape, data.targets.dtype, data
+        )
+    return GeneralEngine(fit, frame.shape[1], data, problem.regularizer, problem.preconditioner)
 
 
-def _general(task: _Task, problem: Problem) -> Engine:
-    frame, form, data = problem.frame, task.frame, problem.data
-    operator: Map = frame
-    if isinstance(form, Cosine) and _is_real_line(task) and can_stack(n := form.shape[0]):
-        support = listed(form.support, n)[None]
-        operator = StackedDCT(n, support, form.kind, task.dtype, len(data.targets))
-    return GeneralEngine(
-        operator, frame.shape[1], data, problem.regularizer, problem.preconditioner
-    )
+def _stacked(task: _Task, batch: int) -> Map | None:
+    """Return the map of a short, bare DCT of real data that runs one signal in each lane."""
+    form = task.frame
+    if not (isinstance(form, Cosine) and len(form.grid) == 1 and task.dtype.kind == "f"):
+        return None
+    if not can_stack(n := form.shape[0]):
+        return None
+    return StackedDCT(n, listed(form.support, n)[None], form.kind, task.dtype, batch)

@@ -142,7 +142,7 @@ class FusedEngine(Engine):
         if self.keeps_residual:
             self._settle(UPDATE, steps)
         else:
-            self._extrapolate_objective(steps)
+            self.objective = self.objective + steps * (steps * self.curvature - 2 * self.slope)
             self._gather(steps, RECUR)
             self.misfit = self.objective - self._penalty
 

@@ -6,6 +6,7 @@ nothing. A subclass overrides the ones it can do better, and compositions ask th
 
 import enum
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,6 +35,13 @@ class Gram(NamedTuple):
     whole: bool  #: whether it is exact, and the matrix has no other entries
 
 
+class Stationary(NamedTuple):
+    """``T* W T`` as a convolution on `grid`, as nearly as it is one."""
+
+    grid: tuple[int, ...]
+    lags: np.ndarray  #: the kernel: each side is odd, with lag 0 in the middle
+
+
 class Reach(NamedTuple):
     """What some of an operator's outputs can tell about its input."""
 
@@ -49,7 +57,12 @@ class Form(ABC):
     """
 
     shape: tuple[int, int]
-    name: str  #: for `Reconstruction.path`
+    transforms: tuple[str, ...] = ()  #: the names of its imaging kernels, for the result's path
+    obstacle = ""  #: why it does not run on our own kernels, if it does not
+    tolerance = 0.0  #: its relative error, if that is more than round-off
+    is_foreign = False  #: whether it calls someone else's operator, whose adjoint may be wrong
+    is_pointwise = False  #: whether each output depends on one input, and no two on the same
+    has_fast_normal = False  #: whether `normal` is quicker than `forward` and `adjoint`
     is_complex = False  #: whether it can turn real input into complex output
     is_complex_linear = True  #: for certain
 
@@ -69,13 +82,37 @@ class Form(ABC):
         """The forms of which this is the product, outermost first."""
         return (self,)
 
-    @property
-    def obstacle(self) -> str:
-        """Why this does not run on our own kernels, or nothing if it does."""
-        return ""
+    def inherit(self, parts: Sequence["Form"]) -> None:
+        """Take on the traits that a composition has from its `parts`."""
+        self.is_complex = any(part.is_complex for part in parts)
+        self.is_complex_linear = all(part.is_complex_linear for part in parts)
+        self.is_foreign = any(part.is_foreign for part in parts)
+        self.tolerance = max(part.tolerance for part in parts)
+        self.obstacle = next((part.obstacle for part in parts if part.obstacle), "")
+        self.transforms = tuple(dict.fromkeys(name for part in parts for name in part.transforms))
 
     def merged(self, inner: "Form") -> "list[Form] | None":
         """Return simpler factors for ``self @ inner``, if there are any."""
+        return None
+
+    def scaled(self, factor: float) -> "Form | None":
+        """Return a multiple that costs no more to apply, if there is one."""
+        return None
+
+    def added(self, other: "Form") -> "Form | None":
+        """Return the sum as one form, if there is one."""
+        return None
+
+    def normal(self, weights: np.ndarray) -> "Form":
+        """Return ``T* W T``, for one weight or one for each output."""
+        return Weighting(weights, self.shape[0]).sandwiched(self)
+
+    def sandwiched(self, inner: "Form") -> "Form":
+        """Return ``inner* self inner``, if this form is self-adjoint."""
+        return Sandwich(self, inner)
+
+    def stationary(self, weights: np.ndarray) -> Stationary | None:
+        """Return the convolution that ``T* W T`` is close to, if there is one."""
         return None
 
     def gram(self, weights: np.ndarray) -> Gram | None:
@@ -102,8 +139,8 @@ class Adjoint(Form):
     """The adjoint of a form that has no better one."""
 
     def __init__(self, form: Form) -> None:
-        self._form, self.name, self.is_complex = form, form.name, form.is_complex
-        self.shape, self.is_complex_linear = (form.shape[1], form.shape[0]), form.is_complex_linear
+        self._form, self.shape = form, (form.shape[1], form.shape[0])
+        self.inherit([form])
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self._form.adjoint(x)
@@ -115,9 +152,37 @@ class Adjoint(Form):
     def H(self) -> Form:
         return self._form
 
+
+class SelfAdjoint(Form):
+    """A form that is its own adjoint."""
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        return self.forward(c)
+
     @property
-    def obstacle(self) -> str:
-        return self._form.obstacle
+    def H(self) -> Form:
+        return self
+
+
+class Weighting(SelfAdjoint):
+    """Multiplies by real weights."""
+
+    def __init__(self, weights: np.ndarray, size: int) -> None:
+        self._weights, self.shape = weights, (size, size)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return np.multiply(x, self._weights, dtype=x.dtype)
+
+
+class Sandwich(SelfAdjoint):
+    """``inner* middle inner``."""
+
+    def __init__(self, middle: Form, inner: Form) -> None:
+        self._middle, self._inner, self.shape = middle, inner, (inner.shape[1], inner.shape[1])
+        self.inherit([middle, inner])
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self._inner.adjoint(self._middle.forward(self._inner.forward(x)))
 
 
 def count(mask: np.ndarray | None, size: int) -> int:
@@ -140,6 +205,15 @@ def uniform(fields: Fields) -> Field:
 def turned(field: Field) -> Field:
     """Return what `field` becomes on the inner side of a complex factor."""
     return Field.IMAGINARY if field is Field.REAL else Field.ANY
+
+
+def spread_evenly(weights: np.ndarray, grid: tuple[int, ...], axes: tuple[int, ...]) -> Gram:
+    """Return the `Gram` of a unitary transform that spreads each input evenly along `axes`."""
+    if is_constant(weights):
+        return Gram(np.asarray(weights.flat[0], float), whole=True)
+    means = weights.reshape(grid).mean(axis=axes, keepdims=True)
+    diagonal = means.reshape(()) if means.size == 1 else np.broadcast_to(means, grid).ravel()
+    return Gram(diagonal, whole=False)
 
 
 def is_constant(weights: np.ndarray) -> bool:

@@ -6,14 +6,14 @@ that side, and no two neighbours that could be merged.
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, takewhile
 from typing import TypeGuard
 
 import numpy as np
 
 from largeframes import checks
-from largeframes.forms.base import Field, Fields, Form, Gram, Reach, count
-from largeframes.forms.pointwise import Mask, Selection, diagonal, scaling
+from largeframes.forms.base import Field, Fields, Form, Gram, Reach, Stationary, count
+from largeframes.forms.pointwise import Mask, RealPart, Selection, diagonal, scaling
 
 
 class Product(Form):
@@ -22,7 +22,10 @@ class Product(Form):
     def __init__(self, factors: Sequence[Form]) -> None:
         self._factors = tuple(factors)
         self.shape = factors[0].shape[0], factors[-1].shape[1]
-        _inherit(self, factors)
+        self.inherit(factors)
+        self._outer = list(takewhile(_passes_weights, factors[:-1]))
+        self._core, *self._inner = factors[len(self._outer) :]
+        self.has_fast_normal = self._core.has_fast_normal
 
     @property
     def factors(self) -> tuple[Form, ...]:
@@ -31,10 +34,6 @@ class Product(Form):
     @property
     def H(self) -> Form:
         return product(*(factor.H for factor in reversed(self._factors)))
-
-    @property
-    def obstacle(self) -> str:
-        return _first_obstacle(self._factors)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         for factor in reversed(self._factors):
@@ -46,12 +45,29 @@ class Product(Form):
             c = factor.adjoint(c)
         return c
 
+    def _core_weights(self, weights: np.ndarray) -> np.ndarray:
+        for factor in self._outer:
+            gram = factor.gram(weights)
+            assert gram is not None
+            weights = gram.diagonal
+        return weights
+
+    def normal(self, weights: np.ndarray) -> Form:
+        normal = self._core.normal(self._core_weights(weights))
+        for factor in self._inner:
+            normal = normal.sandwiched(factor)
+        return normal
+
+    def stationary(self, weights: np.ndarray) -> Stationary | None:
+        if not all(isinstance(factor, RealPart) for factor in self._inner):
+            return None
+        return self._core.stationary(self._core_weights(weights))
+
     def gram(self, weights: np.ndarray) -> Gram | None:
         gram, linear = Gram(weights, whole=True), True
         for factor in self._factors:
-            # Entries off the diagonal reach the diagonal through all but a plain selection.
-            plain = isinstance(factor, Selection) and factor.distinct_columns
-            inner = factor.gram(gram.diagonal) if gram.whole or plain else None
+            # Entries off the diagonal reach the diagonal through all but a pointwise factor.
+            inner = factor.gram(gram.diagonal) if gram.whole or factor.is_pointwise else None
             if inner is None or (factor.is_complex and not linear):
                 return None
             gram = Gram(inner.diagonal, gram.whole and inner.whole)
@@ -83,15 +99,17 @@ class Blocks(Form):
         self.rows = _spans([member.shape[0] for member in members], own_rows)
         self.columns = _spans([member.shape[1] for member in members], own_columns)
         self.shape = self.rows[-1].stop, self.columns[-1].stop
-        _inherit(self, members)
+        self.inherit(members)
+        self.has_fast_normal = own_rows and any(member.has_fast_normal for member in members)
 
     @property
     def H(self) -> Form:
         return blocks([member.H for member in self.members], self.own_columns, self.own_rows)
 
-    @property
-    def obstacle(self) -> str:
-        return _first_obstacle(self.members)
+    def scaled(self, factor: float) -> Form | None:
+        members = [scaled for member in self.members if (scaled := member.scaled(factor))]
+        complete = len(members) == len(self.members)
+        return Blocks(members, self.own_rows, self.own_columns) if complete else None
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         parts = (each.forward(x[:, own]) for each, own in self._with(self.columns))
@@ -121,6 +139,25 @@ class Blocks(Form):
                 result[:, span], filled = part, span.stop
         assert result is not None
         return result
+
+    def normal(self, weights: np.ndarray) -> Form:
+        if not self.own_rows:
+            return super().normal(weights)
+        normals = [each.normal(_part(weights, own)) for each, own in self._with(self.rows)]
+        return Blocks(normals, self.own_columns, self.own_columns)
+
+    def sandwiched(self, inner: Form) -> Form:
+        """A block diagonal between a union and its adjoint is a sum, if their blocks match."""
+        is_union = isinstance(inner, Blocks) and inner.own_rows and not inner.own_columns
+        if not (isinstance(inner, Blocks) and is_union and inner.rows == self.columns):
+            return super().sandwiched(inner)
+        pairs = zip(self.members, inner.members, strict=True)
+        return Blocks([own.sandwiched(member) for own, member in pairs], False, False)
+
+    def stationary(self, weights: np.ndarray) -> Stationary | None:
+        if self.own_columns or not self.own_rows:
+            return None
+        return stationary_sum([(each, _part(weights, own)) for each, own in self._with(self.rows)])
 
     def gram(self, weights: np.ndarray) -> Gram | None:
         grams = [each.gram(_part(weights, own)) for each, own in self._with(self.rows)]
@@ -169,7 +206,7 @@ def product(*forms: Form) -> Form:
             gain *= float(factor.gains)  # it commutes with every real-linear map
         else:
             others.append(factor)
-    factors = _merge(others if gain == 1 and others else [scaling(height, gain), *others])
+    factors = _merge(_with_gain(others, gain, height))
     if any(map(_is_whole_mask, factors[1:])):  # one that cannot get out is just a diagonal
         inner = [diagonal(1.0 - f.dropped) if _is_whole_mask(f) else f for f in factors[1:]]
         factors = _merge([factors[0], *inner])
@@ -180,6 +217,8 @@ def blocks(members: Sequence[Form], own_rows: bool, own_columns: bool) -> Form:
     """Return the simplified `Blocks` of `members`, whose masks move out if they can."""
     if len(members) == 1:
         return members[0]
+    if not (own_rows or own_columns) and (total := _as_one(members)):
+        return total
     split = [split_mask(member) for member in members]
     masks = [dropped for dropped, _ in split if dropped is not None]
     if not own_rows or not masks:
@@ -198,6 +237,49 @@ def split_mask(form: Form) -> tuple[np.ndarray | None, Form]:
     if not isinstance(first, Mask):
         return None, form
     return first.dropped, product(*rest) if rest else scaling(form.shape[0])
+
+
+def stationary_sum(terms: Sequence[tuple[Form, np.ndarray]]) -> Stationary | None:
+    """Return the convolution that a sum of ``T* W T`` is close to, given each ``T`` and ``W``."""
+    parts, level = [], 0.0
+    for form, weights in terms:
+        if part := form.stationary(weights):
+            parts.append(part)
+        elif (gram := form.gram(weights)) and gram.whole:
+            level += float(gram.diagonal.mean())
+        else:
+            return None
+    if len({part.grid for part in parts}) != 1:
+        return None
+    sides = np.max([part.lags.shape for part in parts], axis=0)
+    margins = [(sides - part.lags.shape)[:, None] // 2 for part in parts]
+    lags = np.asarray(
+        sum(np.pad(part.lags, np.tile(m, 2)) for part, m in zip(parts, margins, strict=True))
+    )
+    lags[tuple(sides // 2)] += level
+    return Stationary(parts[0].grid, lags)
+
+
+def _with_gain(factors: list[Form], gain: float, height: int) -> list[Form]:
+    """Return `factors` with a real `gain`: in one that can take it for nothing, or in front."""
+    if gain == 1 and factors:
+        return factors
+    for place, factor in enumerate(factors):
+        if scaled := factor.scaled(gain):
+            return [*factors[:place], scaled, *factors[place + 1 :]]
+    return [scaling(height, gain), *factors]
+
+
+def _as_one(terms: Sequence[Form]) -> Form | None:
+    total: Form | None = terms[0]
+    for term in terms[1:]:
+        total = total and total.added(term)
+    return total
+
+
+def _passes_weights(form: Form) -> bool:
+    """Return whether ``form* W form`` is diagonal."""
+    return _is_whole_mask(form) or (isinstance(form, Selection) and form.distinct_rows)
 
 
 def _merge(pending: list[Form]) -> list[Form]:
@@ -219,17 +301,6 @@ def _is_real_scaling(form: Selection) -> bool:
 
 def _is_whole_mask(form: Form) -> TypeGuard[Mask]:
     return isinstance(form, Mask) and form.is_complex_linear
-
-
-def _inherit(composition: Form, parts: Sequence[Form]) -> None:
-    composition.is_complex = any(part.is_complex for part in parts)
-    composition.is_complex_linear = all(part.is_complex_linear for part in parts)
-    names = [name for part in parts for name in part.name.split(", ")]
-    composition.name = ", ".join(dict.fromkeys(names))
-
-
-def _first_obstacle(parts: Sequence[Form]) -> str:
-    return next(filter(None, (part.obstacle for part in parts)), "")
 
 
 def _spans(sizes: list[int], own: bool) -> list[slice]:

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.fft
 
 from largeframes import checks
-from largeframes.forms.base import Form, Gram, is_constant
+from largeframes.forms.base import Form, Gram, spread_evenly
 from largeframes.forms.compose import product
+from largeframes.forms.cosine_normal import ToeplitzPlusHankel, is_awkward
 from largeframes.forms.foreign import by_parts
 from largeframes.forms.pointwise import Places, Selection, at, listed, pick
 from largeframes.kernels.runtime import jit
@@ -23,12 +24,12 @@ _SMALLEST_ALONE = 1 << 16
 class Cosine(Form):
     """The DCT-II or DCT-III along every axis of `grid`, of a signal at distinct flat indices."""
 
-    name = "DCT"
-
     def __init__(self, grid: tuple[int, ...], kind: int, support: Places = None) -> None:
         self.grid, self.kind, self.support = grid, kind, support
         size = math.prod(grid)
         self.shape = size, size if support is None else len(support)
+        self.obstacle = _obstacle(grid)
+        self.has_fast_normal = len(grid) == 1 and size >= SMALLEST_TILED and is_awkward(size)
         self._tiled: dict[np.dtype, TiledDCT] = {}
 
     @property
@@ -37,16 +38,6 @@ class Cosine(Form):
         if self.support is None:
             return inverse
         return product(Selection(self.shape[::-1], columns=self.support, distinct=True), inverse)
-
-    @property
-    def obstacle(self) -> str:
-        if not jit.ENABLED:
-            return jit.DISABLED
-        if self.shape[0] < SMALLEST_TILED:
-            return f"the DCT has fewer than {SMALLEST_TILED} values"
-        if tiled_axes(self.grid) is None:
-            return f"the DCT's shape {self.grid} has a prime factor above 5, or too short a side"
-        return ""
 
     def merged(self, inner: Form) -> list[Form] | None:
         """Take a selection that gives each signal entry its own place into the support."""
@@ -62,9 +53,15 @@ class Cosine(Form):
 
     def gram(self, weights: np.ndarray) -> Gram:
         # Cosines are spread evenly enough that the mean weight serves for a preconditioner.
-        if is_constant(weights):
-            return Gram(np.asarray(weights.flat[0], float), whole=True)
-        return Gram(np.asarray(weights.mean()), whole=False)
+        return spread_evenly(weights, self.shape[:1], (0,))
+
+    def normal(self, weights: np.ndarray) -> Form:
+        if not self.has_fast_normal:
+            return super().normal(weights)
+        size = self.shape[0]
+        return ToeplitzPlusHankel(
+            np.broadcast_to(weights, size), self.kind, listed(self.support, size)
+        )
 
     def tiled(self, real: np.dtype) -> TiledDCT:
         """Return the transform on tiles, if there is no `obstacle`."""
@@ -110,3 +107,13 @@ class Cosine(Form):
             overwrite_x=overwrite,
             workers=threads_for(rows.size),
         ).reshape(rows.shape)
+
+
+def _obstacle(grid: tuple[int, ...]) -> str:
+    if not jit.ENABLED:
+        return jit.DISABLED
+    if math.prod(grid) < SMALLEST_TILED:
+        return f"the DCT has fewer than {SMALLEST_TILED} values"
+    if tiled_axes(grid) is None:
+        return f"the DCT's shape {grid} has a prime factor above 5, or too short a side"
+    return ""

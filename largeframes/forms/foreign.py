@@ -28,10 +28,11 @@ class Foreign(Form):
     """
 
     is_complex_linear = False
+    is_foreign = True
 
     def __init__(self, operator: Any, why: str, declared_real: bool, swapped: bool = False) -> None:
         self._operator, self._why, self._declared_real = operator, why, declared_real
-        self._swapped, self.name = swapped, type(operator).__name__
+        self._swapped, self.obstacle = swapped, f"{type(operator).__name__} {why}"
         height, width = map(int, operator.shape)
         self.shape = (width, height) if swapped else (height, width)
         self.is_complex = np.dtype(operator.dtype).kind == "c"
@@ -39,10 +40,6 @@ class Foreign(Form):
     @property
     def H(self) -> "Foreign":
         return Foreign(self._operator, self._why, self._declared_real, not self._swapped)
-
-    @property
-    def obstacle(self) -> str:
-        return f"{self.name} {self._why}"
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return self._apply("r" * self._swapped, x)
@@ -101,16 +98,12 @@ class ForeignUnion(Foreign):
 class Explicit(Form):
     """A dense matrix, or a CSR or CSC one, that multiplies a whole batch in one product."""
 
-    name = "matrix"
+    obstacle = "a matrix has no structure to use"
 
     def __init__(self, entries: Any) -> None:
         self.shape, self.is_complex = entries.shape, entries.dtype.kind == "c"
         self._entries, self._transposed = entries, entries.T
         self._multiply = multiply if scipy.sparse.issparse(entries) else np.matmul
-
-    @property
-    def obstacle(self) -> str:
-        return "a matrix has no structure to use"
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         self._widen(x.dtype)

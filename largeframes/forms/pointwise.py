@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from largeframes import checks
-from largeframes.forms.base import ONE, Field, Fields, Form, Gram, Reach, count
+from largeframes.forms.base import ONE, Field, Fields, Form, Gram, Reach, SelfAdjoint, count
 from largeframes.kernels.indexing import gather, scatter
 
 #: Where a selection's entries lie along one side; None stands for 0, 1, 2 and so on to the end.
@@ -18,8 +18,6 @@ class Selection(Form):
     Identities, scalings, diagonals, restrictions, paddings and their adjoints all have this form.
     `gains` may be one number for all. `distinct` vouches that no row and no column is repeated.
     """
-
-    name = "selection"
 
     def __init__(
         self,
@@ -44,6 +42,10 @@ class Selection(Form):
     @property
     def is_one_to_one(self) -> bool:
         return self.distinct_rows and self.distinct_columns
+
+    @property
+    def is_pointwise(self) -> bool:  # type: ignore[override]
+        return self.is_one_to_one
 
     @property
     def is_diagonal(self) -> bool:
@@ -136,18 +138,14 @@ class Selection(Form):
         return fields
 
 
-class Mask(Form):
+class Mask(SelfAdjoint):
     """Zeroes the `dropped` entries. With two columns, it drops real and imaginary parts apart."""
 
-    name = "mask"
+    is_pointwise = True
 
     def __init__(self, dropped: np.ndarray) -> None:
         self.dropped, self.shape = dropped, (len(dropped), len(dropped))
         self.is_complex_linear = dropped.ndim == 1
-
-    @property
-    def H(self) -> "Mask":
-        return self
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         # Selecting, unlike multiplying, also removes NaN.
@@ -155,9 +153,6 @@ class Mask(Form):
             return np.where(self.dropped, 0, x)
         real, imag = self.dropped.T
         return np.where(real, 0, x.real) + 1j * np.where(imag, 0, x.imag)
-
-    def adjoint(self, c: np.ndarray) -> np.ndarray:
-        return self.forward(c)
 
     def merged(self, inner: Form) -> list[Form] | None:
         return [Mask((self.dropped.T | inner.dropped.T).T)] if isinstance(inner, Mask) else None
@@ -171,6 +166,28 @@ class Mask(Form):
 
     def input_field(self, wanted: Fields) -> Fields:
         return wanted
+
+
+class RealPart(SelfAdjoint):
+    """Drops imaginary parts, on the way into a transform that was made for real signals."""
+
+    is_complex_linear = False
+    is_pointwise = True
+
+    def __init__(self, size: int) -> None:
+        self.shape = size, size
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return x.real
+
+    def gram(self, weights: np.ndarray) -> Gram:
+        return Gram(weights, whole=True)
+
+    def reach(self, kept: np.ndarray | None) -> Reach:
+        return Reach(kept, count(kept, self.shape[0]))
+
+    def input_field(self, wanted: Fields) -> Fields:
+        return Field.REAL
 
 
 def diagonal(gains: np.ndarray) -> Selection:

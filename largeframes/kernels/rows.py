@@ -145,6 +145,29 @@ def move(
 
 
 @kernel
+def _descend(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    gradient: np.ndarray,
+    image: np.ndarray,
+    steps: np.ndarray,
+    copy: np.ndarray,
+) -> None:
+    for unit in range(first, last):
+        row, own, _ = _chunk(unit, sums)
+        moved, out = gradient[row][own], copy[row][own]
+        spans.move(moved, image[row][own], -steps[row])
+        for i in range(len(out)):
+            out[i] = moved[i]
+
+
+def descend(gradient: np.ndarray, image: np.ndarray, steps: np.ndarray, copy: np.ndarray) -> None:
+    """Subtract ``step * image`` from `gradient`, and write the result into `copy` as well."""
+    _totals(_descend, gradient, image, steps, copy)
+
+
+@kernel
 def _compare(
     first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray, apart: bool
 ) -> None:

@@ -15,8 +15,7 @@ from largeframes.kernels.passes import (
     Vectors,
     run_pass,
 )
-from largeframes.kernels.runtime import pool
-from largeframes.kernels.runtime.claims import new_claims
+from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
 from largeframes.kernels.transforms.plan import make_plan
@@ -63,13 +62,12 @@ class TiledDCT:
 
 
 class Runner:
-    """The scratch space and the hand-over between the passes of one caller."""
+    """Runs the passes of one caller."""
 
     def __init__(self, dct: TiledDCT) -> None:
         self._plan = plan = dct.plan
-        threads = pool.threads_for(len(plan.samples.inner) * len(plan.samples.outer))
-        self._scratch = [aligned(plan.scratch_size + PIECE, dct.dtype) for _ in range(threads)]
-        self._claims = new_claims(0)
+        size = len(plan.samples.inner) * len(plan.samples.outer)
+        self._relay = Relay(size, plan.scratch_size + PIECE, dct.dtype)
         self._none = Diagonals(*[np.empty(0, dct.dtype)] * len(Diagonals._fields))
 
     def run(
@@ -82,14 +80,7 @@ class Runner:
     ) -> np.ndarray:
         """Run one pass, and return its sums. `factor` is the momentum or the step."""
         sums = np.zeros((side.tiles, SUMS))
-        previous, self._claims = self._claims, new_claims(side.tiles)
-        pool.run(
-            run_pass,
-            side.tiles,
-            len(self._scratch),
-            *(actions, side is self._plan.spectrum, side.tile_size, self._plan.tables),
-            *(vectors, diagonals or self._none, factor, sums, self._claims, previous),
-            scratch=self._scratch,
-            claims=self._claims,
-        )
+        tiles = side is self._plan.spectrum, side.tile_size, self._plan.tables
+        state = vectors, diagonals or self._none, factor
+        self._relay.run(run_pass, side.tiles, actions, *tiles, *state, sums)
         return np.add.reduce(sums)

@@ -108,7 +108,8 @@ class LineMethod(Method):
         else:
             rounding = spread**2 * known.norm
         drift = 1 if known.fresh else math.sqrt(len(self._records) + 1)
-        return Estimate(distance, known.noise / root, 8 * engine.eps * drift * rounding, note)
+        rounding *= 8 * engine.eps * drift + engine.tolerance
+        return Estimate(distance, known.noise / root, rounding, note)
 
     def _gradient_norm(self, signal: int) -> float:
         """Return ``‖g‖``, or the smaller norm that a preconditioner allows if it has earned that.

@@ -26,6 +26,14 @@ class Measurements:
     #: One per coefficient, in one row or in one for each signal. The targets include them.
     weights: np.ndarray | None = None
 
+    def is_tiny(self, noise: np.ndarray | None) -> bool:
+        """Return whether a misfit that is only a running total is too rough to meet `noise`."""
+        if noise is None:
+            return False
+        # Scaled values are at most 1, so their count bounds the misfit that the total starts from.
+        resolution = np.sqrt(np.finfo(self.targets.dtype).eps) * self.targets.shape[1]
+        return bool((noise * self.scales < np.sqrt(resolution)).any())
+
     def weights_of(self, signal: int) -> np.ndarray | None:
         """Return one signal's weights, as a row."""
         return None if self.weights is None else self.weights[signal % len(self.weights), None]

@@ -1,6 +1,7 @@
 """Short-time Fourier analysis as a frame."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,8 @@ class GaborFrame(FormOperator):
 
     @property
     def form(self) -> Gabor:
-        return Gabor(self.length, self.window, self.hop, self.channels, self._real)
+        make = partial(Gabor, self.length, self.window, self.hop, self.channels, self._real)
+        return self._remember((self.length, self.window.tobytes(), self.hop, self.channels), make)
 
     @classmethod
     def from_scipy(cls, stft: scipy.signal.ShortTimeFFT, length: int) -> pylops.LinearOperator:

@@ -32,17 +32,26 @@ class Members(Protocol):
 class Rule(NamedTuple):
     example: Callable[[], Any]  #: makes a small operator of the type that the rule reads
     read: Callable[[Any, Members], Form]
+    checks_itself: bool = False  #: against each operator that it reads, so its example need not
 
 
-def agrees(form: Form, operator: Any) -> bool:
-    """Return whether `form` and `operator` give the same for a random vector, in each direction."""
-    rng, real = np.random.default_rng(0), checks.precision(operator.dtype)
+def agrees(form: Form, operator: Any, coarsest: np.dtype | None = None) -> bool:
+    """Return whether `form` and `operator` give the same for a random vector, in each direction.
+
+    They may differ by the round-off of the operator's dtype, or of the `coarsest` that it holds.
+    """
     if form.shape != shape_of(operator.shape):
         return False
-    x = rng.standard_normal((1, form.shape[1]))
-    c = form.forward(x)
-    for ours, theirs in ((c, operator.matvec(x[0])), (form.adjoint(c), operator.rmatvec(c[0]))):
-        if not np.abs(ours - theirs).max() <= 1e3 * np.finfo(real).eps * np.abs(theirs).max():
+    rng, dtype = np.random.default_rng(0), checks.working_dtype(operator.dtype)
+    real = checks.precision(dtype)
+    eps = max(np.finfo(checks.precision(each)).eps for each in (dtype, coarsest or dtype))
+    for size, ours, theirs in (
+        (form.shape[1], form.forward, operator.matvec),
+        (form.shape[0], form.adjoint, operator.rmatvec),
+    ):
+        probe = (rng.random(size * dtype.itemsize // real.itemsize, real) - 0.5).view(dtype)
+        expected = theirs(probe)
+        if not np.abs(ours(probe[None])[0] - expected).max() <= 200 * eps * np.abs(expected).max():
             return False
     return True
 

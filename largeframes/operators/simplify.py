@@ -17,6 +17,7 @@ from largeframes.forms.base import Form
 from largeframes.forms.compose import Blocks, product
 from largeframes.forms.foreign import Foreign, ForeignUnion
 from largeframes.operators.base import FormOperator
+from largeframes.operators.imaging_rules import IMAGING_RULES
 from largeframes.operators.masks import MaskedFrame
 from largeframes.operators.rules import RULES, Rule, UnrecognisedError, agrees
 
@@ -28,21 +29,28 @@ _MISREADINGS = (AttributeError, TypeError, ValueError, LookupError)
 
 def simplify(operator: Any) -> Form:
     """Return the form of a PyLops or SciPy operator."""
-    return _Reader(declared_real=False).whole(operator)
+    return _Reader(False, {}).whole(operator)
 
 
 class _Reader:
     """Simplifies the members of one composition, whose dtype is real or is not."""
 
-    def __init__(self, declared_real: bool) -> None:
-        self._declared_real = declared_real
+    def __init__(self, declared_real: bool, seen: dict[tuple[int, bool], Form]) -> None:
+        self._declared_real, self._seen = declared_real, seen
 
     def whole(self, operator: Any) -> Form:
         """Return the form of an operator that stands alone, or is a member of a stack or sum."""
-        return _Reader(np.dtype(operator.dtype).kind != "c").factor(operator)
+        return _Reader(np.dtype(operator.dtype).kind != "c", self._seen).factor(operator)
 
     def factor(self, operator: Any) -> Form:
         """Return the form of a factor. In a complex product, a real one meets complex values."""
+        # An operator that occurs many times, as an FFT does for each coil, is read once.
+        key = id(operator), self._declared_real
+        if key not in self._seen:
+            self._seen[key] = self._read(operator)
+        return self._seen[key]
+
+    def _read(self, operator: Any) -> Form:
         wrapped = getattr(operator, "Op", None) if type(operator) is pylops.LinearOperator else None
         if isinstance(wrapped, scipy.sparse.linalg.LinearOperator):
             operator = wrapped  # whose own matmat the wrapper would hide
@@ -75,7 +83,7 @@ class _Reader:
 @cache
 def _examples() -> dict[type, tuple[Rule, Any]]:
     found = {}
-    for rule in RULES:
+    for rule in (*RULES, *IMAGING_RULES):
         with suppress(*_MISREADINGS):
             example = rule.example()
             found[type(example)] = rule, example
@@ -91,6 +99,6 @@ def _trusted_rule(kind: type) -> Rule | None:
 def _passes_example(kind: type) -> bool:
     rule, example = _examples()[kind]
     try:
-        return agrees(rule.read(example, _Reader(declared_real=False)), example)
+        return rule.checks_itself or agrees(rule.read(example, _Reader(False, {})), example)
     except (*_MISREADINGS, UnrecognisedError):
         return False

@@ -9,6 +9,7 @@ from largeframes.diagnostics.spectrum import estimate_spectrum
 from largeframes.engines.base import Engine
 from largeframes.engines.choose import build_engine, require_memory
 from largeframes.engines.general import GeneralEngine
+from largeframes.engines.terms import Term
 from largeframes.kernels import rows
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
 from largeframes.methods.base import Bounds, Method
@@ -82,7 +83,8 @@ class _Draws:
             return np.concatenate(
                 [self._alone(row, method, options) for row in range(len(self._signals))]
             )
-        engine = GeneralEngine(self._stack, self._signals.shape[1], self._data)
+        fit = Term(self._stack, self._data.kinds.shape, _DOUBLE, self._data)
+        engine = GeneralEngine(fit, self._signals.shape[1], self._data)
         return _errors(engine, self._signals, method, options)
 
     def _alone(self, row: int, method: type[Method], options: Options) -> np.ndarray:

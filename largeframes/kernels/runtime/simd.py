@@ -174,14 +174,30 @@ class Memory:
         """Return one number of a real array, repeated in every lane."""
         return self._spread(self.builder.load(self.builder.gep(self.pointer, [index.value])))
 
+    def vector(self, index: Index) -> Any:
+        """Return `lanes` numbers of a real array, from any index on."""
+        return self.builder.load(self._vector_at(index), align=4)
+
+    def add_vector(self, index: Index, vector: Any) -> None:
+        """Add to `lanes` numbers of a real array, from any index on."""
+        total = self.builder.fadd(self.vector(index), vector)
+        self.builder.store(total, self._vector_at(index), align=4)
+
+    def _vector_at(self, index: Index) -> Any:
+        address = self.builder.gep(self.pointer, [index.value])
+        return self.builder.bitcast(address, self._vector_type().as_pointer())
+
+    def _vector_type(self) -> Any:
+        number = ir.DoubleType() if self.dtype == types.float64 else ir.FloatType()
+        return ir.VectorType(number, self.lanes)
+
     def prefetch(self, index: Index) -> None:
         """Ask for a cell to be brought into the second-level cache. Any address is safe."""
         for address in self._vectors(index):
             _prefetch(self.builder, address)
 
     def _vectors(self, index: Index | int) -> list[Any]:
-        number = ir.DoubleType() if self.dtype == types.float64 else ir.FloatType()
-        cell = ir.ArrayType(ir.VectorType(number, self.lanes), 2)
+        cell = ir.ArrayType(self._vector_type(), 2)
         cells = self.builder.bitcast(self.pointer, cell.as_pointer())
         return [self.builder.gep(cells, [_integer(index), _INT32(part)]) for part in (0, 1)]
 

@@ -20,19 +20,10 @@ import numpy as np
 from largeframes.kernels.runtime.jit import helper
 from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, transpose
 from largeframes.kernels.transforms import fft
+from largeframes.kernels.transforms.lines import Lines, fft_along, transform_axes
 
 #: Cells after a column tile's own: mirrors of the two self-conjugate rows, and a dump.
 SPARE_CELLS = 3
-
-
-class Lines(NamedTuple):
-    """Tables for transforms along several axes; `axes` says which part belongs to which."""
-
-    cell_size: int
-    axes: np.ndarray  #: per axis: length, first stage, end of its stages, first position
-    stages: np.ndarray
-    twiddles: np.ndarray
-    positions: np.ndarray
 
 
 class Tables(NamedTuple):
@@ -104,14 +95,6 @@ def _untangle(
 
 
 @helper
-def _fft_along(
-    lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
-) -> None:
-    stages = lines.stages[lines.axes[axis, 1] : lines.axes[axis, 2]]
-    fft.transform(cells, lines.cell_size, stages, lines.twiddles, adjoint, upcoming)
-
-
-@helper
 def _mirror(lines: Lines, tile: np.ndarray, adjoint: bool) -> None:
     """Copy the rows that are their own mirror image into the spare cells, or add them back."""
     length, size = lines.axes[0, 0], lines.cell_size
@@ -135,7 +118,7 @@ def transform_columns(
     ahead = work[(index + adjoint) * size * size :]
     upcoming = fft.Upcoming(ahead, tables.row_tile_size // size, len(tables.pairs))
     if not adjoint:
-        _fft_along(lines, 0, tile, adjoint, upcoming)
+        fft_along(lines, 0, tile, adjoint, upcoming)
         _mirror(lines, tile, adjoint)
     _untangle(
         tile,
@@ -150,36 +133,7 @@ def transform_columns(
     )
     if adjoint:
         _mirror(lines, tile, adjoint)
-        _fft_along(lines, 0, tile, adjoint, upcoming)
-
-
-@codelet
-def _combine(cells: Memory, low: Index, high: Index, adjoint: Index) -> None:
-    """Turn the phased spectrum at ``k`` and ``-k`` into those two DCT coefficients, or back."""
-    a, b = cells[low], cells[high]
-    for backwards in adjoint.cases((0, 1)):
-        cells[low] = a + b.times_i() if backwards else a + b
-        cells[high] = a - b.times_i() if backwards else (b - a).times_i()
-
-
-@helper
-def transform_line(
-    lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
-) -> None:
-    """Apply a whole DCT along `axis` to ``cell_size`` real sequences, in place."""
-    length, places = lines.axes[axis, 0], lines.positions[lines.axes[axis, 3] :]
-    if not adjoint:
-        _fft_along(lines, axis, cells, adjoint, upcoming)
-    for k in range(1, (length + 1) // 2):
-        _combine(cells, places[k], places[length - k], adjoint)
-    if adjoint:
-        _fft_along(lines, axis, cells, adjoint, upcoming)
-
-
-@codelet
-def _copy_cells(target: Memory, step: Index, source: Memory, stride: Index, count: Index) -> None:
-    for i in count.range():
-        target[i * step] = source[i * stride]
+        fft_along(lines, 0, tile, adjoint, upcoming)
 
 
 @helper
@@ -196,20 +150,8 @@ def transform_rows(
         first_weight = np.sqrt(0.5) if index == 0 else 1.0  # coefficient 0 has its own norm
         if adjoint:
             tile[0] *= first_weight
-        _fft_along(lines, 1, tile, adjoint, fft.Upcoming(following, size, tables.columns))
+        fft_along(lines, 1, tile, adjoint, fft.Upcoming(following, size, tables.columns))
         if not adjoint:
             tile[0] *= first_weight
         return
-    stride = tables.columns
-    for axis in range(1, len(lines.axes)):
-        length = lines.axes[axis, 0]
-        stride //= length
-        for line in range(tables.columns // length):
-            cells = tile[(line // stride * stride * length + line % stride) * size :]
-            upcoming = fft.Upcoming(cells[length * size :], size, length)
-            if stride == 1:
-                transform_line(lines, axis, cells, adjoint, upcoming)
-            else:
-                _copy_cells(scratch, 1, cells, stride, length)
-                transform_line(lines, axis, scratch, adjoint, upcoming)
-                _copy_cells(cells, stride, scratch, 1, length)
+    transform_axes(lines, 1, len(lines.axes), tile, scratch, adjoint, np.bool_(True))

@@ -21,7 +21,8 @@ RADICES = (8, 4, 2, 5, 3)
 _LEAF_CELLS = 256
 
 # The columns of a stage table.
-_RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _LEAF = range(5)
+STAGE_COLUMNS = 5
+_RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _LEAF = range(STAGE_COLUMNS)
 
 
 class Upcoming(NamedTuple):

@@ -8,8 +8,9 @@ import numpy as np
 
 from largeframes.kernels.runtime.simd import aligned, lane_count
 from largeframes.kernels.transforms import fft
-from largeframes.kernels.transforms.dct import SPARE_CELLS, Lines, Tables
+from largeframes.kernels.transforms.dct import SPARE_CELLS, Tables
 from largeframes.kernels.transforms.layout import TILE_SHIFT, Layout
+from largeframes.kernels.transforms.lines import make_lines
 
 #: Below this many values the tiles would be mostly padding.
 SMALLEST_TILED = 1 << 12
@@ -84,28 +85,6 @@ def line_weights(length: int) -> np.ndarray:
     weights = np.exp(0.5j * np.pi / length * signed) / math.sqrt(2 * length)
     weights[2 * k % length == 0] = 1 / math.sqrt(length)
     return weights
-
-
-def make_lines(weights: list[np.ndarray], dtype: Any) -> Lines:
-    """Gather the tables of one FFT per array of output weights."""
-    axes, stages, twiddles, places = [], [], [], []
-    first_stage = first_twiddle = first_place = 0
-    for scale in weights:
-        table, factors = fft.stage_tables(len(scale), scale, first_twiddle)
-        axes.append([len(scale), first_stage, first_stage + len(table), first_place])
-        stages.append(table)
-        twiddles.append(factors)
-        places.append(fft.positions(len(scale)))
-        first_stage += len(table)
-        first_twiddle += len(factors)
-        first_place += len(scale)
-    return Lines(
-        2 * lane_count(dtype),
-        np.array(axes, np.int64),
-        np.concatenate(stages),
-        np.concatenate(twiddles).astype(np.result_type(dtype, np.complex64)),
-        np.concatenate(places),
-    )
 
 
 def makhoul(length: int) -> np.ndarray:

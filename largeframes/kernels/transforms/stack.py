@@ -12,8 +12,8 @@ from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import ENABLED, kernel
 from largeframes.kernels.runtime.simd import aligned, lane_count
 from largeframes.kernels.transforms import fft
-from largeframes.kernels.transforms.dct import Lines, transform_line
-from largeframes.kernels.transforms.plan import SMALLEST_TILED, line_weights, make_lines, makhoul
+from largeframes.kernels.transforms.lines import Lines, make_lines, transform_line
+from largeframes.kernels.transforms.plan import SMALLEST_TILED, line_weights, makhoul
 
 
 def can_stack(length: int) -> bool:

@@ -1,0 +1,80 @@
+"""Short convolutions and finite differences, as sums of shifted copies of an array."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.checks import read_only
+from largeframes.kernels.runtime import pool
+from largeframes.kernels.runtime.jit import kernel, reduction
+
+#: A line is worked on in pieces this long, which stay in the first-level cache through all taps.
+_PIECE = 1024
+
+
+class Taps(NamedTuple):
+    """Tap ``k`` adds ``weights[k] * x[i + offsets[k]]`` to ``y[i]``, for ``i`` within a box.
+
+    The box runs from ``starts[k]`` up to ``stops[k]``. Those and the offsets have one entry for
+    each axis, and must keep ``i + offsets[k]`` inside the array.
+    """
+
+    weights: np.ndarray
+    offsets: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
+
+
+@reduction
+def _add_scaled(target: np.ndarray, weight: float, source: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] += weight * source[i]
+
+
+@kernel
+def _apply(
+    first: int,
+    last: int,
+    shape: np.ndarray,
+    taps: Taps,
+    shifts: np.ndarray,
+    source: np.ndarray,
+    target: np.ndarray,
+    position: np.ndarray,
+) -> None:
+    width = shape[-1]
+    pieces = -(-width // _PIECE)
+    for unit in range(first, last):
+        line, begin = unit // pieces, unit % pieces * _PIECE
+        base, end = line * width, min(begin + _PIECE, width)
+        for axis in range(len(shape) - 2, -1, -1):
+            line, position[axis] = line // shape[axis], line % shape[axis]
+        piece = target[base + begin : base + end]
+        for i in range(len(piece)):
+            piece[i] = 0
+        for k in range(len(shifts)):
+            start, stop = max(begin, taps.starts[k, -1]), min(end, taps.stops[k, -1])
+            inside = start < stop
+            for axis in range(len(shape) - 1):
+                inside &= taps.starts[k, axis] <= position[axis] < taps.stops[k, axis]
+            if inside:
+                own = target[base + start : base + stop]
+                _add_scaled(own, taps.weights[k], source[base + start + shifts[k] :])
+
+
+def apply_taps(taps: Taps, shape: tuple[int, ...], source: np.ndarray, target: np.ndarray) -> None:
+    """Apply real `taps` to contiguous rows, each an array of `shape` whose entries may be pairs."""
+    # The last axis, with any further ones that the taps treat alike, makes one long line.
+    touched = (taps.offsets != 0) | (taps.starts != 0) | (taps.stops != shape)
+    axes = 1 + max(np.flatnonzero(touched.any(axis=0)), default=0)
+    scale = np.ones(axes, np.int64)
+    scale[-1] = source.shape[1] // np.prod(shape[:axes])
+    lengths = shape[:axes] * scale
+    offsets, starts, stops = (np.ascontiguousarray(each[:, :axes] * scale) for each in taps[1:])
+    shifts = offsets @ np.append(np.cumprod(lengths[:0:-1])[::-1], 1)
+    merged = Taps(taps.weights.astype(source.dtype), offsets, starts, stops)
+    units = source.size // lengths[-1] * -(-lengths[-1] // _PIECE)
+    threads = pool.threads_for(source.size)
+    positions = [np.empty(axes + 16, np.int64) for _ in range(threads)]  # a cache line apart
+    arrays = read_only(source.reshape(-1)), target.reshape(-1)
+    pool.run(_apply, int(units), threads, lengths, merged, shifts, *arrays, scratch=positions)

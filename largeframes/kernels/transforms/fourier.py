@@ -1,0 +1,162 @@
+"""The unitary FFT along any axes of a complex array, as two passes over cache-sized tiles.
+
+The array is a matrix whose rows run over its leading axes and whose columns over the others. One
+axis may be cut in two for that, which costs a twiddle between the passes.
+
+* A *column tile* holds `lanes` columns. Its transform is the FFT along the leading axes, and a
+  transposition into the work array.
+* A *row tile* is a block of the work array that holds `lanes` rows. Its transform is the twiddle
+  and the FFT along the other axes.
+
+A tile is filled from, and emptied into, any real array through a table of indices. So padding,
+shifting, sorting and pairing two real arrays as one complex one all cost no pass of their own.
+`fourier_plan.py` builds the tables.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels.runtime.claims import begin, claim, finish
+from largeframes.kernels.runtime.jit import helper, kernel
+from largeframes.kernels.runtime.simd import Index, Memory, codelet, prefetch, transpose
+from largeframes.kernels.transforms.lines import Lines, transform_axes
+
+# What a pass does to each tile, in this order.
+LOAD = 1
+PULL = 2  #: finish the transform that the other side began in the work array
+MULTIPLY = 4
+CONJUGATE = 8  #: with `MULTIPLY`: by the conjugates of the factors
+STORE = 16
+PUSH = 32  #: begin the transform towards the other side
+
+#: How many cells ahead the values behind a table of indices are asked for.
+_AHEAD = 12
+
+
+class Tables(NamedTuple):
+    """All that the kernels need to know about one shape."""
+
+    lines: Lines
+    leading_axes: int
+    rows: int  #: padded to whole tiles
+    columns: int
+    row_tile_cells: int  #: with padding
+    twiddles: np.ndarray  #: cells for each row tile; none if no transformed axis is cut
+    twiddle_repeats: int  #: how many neighbouring columns share one
+
+
+@codelet
+def _multiply(
+    cells: Memory, factors: Memory, count: Index, repeats: Index, conjugate: Index
+) -> None:
+    for conjugated in conjugate.cases((0, 1)):
+        for i in count.range():
+            factors.prefetch(i + _AHEAD)
+            factor = factors[i].conj() if conjugated else factors[i]
+            for j in repeats.range():
+                cells[i * repeats + j] = cells[i * repeats + j] * factor
+
+
+@codelet
+def _exchange(tile: Memory, work: Memory, blocks: Index, stride: Index, back: Index) -> None:
+    """Transpose a column tile into its cells of every row tile, or `back`."""
+    lanes = range(tile.lanes)
+    for backwards in back.cases((0, 1)):
+        for block in blocks.range():
+            own = [(tile, block * tile.lanes + lane) for lane in lanes]
+            shared = [(work, block * stride + lane) for lane in lanes]
+            for lane in lanes:
+                work.prefetch((block + 2) * stride + lane)
+            sources, targets = (shared, own) if backwards else (own, shared)
+            cells = transpose([memory[place] for memory, place in sources])
+            for (memory, place), cell in zip(targets, cells, strict=True):
+                memory[place] = cell
+
+
+@helper
+def _transform_columns(
+    tables: Tables, index: int, tile: np.ndarray, work: np.ndarray, line: np.ndarray, adjoint: bool
+) -> None:
+    lines, size = tables.lines, tables.lines.cell_size
+    if not adjoint:
+        transform_axes(lines, 0, tables.leading_axes, tile, line, adjoint, np.bool_(False))
+    own = work[index * (size // 2) * size :]
+    _exchange(tile, own, tables.rows // (size // 2), tables.row_tile_cells, adjoint)
+    if adjoint:
+        transform_axes(lines, 0, tables.leading_axes, tile, line, adjoint, np.bool_(False))
+
+
+@helper
+def _transform_rows(
+    tables: Tables, index: int, tile: np.ndarray, line: np.ndarray, adjoint: bool
+) -> None:
+    lines, count = tables.lines, tables.columns // tables.twiddle_repeats
+    twiddles = tables.twiddles[index * count * lines.cell_size :]
+    if len(twiddles) and not adjoint:
+        _multiply(tile, twiddles, count, tables.twiddle_repeats, adjoint)
+    transform_axes(
+        lines, tables.leading_axes, len(lines.axes), tile, line, adjoint, np.bool_(False)
+    )
+    if len(twiddles) and adjoint:
+        _multiply(tile, twiddles, count, tables.twiddle_repeats, adjoint)
+
+
+@helper
+def _move(tile: np.ndarray, size: int, places: np.ndarray, values: np.ndarray, store: bool) -> None:
+    """Fill a tile from the `places` of `values`, or `store` it there. A negative one is none."""
+    for start in range(0, len(places), size):
+        ahead = min(start + _AHEAD * size, len(places) - size)
+        prefetch(values, places[ahead])
+        prefetch(values, places[ahead + size - 1])
+        cell, own = tile[start:], places[start : start + size]
+        if store:
+            for i in range(len(own)):
+                if own[i] >= 0:
+                    values[np.uint64(own[i])] = cell[i]
+        else:
+            for i in range(len(own)):
+                cell[i] = values[np.uint64(own[i])] if own[i] >= 0 else 0
+
+
+@kernel
+def run_pass(
+    first: int,
+    last: int,
+    actions: int,
+    in_rows: bool,
+    tables: Tables,
+    work: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    factors: np.ndarray,
+    claims: np.ndarray,
+    previous_claims: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Do `actions` to some row or column tiles; `places` and `factors` have a row for each."""
+    begin(previous_claims)
+    done, size = 0, tables.lines.cell_size
+    cells = tables.columns if in_rows else tables.rows
+    line = scratch[tables.rows * size :]
+    for turn in range(len(claims) - 2):
+        index = claim(claims, first, last, turn)
+        if index < 0:
+            continue
+        done += 1
+        tile = work[index * tables.row_tile_cells * size :] if in_rows else scratch
+        if actions & LOAD:
+            _move(tile, size, places[index], values, np.bool_(False))
+        elif in_rows:
+            _transform_rows(tables, index, tile, line, np.bool_(False))
+        else:
+            _transform_columns(tables, index, tile, work, line, np.bool_(True))
+        if actions & MULTIPLY:
+            _multiply(tile, factors[index], cells, 1, actions & CONJUGATE != 0)
+        if actions & STORE:
+            _move(tile, size, places[index], values, np.bool_(True))
+        if actions & PUSH and in_rows:
+            _transform_rows(tables, index, tile, line, np.bool_(True))
+        elif actions & PUSH:
+            _transform_columns(tables, index, tile, work, line, np.bool_(False))
+    finish(claims, done, first == 0)

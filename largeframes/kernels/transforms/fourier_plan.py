@@ -1,0 +1,266 @@
+"""Tables for the tiled FFT of `fourier.py`, and running its passes."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from largeframes.kernels.runtime.relay import Relay
+from largeframes.kernels.runtime.simd import aligned, lane_count
+from largeframes.kernels.transforms import fft
+from largeframes.kernels.transforms.fourier import (
+    CONJUGATE,
+    LOAD,
+    MULTIPLY,
+    PULL,
+    PUSH,
+    STORE,
+    Tables,
+    run_pass,
+)
+from largeframes.kernels.transforms.lines import make_lines
+
+#: An index that stands for a zero to be read, or for a value to be dropped.
+NOWHERE = -1
+
+#: Cutting a transformed axis must shrink the larger tile by this much to repay its twiddles.
+_COST_OF_A_CUT = 4
+
+_plans: WeakValueDictionary[tuple, "FourierPlan"] = WeakValueDictionary()
+
+
+def fourier_plan(grid: tuple[int, ...], axes: tuple[int, ...], real: np.dtype) -> "FourierPlan":
+    """Return the plan of the FFT along `axes`, whose lengths have no prime factor above 5."""
+    key = grid, axes, real
+    plan = _plans.get(key)
+    if plan is None:
+        plan = _plans[key] = FourierPlan(*key)
+    return plan
+
+
+class FourierPlan:
+    """One transform in one precision. It holds no workspace, so threads can share it.
+
+    An array's values are named by *places*: for each point of the grid, the index of its real
+    and of its imaginary part in a flat real array.
+    """
+
+    def __init__(self, grid: tuple[int, ...], axes: tuple[int, ...], real: np.dtype) -> None:
+        self.grid, self.real, self._lanes = grid, real, lane_count(real)
+        cut, head = _best_cut(grid, axes)
+        self._lengths = (*grid[:cut], head, grid[cut] // head, *grid[cut + 1 :])
+        self._cut = cut
+        self._transformed = [axis - (axis > cut) in axes for axis in range(len(self._lengths))]
+        self._rows = math.prod(self._lengths[: cut + 1])
+        self._columns = math.prod(grid) // self._rows
+        self._row_tiles, self._column_tiles = (
+            -(-count // self._lanes) for count in (self._rows, self._columns)
+        )
+        lines = make_lines(
+            [
+                np.full(length, length**-0.5) if transformed else length
+                for length, transformed in zip(self._lengths, self._transformed, strict=True)
+            ],
+            real,
+        )
+        self._tables = Tables(
+            lines,
+            cut + 1,
+            self._row_tiles * self._lanes,
+            self._columns,
+            self._column_tiles * self._lanes + 1,  # or all row tiles would share their cache sets
+            self._twiddles() if cut in axes and 1 < head < grid[cut] else np.empty(0, real),
+            math.prod(grid[cut + 1 :]),
+        )
+
+    def _frequencies(self, axis: int) -> np.ndarray:
+        """Return what the FFT leaves at each position along one of `_lengths`."""
+        length = self._lengths[axis]
+        return np.argsort(fft.positions(length)) if self._transformed[axis] else np.arange(length)
+
+    def _twiddles(self) -> np.ndarray:
+        """Return ``exp(2πi k q / n)`` for frequency k of the cut's head and place q of its tail."""
+        length, tail = self.grid[self._cut], self._lengths[self._cut + 1]
+        k = np.resize(self._frequencies(self._cut), self._row_tiles * self._lanes)
+        k = k.reshape(-1, 1, self._lanes)
+        # A product of two small tables is much quicker than an exponential for every entry.
+        digit = math.isqrt(tail) + 1
+        coarse, fine = (
+            np.exp(2j * np.pi / length * (k * step * np.arange(digit)[:, None] % length))
+            for step in (digit, 1)
+        )
+        values = (coarse[:, :, None] * fine[:, None]).reshape(len(k), -1, self._lanes)[:, :tail]
+        return self._cells(values).ravel()
+
+    def _cells(self, values: np.ndarray) -> np.ndarray:
+        """Return complex values by tile, cell and lane as rows of cells."""
+        cells = aligned(2 * values.size, self.real, np.empty).reshape(*values.shape[:2], 2, -1)
+        cells[:, :, 0], cells[:, :, 1] = values.real, values.imag
+        return cells.reshape(len(values), -1)
+
+    def _in_column_tiles(self, values: np.ndarray, padding: int) -> np.ndarray:
+        """Return an array over the grid by tile, cell and lane."""
+        shape = self._tables.rows, self._column_tiles * self._lanes
+        matrix = _padded(values.reshape(self._rows, self._columns), shape, padding)
+        return matrix.reshape(shape[0], -1, self._lanes).swapaxes(0, 1)
+
+    def sample_places(self, real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+        """Return the table for samples whose parts lie at these indices."""
+        return _table(*(self._in_column_tiles(part, NOWHERE) for part in (real, imag)))
+
+    def sample_factors(self, values: np.ndarray) -> np.ndarray:
+        """Return one factor for each sample, in the order of the tiles."""
+        return self._cells(self._in_column_tiles(values, 0))
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """The table for the samples of a complex array."""
+        real = 2 * indices(self.grid)
+        return self.sample_places(real, real + 1)
+
+    @cached_property
+    def real_samples(self) -> np.ndarray:
+        """The table for the samples of a real array."""
+        real = indices(self.grid)
+        return self.sample_places(real, np.full_like(real, NOWHERE))
+
+    @cached_property
+    def _spectrum_order(self) -> np.ndarray:
+        """The flat frequency in each lane of each cell of each row tile."""
+        along = [self._frequencies(axis) for axis in range(len(self._lengths))]
+        cut, head = self._cut, self._lengths[self._cut]
+        if self._transformed[cut]:
+            joined = np.add.outer(along[cut], head * along[cut + 1])
+        else:
+            joined = np.add.outer(self._lengths[cut + 1] * along[cut], along[cut + 1])
+        along[cut : cut + 2] = [joined.ravel()]
+        flat: np.ndarray = np.zeros(1, index_dtype(math.prod(self.grid)))
+        for axis, (length, frequencies) in enumerate(zip(self.grid, along, strict=True)):
+            # Our butterflies turn the other way than the usual forward transform.
+            own = -frequencies % length if self._transformed[axis + (axis > cut)] else frequencies
+            flat = np.add.outer(flat * length, own.astype(flat.dtype)).ravel()
+        matrix = _padded(flat.reshape(self._rows, -1), (self._tables.rows, self._columns), NOWHERE)
+        return matrix.reshape(-1, self._lanes, self._columns).swapaxes(1, 2)
+
+    @cached_property
+    def spectrum(self) -> np.ndarray:
+        """The table for a complex spectrum in the usual order."""
+        order = self._spectrum_order
+        return _table(2 * order, 2 * order + 1)
+
+    def spectrum_factors(self, values: np.ndarray) -> np.ndarray:
+        """Return one factor for each frequency, given in the usual order, in that of the tiles."""
+        return self._cells(values.ravel().take(self._spectrum_order, mode="clip"))
+
+    def symbol(self, kernel: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return the factors of the circular convolution with `kernel`, which lies at `places`."""
+        passes = _Passes(self)
+        passes.run(LOAD | PUSH, False, kernel * math.sqrt(self._points), places)
+        passes.run(PULL, True)
+        return passes.work.reshape(self._row_tiles, -1)
+
+    @property
+    def _points(self) -> int:
+        pairs = zip(self._lengths, self._transformed, strict=True)
+        return math.prod(length for length, transformed in pairs if transformed)
+
+    def forward(self, source: np.ndarray, places: np.ndarray, spectrum: np.ndarray) -> None:
+        """Write the spectrum of the samples at `places` of `source`."""
+        passes = _Passes(self)
+        passes.run(LOAD | PUSH, False, source, places)
+        passes.run(PULL | STORE, True, spectrum, self.spectrum)
+
+    def adjoint(self, spectrum: np.ndarray, target: np.ndarray) -> None:
+        """Write the complex samples that have this spectrum."""
+        passes = _Passes(self)
+        passes.run(LOAD | PUSH, True, spectrum, self.spectrum)
+        passes.run(PULL | STORE, False, target, self.samples)
+
+    def filter(
+        self, source: np.ndarray, target: np.ndarray, route: "Route", adjoint: bool = False
+    ) -> None:
+        """Write ``G* F* diag(symbol) F G`` of `source`, with ``G`` the route's gains."""
+        passes, gains = _Passes(self), MULTIPLY * (route.gains is not None)
+        passes.run(LOAD | gains | PUSH, False, source, route.inlet, route.gains)
+        passes.run(PULL | MULTIPLY | CONJUGATE * adjoint | PUSH, True, factors=route.symbol)
+        passes.run(PULL | gains | CONJUGATE | STORE, False, target, route.outlet, route.gains)
+
+
+class Route(NamedTuple):
+    """The tables of one filter."""
+
+    inlet: np.ndarray
+    symbol: np.ndarray
+    outlet: np.ndarray
+    gains: np.ndarray | None = None
+
+
+class _Passes:
+    """The workspace of one transform."""
+
+    def __init__(self, plan: FourierPlan) -> None:
+        self._tables = tables = plan._tables
+        self._tiles, size = (plan._column_tiles, plan._row_tiles), tables.lines.cell_size
+        self.work = aligned(plan._row_tiles * tables.row_tile_cells * size, plan.real, np.empty)
+        # Lanes beyond the last column are never read, but must not hold numbers that are slow.
+        self.work.reshape(plan._row_tiles, -1)[:, tables.columns * size :] = 0
+        scratch = (tables.rows + max(plan._lengths)) * size
+        self._relay = Relay(2 * math.prod(plan.grid), scratch, plan.real)
+
+    def run(
+        self,
+        actions: int,
+        in_rows: bool,
+        values: np.ndarray | None = None,
+        places: np.ndarray | None = None,
+        factors: np.ndarray | None = None,
+    ) -> None:
+        nothing = self.work[:0]
+        self._relay.run(
+            run_pass,
+            self._tiles[in_rows],
+            *(actions, in_rows, self._tables, self.work),
+            nothing if values is None else values,
+            _NO_PLACES if places is None else places,
+            nothing[None] if factors is None else factors,
+        )
+
+
+_NO_PLACES = np.empty((0, 0), np.int32)
+
+
+def indices(shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array of its own flat indices, in a dtype that can also hold twice as many."""
+    size = math.prod(shape)
+    return np.arange(size, dtype=index_dtype(size)).reshape(shape)
+
+
+def index_dtype(size: int) -> type:
+    """Return the dtype for the places of the real and imaginary parts of `size` values."""
+    return np.int32 if size < 2**30 else np.int64
+
+
+def _table(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    return np.stack([real, imag], axis=2).reshape(len(real), -1)
+
+
+def _padded(matrix: np.ndarray, shape: tuple[int, int], padding: int) -> np.ndarray:
+    if matrix.shape == shape:
+        return matrix
+    result = np.full(shape, padding, matrix.dtype)
+    result[: len(matrix), : matrix.shape[1]] = matrix
+    return result
+
+
+def _best_cut(grid: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, int]:
+    """Return the axis, and how much of it, that ends the rows, so that both tiles are small."""
+    size, choices = math.prod(grid), []
+    for axis, length in enumerate(grid):
+        small = [each for each in range(1, math.isqrt(length) + 1) if length % each == 0]
+        for head in {*small, *(length // each for each in small)}:
+            rows = math.prod(grid[:axis]) * head
+            cost = _COST_OF_A_CUT if axis in axes and 1 < head < length else 1
+            choices.append((cost * max(rows, size // rows), rows, axis, head))
+    return min(choices)[2:]

@@ -1,0 +1,160 @@
+"""How PyLops' Fourier transforms, convolutions and derivatives are read. See `simplify.py`.
+
+These have too many options for one example to vouch for, so each operator is compared with its
+form on a random vector, which costs as much as one of PyLops' iterations.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pylops
+from pylops import signalprocessing
+
+from largeframes.forms.base import ONE, Form
+from largeframes.forms.compose import product
+from largeframes.forms.convolution import Stencil, convolution
+from largeframes.forms.fourier import Fourier
+from largeframes.forms.pointwise import RealPart, Selection, scaling
+from largeframes.kernels.runtime import jit
+from largeframes.kernels.stencil import Taps
+from largeframes.operators.convert import shape_of
+from largeframes.operators.rules import Members, Rule, UnrecognisedError, agrees
+
+#: A derivative on this many samples shows both its edges, and its middle between them.
+_TWIN = 13
+
+_POWERS = {"ORTHO": 0.0, "NONE": 0.5, "ONE_OVER_N": -0.5}
+
+
+def _checked(read: Callable[[Any], Form], operator: Any, _members: Members) -> Form:
+    if not jit.ENABLED:
+        raise UnrecognisedError(f"is not compiled, as {jit.DISABLED}")
+    form = read(operator)
+    kernel = getattr(getattr(operator, "Op", operator), "h", None)
+    if not agrees(form, operator, None if kernel is None else kernel.dtype):
+        raise UnrecognisedError("has options that are not recognised")
+    return form
+
+
+def _fourier(operator: Any) -> Form:
+    """Read an FFT as the plain one, between selections that shift, pad, cut and scale."""
+    dims, single = shape_of(operator.dims), hasattr(operator, "nfft")
+    axes = shape_of(operator.axis if single else operator.axes)
+    lengths = dict(zip(axes, shape_of(operator.nfft if single else operator.nffts), strict=True))
+    if len(lengths) < len(axes):
+        raise UnrecognisedError("repeats an axis")
+    grid = tuple(lengths.get(axis, length) for axis, length in enumerate(dims))
+    before, after = (
+        [axis for axis, shifts in zip(axes, np.atleast_1d(flags), strict=True) if shifts]
+        for flags in (operator.ifftshift_before, operator.fftshift_after)
+    )
+    factors = [
+        scaling(int(operator.shape[0]), math.prod(lengths.values()) ** _POWERS[operator.norm.name]),
+        _spectrum_selection(grid, axes[-1] if operator.real else None, after),
+        Fourier(grid, axes),
+        _sample_selection(dims, grid, before),
+    ]
+    return product(*factors, *([] if operator.clinear else [RealPart(math.prod(dims))]))
+
+
+def _sample_selection(dims: tuple[int, ...], grid: tuple[int, ...], shifted: list[int]) -> Form:
+    shape = math.prod(grid), math.prod(dims)
+    if dims == grid and not shifted:
+        return scaling(shape[0])
+    shared = tuple(map(slice, np.minimum(dims, grid)))
+    columns = _shift(np.arange(shape[1]).reshape(dims), shifted, np.fft.ifftshift)
+    rows = np.arange(shape[0]).reshape(grid)[shared].ravel()
+    return Selection(
+        shape, None if len(rows) == shape[0] else rows, columns[shared].ravel(), distinct=True
+    )
+
+
+def _spectrum_selection(grid: tuple[int, ...], halved: int | None, shifted: list[int]) -> Form:
+    size = math.prod(grid)
+    if halved is None and not shifted:
+        return scaling(size)
+    columns, gains = np.arange(size).reshape(grid), ONE
+    if halved is not None:  # a frequency that stands for a conjugate pair has its energy
+        k = np.arange(grid[halved] // 2 + 1)
+        columns = columns.take(k, halved)
+        along = np.where(2 * k % grid[halved], math.sqrt(2), 1)
+        gains = np.broadcast_to(along.reshape(-1, *[1] * (len(grid) - 1 - halved)), columns.shape)
+        gains = _shift(gains, shifted).ravel()
+    return Selection((columns.size, size), None, _shift(columns, shifted).ravel(), gains, True)
+
+
+def _shift(values: np.ndarray, axes: list[int], function: Callable = np.fft.fftshift) -> np.ndarray:
+    return function(values, axes) if axes else values
+
+
+def _convolution(operator: Any) -> Form:
+    """PyLops keeps its kernel padded so that the offset lies in the middle."""
+    dims = shape_of(operator.dims)
+    kernel = np.asarray(getattr(operator, "Op", operator).h)
+    if shape_of(operator.dimsd) != dims:
+        raise UnrecognisedError("has a kernel that is longer than the signal")
+    if kernel.ndim != len(dims) or not all(side % 2 for side in kernel.shape):
+        raise UnrecognisedError("has a kernel that changes from place to place")
+    if not np.isfinite(kernel).all():
+        raise UnrecognisedError("has a kernel that is not finite")
+    return convolution(dims, kernel.astype(np.result_type(kernel.dtype, float)))
+
+
+def _derivative(operator: Any) -> Form:
+    """Read the taps, those at the edges too, from the matrix of a short twin."""
+    dims, axis = shape_of(operator.dims), int(operator.axis)
+    options = {name: getattr(operator, name) for name in ("sampling", "kind", "edge")}
+    if hasattr(operator, "order"):
+        options["order"] = operator.order
+    length, size = dims[axis], min(dims[axis], _TWIN)
+    if np.iscomplex(options["sampling"]):
+        raise UnrecognisedError("has a complex sampling")
+    twin = type(operator)(size, **{**options, "sampling": float(np.real(options["sampling"]))})
+    matrix = np.column_stack([twin.matvec(unit) for unit in np.eye(size)])
+    # The twin's middle row stands for all that the operator has more.
+    edges = [row + (length - size) * (row > size // 2) for row in range(size + 1)]
+    taps = []
+    for offset in range(1 - size, size):
+        diagonal = np.pad(matrix.diagonal(offset), (max(-offset, 0), max(offset, 0)))
+        changes = np.flatnonzero(np.diff(diagonal, prepend=np.nan, append=np.nan))
+        for start, stop in pairwise(changes):
+            if diagonal[start]:
+                taps.append((diagonal[start], offset, edges[start], edges[stop]))
+    weights, *along = np.reshape(taps, (-1, 4)).T
+    offsets, starts, stops = (
+        np.tile(row, (len(taps), 1)) for row in ([0] * len(dims),) * 2 + (dims,)
+    )
+    offsets[:, axis], starts[:, axis], stops[:, axis] = along
+    return Stencil(dims, Taps(weights.copy(), offsets, starts, stops))
+
+
+def _wrapped(operator: Any, members: Members) -> Form:
+    return members.whole(operator.Op)
+
+
+def _rule(example: Callable[[], Any], read: Callable[[Any], Form]) -> Rule:
+    return Rule(example, partial(_checked, read), checks_itself=True)
+
+
+_FLAT = np.ones((1, 1))
+
+IMAGING_RULES = [
+    *(
+        _rule(partial(make, (2, 2, 2), engine=engine), _fourier)
+        for make in (signalprocessing.FFT, signalprocessing.FFT2D, signalprocessing.FFTND)
+        for engine in ("numpy", "scipy")
+    ),
+    _rule(lambda: signalprocessing.Convolve1D(2, np.ones(1)), _convolution),
+    _rule(lambda: signalprocessing.Convolve2D((2, 2), _FLAT), _convolution),
+    _rule(lambda: signalprocessing.ConvolveND((2, 2), _FLAT), _convolution),
+    _rule(lambda: pylops.Smoothing1D(1, 2), _convolution),
+    _rule(lambda: pylops.Smoothing2D((1, 1), (2, 2)), _convolution),
+    _rule(lambda: pylops.FirstDerivative(3), _derivative),
+    _rule(lambda: pylops.SecondDerivative(3), _derivative),
+    Rule(lambda: pylops.Laplacian((3, 4), weights=(2, 3)), _wrapped),
+    Rule(lambda: pylops.Gradient((3, 4), kind="forward"), _wrapped),
+]
