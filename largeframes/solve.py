@@ -38,7 +38,7 @@ def reconstruct(
     bounds: tuple[float, float] | FrameBounds | None = None,
     relaxation: float | None = None,
     regularizer: OperatorLike | float | None = None,
-    preconditioner: OperatorLike | Literal["diagonal"] | None = None,
+    preconditioner: OperatorLike | Literal["auto", "diagonal"] | None = None,
     x0: ArrayLike | None = None,
     rtol: float | None = None,
     accuracy: float | None = None,
@@ -88,9 +88,10 @@ def reconstruct(
         The step of "classical"; ``2 / (A + B)`` by default.
     regularizer : operator or float, optional
         :math:`R`. A number stands for that multiple of the identity.
-    preconditioner : operator or "diagonal", optional
+    preconditioner : operator, "auto" or "diagonal", optional
         A positive definite approximation to the inverse of :math:`T^* T + R^* R`.
-        "diagonal" builds the inverse of its diagonal.
+        "diagonal" builds the inverse of its diagonal. "auto" builds the best one that the
+        operators' structure offers, or none if none would pay.
     x0 : array_like, optional
         The starting signal; zero by default.
     rtol : float, optional
@@ -195,7 +196,7 @@ def _solve(
     spectrum = SpectrumOnDemand(problem, options.bounds)
     method = chosen(engine, options, spectrum)
 
-    assessor = Assessor(problem, method, findings)
+    assessor = Assessor(problem, method, findings, request.preconditioned)
     with _observer(request, method, callback, progress) as observe:
         run = iterate(method, observe, assessor.shortfalls if options.accuracy else None)
 

@@ -62,7 +62,13 @@ def test_ffts_with_any_options(dims, data):
 
 @pytest.mark.parametrize(
     ("dims", "axes"),
-    [((3**10,), (0,)), ((2**17, 3), (0,)), ((7, 40000), (1,)), ((50, 54, 60), (0, 1, 2))],
+    [
+        ((3**10,), (0,)),
+        ((2**17, 3), (0,)),
+        ((7, 40000), (1,)),
+        ((3, 256, 270), (1, 2)),
+        ((50, 54, 60), (0, 1, 2)),
+    ],
     ids=str,
 )
 def test_ffts_whose_axes_are_cut(dims, axes):
@@ -225,7 +231,7 @@ def test_carrying_only_the_gradient_still_reaches_round_off(name):
     [
         lambda: signals.Convolve2D((500, 600), BLUR, (4, 4)),
         lambda: lf.GaborFrame(100_000, "hann", 5, channels=100),
-        lambda: mri("union", (360, 400), 2),
+        lambda: mri("one transform", (360, 400), 2),
     ],
 )
 def test_the_bits_do_not_depend_on_the_threads(make):
@@ -235,6 +241,15 @@ def test_the_bits_do_not_depend_on_the_threads(make):
         with lf.threads(count):
             results.append(lf.reconstruct(frame, c, erased=[5], rtol=0, maxiter=3).x)
     assert_array_equal(*results)
+
+
+@pytest.mark.parametrize("form", ["union", "blocks", "one transform"])
+def test_large_stacks_of_coils(form):
+    frame = mri(form, (256, 270), 2)
+    check_form(frame, "c16")
+    x, ones = normal(np.random.default_rng(0), frame.shape[1], complex), np.ones(frame.shape[0])
+    found = simplify(frame).normal(ones).forward(x[None])[0]  # here the readout's FFT cancels
+    assert_allclose(found, frame.rmatvec(frame.matvec(x)), atol=1e-13)
 
 
 def test_an_operator_whose_attributes_mislead_stays_foreign():

@@ -92,7 +92,9 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--bounds", type=float, nargs=2, metavar=("A", "B"), help="the true frame bounds")
     add("--relaxation", type=float, help="the step of the classical method")
     add("--regularizer", metavar="WEIGHT | MATRIX", help="adds |R x|^2 / 2 to the misfit")
-    add("--preconditioner", metavar="diagonal | MATRIX", help="approximates the inverse of S")
+    add(
+        "--preconditioner", metavar="auto | diagonal | MATRIX", help="approximates the inverse of S"
+    )
     add("--x0", metavar="FILE", help="the starting signal")
     _add_file_options(parser)
 

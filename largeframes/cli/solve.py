@@ -12,6 +12,7 @@ from largeframes.cli import write
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.report import show
 from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.model.preconditioners import BUILDERS
 from largeframes.model.result import ConvergenceWarning, Reconstruction
 from largeframes.operators.dct import DCTFrame
 from largeframes.restoration.api import classify, restore
@@ -107,7 +108,7 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         relaxation=arguments.relaxation,
         regularizer=arguments.regularizer and inputs.number_or_matrix(arguments.regularizer),
         preconditioner=preconditioner
-        if preconditioner in (None, "diagonal")
+        if preconditioner in (None, *BUILDERS)
         else inputs.matrix(preconditioner),
         x0=arguments.x0 and inputs.dense(arguments.x0),
         verify=arguments.verify is not False,

@@ -22,6 +22,9 @@ _LARGE_MISFIT = 0.1
 #: too low, and an error of 1% must not pass without a word.
 _LARGE_ERROR = 1e-3
 
+#: And so does a solve of this many iterations.
+_SLOW = 100
+
 _NOISIER = "The misfit is well above noise, so noise may be too small."
 _MEANINGLESS = "But the error may be as large as the signal: see error_estimate."
 
@@ -37,6 +40,7 @@ class Assessor:
     problem: Problem
     method: Method
     findings: list[Finding]
+    preconditioned: bool  #: whether the caller has thought of a preconditioner
 
     def shortfalls(self, chosen: np.ndarray, fresh: bool) -> np.ndarray:
         """Return by what factor each chosen signal's gradient must still fall for ``accuracy``.
@@ -59,8 +63,12 @@ class Assessor:
         norms, scales = self._norms(), self.problem.data.scales.tolist()
         judged = [self._judge(run, signal, norm) for signal, norm in enumerate(norms)]
         overall = outcomes.combine([outcome for outcome, _ in judged])
+        remarks = self._remarks(judged, norms)
+        could_be_faster = self.method.handles_regularizer and not self.preconditioned
+        if could_be_faster and overall.status in SUCCESSES and len(run.steps) >= _SLOW:
+            remarks.append("that took many iterations; preconditioner='auto' may need fewer.")
         return Assessment(
-            outcomes.with_remarks(overall, self._remarks(judged, norms)),
+            outcomes.with_remarks(overall, remarks),
             tuple(outcome.status for outcome, _ in judged),
             np.array([each.total / scale for (_, each), scale in zip(judged, scales, strict=True)]),
         )

@@ -57,11 +57,9 @@ def in_cosine_order(data: Measurements, outer: Selection) -> Measurements:
     The gains of `outer` join the weights, and the coefficients that it leaves out are erased.
     """
     real, parts = data.targets.dtype, data.targets.shape[1] // outer.shape[0]
-    targets, weights, gains = data.targets, data.weights, outer.gains
+    targets, weights = data.targets, data.weights
     if not outer.is_unscaled:
-        gains = Selection(outer.shape, outer.rows, outer.columns, gains, distinct=True).forward(
-            np.ones((1, outer.shape[1]), real)
-        )
+        gains = outer.gains_by_row().astype(checks.with_field(real, outer.is_complex))[None]
         if outer.is_complex:  # turning a coefficient and its target alike changes no misfit
             targets = (targets.view(gains.dtype) * unit(gains).conj()).view(real)
             gains = np.abs(gains)

@@ -144,7 +144,7 @@ class Blocks(Form):
         if not self.own_rows:
             return super().normal(weights)
         normals = [each.normal(_part(weights, own)) for each, own in self._with(self.rows)]
-        return Blocks(normals, self.own_columns, self.own_columns)
+        return blocks(normals, self.own_columns, self.own_columns)
 
     def sandwiched(self, inner: Form) -> Form:
         """A block diagonal between a union and its adjoint is a sum, if their blocks match."""
@@ -152,7 +152,7 @@ class Blocks(Form):
         if not (isinstance(inner, Blocks) and is_union and inner.rows == self.columns):
             return super().sandwiched(inner)
         pairs = zip(self.members, inner.members, strict=True)
-        return Blocks([own.sandwiched(member) for own, member in pairs], False, False)
+        return blocks([own.sandwiched(member) for own, member in pairs], False, False)
 
     def stationary(self, weights: np.ndarray) -> Stationary | None:
         if self.own_columns or not self.own_rows:

@@ -13,12 +13,12 @@ from largeframes.forms.base import Form, Gram, Stationary
 from largeframes.forms.fourier import as_complex, buffers
 from largeframes.kernels.stencil import Taps, apply_taps
 from largeframes.kernels.transforms.fourier_plan import (
-    NOWHERE,
     FourierPlan,
     Route,
     fourier_plan,
     indices,
 )
+from largeframes.kernels.transforms.places import NOWHERE
 
 #: Up to this many taps, a stencil is quicker than the FFT.
 _MOST_TAPS = 50
@@ -135,7 +135,7 @@ class Convolution(_Filter):
             self._routes[result.dtype] = self._route(result.dtype)
         plan, route = self._routes[result.dtype]
         for source, target in zip(sources, targets, strict=True):
-            plan.filter(source, target, route, adjoint)
+            plan.filter(source, target, [route], adjoint)
         return result
 
     def _route(self, dtype: np.dtype) -> tuple[FourierPlan, Route]:

@@ -7,17 +7,24 @@ import numpy as np
 import scipy.fft
 
 from largeframes import checks
-from largeframes.forms.base import Form, Gram, SelfAdjoint, spread_evenly
+from largeframes.forms.base import Form, Gram, SelfAdjoint, Stationary, spread_evenly
 from largeframes.forms.pointwise import Selection, listed, scaling
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier_plan import (
-    NOWHERE,
     FourierPlan,
     Route,
     fourier_plan,
     index_dtype,
 )
+from largeframes.kernels.transforms.places import NOWHERE, Places
+
+#: The larger of these shares is added to a symbol before it is inverted. Edges and erasures leak
+#: into the frequencies where it is small, so inverting it fully there does harm.
+_OF_MEAN, _OF_PEAK = 0.03, 0.001
+
+#: A symbol that spans less than this factor saves fewer iterations than its transforms cost.
+_WORTHWHILE = 20
 
 
 class Fourier(Form):
@@ -28,7 +35,7 @@ class Fourier(Form):
 
     def __init__(self, grid: tuple[int, ...], axes: tuple[int, ...]) -> None:
         self.grid, self.axes = grid, tuple(sorted(axes))
-        self.shape = math.prod(grid), math.prod(grid)
+        self.key, self.shape = (grid, self.axes), (math.prod(grid), math.prod(grid))
         if any(fft.factors(grid[axis]) is None for axis in axes):
             self.obstacle = f"the FFT's shape {grid} has a prime factor above 5"
         self.has_fast_normal = not self.obstacle
@@ -36,7 +43,7 @@ class Fourier(Form):
 
     def plan(self, real: np.dtype) -> FourierPlan:
         if real not in self._plans:
-            self._plans[real] = fourier_plan(self.grid, self.axes, real)
+            self._plans[real] = fourier_plan(*self.key, real)
         return self._plans[real]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
@@ -68,52 +75,101 @@ class Fourier(Form):
     def normal(self, weights: np.ndarray) -> Form:
         if self.obstacle:
             return super().normal(weights)
-        return Circulant(self, np.broadcast_to(weights, self.shape[0]), scaling(self.shape[0]))
+        symbol = np.broadcast_to(weights, self.shape[0]).reshape(self.grid)
+        # Along an axis that is sampled fully, as a readout is, the two transforms cancel.
+        axes = tuple(axis for axis in self.axes if (symbol != symbol.take([0], axis)).any())
+        return Circulant(Fourier(self.grid, axes), [(symbol, scaling(self.shape[0]))])
 
 
 class Circulant(SelfAdjoint):
-    """``G* F* diag(symbol) F G`` for a real symbol, in three passes. ``G`` is one to one."""
+    """A sum of ``G* F* diag(symbol) F G``, for real symbols and one-to-one selections ``G``."""
 
     transforms = ("FFT",)
     is_complex = True
 
-    def __init__(self, fourier: Fourier, symbol: np.ndarray, inner: Selection) -> None:
-        self._fourier, self._symbol, self._inner = fourier, symbol, inner
-        self.shape = inner.shape[1], inner.shape[1]
-        self._routes: dict[np.dtype, Route] = {}
+    def __init__(self, fourier: Fourier, terms: list[tuple[np.ndarray, Selection]]) -> None:
+        self._fourier, self._terms = fourier, terms
+        self.shape = terms[0][1].shape[1], terms[0][1].shape[1]
+        self._routes: dict[np.dtype, list[Route]] = {}
+
+    def added(self, other: Form) -> Form | None:
+        if not (isinstance(other, Circulant) and other._fourier.key == self._fourier.key):
+            return None
+        return Circulant(self._fourier, self._terms + other._terms)
 
     def sandwiched(self, inner: Form) -> Form:
-        merged = self._inner.merged(inner) if isinstance(inner, Selection) else None
-        if merged and isinstance(both := merged[0], Selection) and both.is_one_to_one:
-            return Circulant(self._fourier, self._symbol, both)
-        return super().sandwiched(inner)
+        if not (isinstance(inner, Selection) and inner.is_one_to_one):
+            return super().sandwiched(inner)
+        return Circulant(self._fourier, [(symbol, own.after(inner)) for symbol, own in self._terms])
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         sources, targets, result = buffers(as_complex(x), self.shape[0], True)
-        if self._inner.entries < self.shape[0]:
+        if self._terms[0][1].entries < self.shape[0]:
             result[...] = 0
         plan = self._fourier.plan(sources.dtype)
         if plan.real not in self._routes:
-            self._routes[plan.real] = self._route(plan)
+            self._routes[plan.real] = self._plan_routes(plan)
         for source, target in zip(sources, targets, strict=True):
             plan.filter(source, target, self._routes[plan.real])
         return result
 
-    def _route(self, plan: FourierPlan) -> Route:
-        inner, size = self._inner, self._fourier.shape[0]
-        rows = slice(None) if inner.rows is None else inner.rows
-        places, gains, symbol = plan.samples, None, self._symbol
-        if not inner.is_diagonal:
-            real: np.ndarray = np.full(size, 2 * NOWHERE, index_dtype(max(inner.shape)))
-            real[rows] = 2 * listed(inner.columns, inner.entries)
-            places = plan.sample_places(real, real + 1)
-        if inner.gains.ndim:
-            spread = np.zeros(size, inner.gains.dtype)
-            spread[rows] = inner.gains
-            gains = plan.sample_factors(spread)
-        elif not inner.is_unscaled:
-            symbol = symbol * abs(inner.gains) ** 2
-        return Route(places, plan.spectrum_factors(symbol), places, gains)
+    def _plan_routes(self, plan: FourierPlan) -> list[Route]:
+        """Coils share their mask and their shifts, and then share those tables in the cache too."""
+        routes: list[Route] = []
+        first_symbol, first = self._terms[0]
+        for symbol, inner in self._terms:
+            shared_places = routes and inner.has_places_of(first)
+            places = routes[0].inlet if shared_places else _places(plan, inner)
+            shared_symbol = routes and np.array_equal(symbol, first_symbol)
+            factors = routes[0].symbol if shared_symbol else plan.spectrum_factors(symbol)
+            gains = None if inner.is_unscaled else plan.sample_factors(inner.gains_by_row())
+            routes.append(Route(places, factors, places, gains))
+        return routes
+
+
+def _places(plan: FourierPlan, inner: Selection) -> Places:
+    if inner.is_diagonal:
+        return plan.samples
+    real: np.ndarray = np.full(inner.shape[0], 2 * NOWHERE, index_dtype(max(inner.shape)))
+    real[slice(None) if inner.rows is None else inner.rows] = 2 * listed(
+        inner.columns, inner.entries
+    )
+    return plan.sample_places(real, real + 1)
+
+
+def inverse_symbol(stationary: Stationary) -> Form | None:
+    """Return a positive definite inverse of the circulant near a convolution, if it is worth it.
+
+    A short kernel gets a circle on which the ends of the grid stay apart. A long one is tapered
+    to fit, which gives T. Chan's optimal circulant (1988).
+    """
+    grid, lags = stationary
+    circle = []
+    for axis, length in enumerate(grid):
+        reach = lags.shape[axis] // 2
+        offsets = np.arange(-reach, reach + 1).reshape(-1, *[1] * (len(grid) - 1 - axis))
+        is_long = 2 * reach >= length
+        if is_long:
+            lags = lags * np.maximum(1 - np.abs(offsets) / length, 0)
+        circle.append(scipy.fft.next_fast_len(length + reach * (not is_long), real=True))
+        lags = _wrapped(lags, axis, circle[-1])
+    symbol = np.maximum(scipy.fft.fftn(lags, workers=threads_for(lags.size)).real, 0)
+    symbol += max(_OF_MEAN * symbol.mean(), _OF_PEAK * symbol.max())
+    if not symbol.max() > _WORTHWHILE * symbol.min():
+        return None
+    rows = np.arange(symbol.size).reshape(circle)[tuple(map(slice, grid))].ravel()
+    padding = Selection((symbol.size, len(rows)), rows, distinct=True)
+    return Circulant(Fourier(tuple(circle), tuple(range(len(grid)))), [(1 / symbol, padding)])
+
+
+def _wrapped(lags: np.ndarray, axis: int, length: int) -> np.ndarray:
+    """Return centred `lags` wound round a circle along one axis, with lag 0 first."""
+    lags = np.moveaxis(lags, axis, 0)
+    result, reach = np.zeros((length, *lags.shape[1:]), lags.dtype), len(lags) // 2
+    used = min(reach, length - 1)
+    result[: used + 1] = lags[reach : reach + used + 1]
+    result[length - used :] += lags[reach - used : reach]
+    return np.moveaxis(result, 0, axis)
 
 
 def as_complex(values: np.ndarray) -> np.ndarray:

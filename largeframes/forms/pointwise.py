@@ -60,6 +60,15 @@ class Selection(Form):
         gains = np.asarray(self.gains.conj())
         return Selection(self.shape[::-1], self.columns, self.rows, gains, self._distinct)
 
+    def has_places_of(self, other: "Selection") -> bool:
+        pairs = (self.rows, other.rows), (self.columns, other.columns)
+        return all(a is b or np.array_equal(np.asarray(a), np.asarray(b)) for a, b in pairs)
+
+    def gains_by_row(self) -> np.ndarray:
+        """Return the gain in each of its distinct rows, and 0 in those that are empty."""
+        gains = np.broadcast_to(self.gains, self.entries)
+        return gains if self.rows is None else scatter(gains[None], self.rows, self.shape[0])[0]
+
     def forward(self, x: np.ndarray) -> np.ndarray:
         values = x if self.columns is None else gather(x, self.columns)
         if not self.is_unscaled:
@@ -83,10 +92,10 @@ class Selection(Form):
         if not isinstance(inner, Selection):
             return None
         if inner.distinct_rows:
-            return [self._compose(inner)]
-        return [inner.H._compose(self.H).H] if self.distinct_columns else None
+            return [self.after(inner)]
+        return [inner.H.after(self.H).H] if self.distinct_columns else None
 
-    def _compose(self, inner: "Selection") -> "Selection":
+    def after(self, inner: "Selection") -> "Selection":
         """Return the product with a selection that has at most one entry in each row."""
         rows, gains, found = self.rows, self.gains, self.columns  # `found`: entries of `inner`
         if inner.rows is not None:

@@ -1,8 +1,17 @@
-"""NumPy's gathering and scattering, on all threads. It releases the GIL for both."""
+"""NumPy's copying, gathering and scattering, on all threads. It releases the GIL for them."""
 
 import numpy as np
 
 from largeframes.kernels.runtime import pool
+
+
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy rows, converting their dtype if need be."""
+
+    def run(first: int, last: int) -> None:
+        target[:, first:last] = source[:, first:last]
+
+    pool.run(run, target.shape[1], pool.threads_for(target.size))
 
 
 def gather(source: np.ndarray, places: np.ndarray) -> np.ndarray:

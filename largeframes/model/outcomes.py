@@ -23,7 +23,7 @@ RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol
 OUT_OF_ITERATIONS = Outcome(
     Status.MAX_ITERATIONS,
     "Reached maxiter before converging. Raise maxiter, or speed up convergence with method='cg', "
-    "a preconditioner or a regularizer.",
+    "preconditioner='auto' or a regularizer.",
 )
 STALLED = Outcome(
     Status.STALLED,

@@ -6,7 +6,9 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.forms.base import ONE, Form
+from largeframes.forms.compose import stationary_sum
 from largeframes.forms.foreign import Explicit
+from largeframes.forms.fourier import inverse_symbol
 from largeframes.forms.pointwise import Selection, listed
 from largeframes.kernels.spans import EXACT
 from largeframes.model.problem import Problem
@@ -17,6 +19,15 @@ _PROBES = 48
 
 #: Up to this many dimensions, applying the operator to every basis vector costs no more.
 _EXACT_DIMENSIONS = 2 * _PROBES
+
+#: This many probes tell an uneven diagonal from an even one.
+_FIRST_PROBES = 8
+
+#: A diagonal whose entries lie within this factor is not worth inverting.
+_EVEN = 2
+
+#: A symbol is not used if more than a `_RARE` share of the diagonal is below `_LOW` of its mean.
+_LOW, _RARE = 0.4, 0.02
 
 
 def refuse_if_indefinite(preconditioner: Form) -> None:
@@ -39,14 +50,37 @@ def refuse_if_indefinite(preconditioner: Form) -> None:
 
 def inverse_diagonal(problem: Problem) -> tuple[Form, int]:
     """Return the inverse of the diagonal of ``S + R*R``, and the applications that it took."""
-    frame = problem.frame
-    values, applications = _diagonal(frame, final_weights(problem))
+    values, applications = _whole_diagonal(problem, final_weights(problem), frugal=False)
+    return _inverse(problem, values), applications
+
+
+def automatic(problem: Problem) -> tuple[Form | None, int]:
+    """Return the inverse symbol if it will pay, else the diagonal if that will, else nothing."""
+    weights = final_weights(problem)
+    values, applications = _whole_diagonal(problem, weights, frugal=True)
+    if np.mean(values < _LOW * values.mean()) <= _RARE:  # or no one symbol describes all places
+        terms = [(problem.frame.form, weights)]
+        if problem.regularizer is not None:
+            terms.append((problem.regularizer.form, ONE))
+        stationary = stationary_sum(terms)
+        if stationary and (inverse := inverse_symbol(stationary)):
+            return inverse, applications
+    is_even = values.max() <= _EVEN * values.min()
+    return None if is_even else _inverse(problem, values), applications
+
+
+def _whole_diagonal(problem: Problem, weights: np.ndarray, frugal: bool) -> tuple[np.ndarray, int]:
+    values, applications = _diagonal(problem.frame, weights, frugal)
     if problem.regularizer is not None:
-        values = values + _diagonal(problem.regularizer, ONE)[0]
+        values = values + _diagonal(problem.regularizer, ONE, frugal)[0]
+    return values, applications
+
+
+def _inverse(problem: Problem, values: np.ndarray) -> Form:
     # An entry that nothing measures gets no gradient, so any moderate value serves there.
-    peak = values.max() or 1.0
-    values = np.where(values <= np.finfo(frame.domain.dtype).eps ** 2 * peak, peak, values)
-    return Selection((frame.domain.size,) * 2, gains=np.asarray(1 / values)), applications
+    space, peak = problem.frame.domain, values.max() or 1.0
+    values = np.where(values <= np.finfo(space.dtype).eps ** 2 * peak, peak, values)
+    return Selection((space.size, space.size), gains=np.asarray(1 / values))
 
 
 def final_weights(problem: Problem) -> np.ndarray:
@@ -60,29 +94,48 @@ def final_weights(problem: Problem) -> np.ndarray:
     return np.mean(shares, axis=0)
 
 
-def _diagonal(operator: OperatorMap, weights: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return the squared norms of the operator's weighted columns."""
+def _diagonal(operator: OperatorMap, weights: np.ndarray, frugal: bool) -> tuple[np.ndarray, int]:
+    """Return the squared norms of the operator's weighted columns, and the applications spent."""
     form, (height, width) = operator.form, operator.shape
     small = width <= _EXACT_DIMENSIONS
     gram = form.gram(weights)
-    if gram and (gram.whole or not small or isinstance(form, Explicit)):
+    if gram and (gram.whole or frugal or not small or isinstance(form, Explicit)):
         return gram.diagonal, 0
-    real = checks.precision(operator.domain.dtype)
     amplitudes = np.sqrt(weights.repeat(operator.range.parts) if weights.ndim else weights)
-    signal, image = np.zeros((1, width), real), np.zeros((1, height), real)
-    total = np.zeros(width)
-    if small:
-        for index, unit in enumerate(np.eye(width, dtype=real)):
-            operator.forward(unit[None], image)
-            total[index] = ((amplitudes * image[0].astype(float)) ** 2).sum()
-        return _per_entry(operator, total), width
-    # The synthesis of random signs has the diagonal as its variance, which is never negative.
-    rng = np.random.default_rng(0)
-    for _ in range(_PROBES):
-        image[0] = amplitudes * rng.choice([-1.0, 1.0], height)
+    if not small:
+        return _probed_diagonal(operator, amplitudes, frugal)
+    real = checks.precision(operator.domain.dtype)
+    image, total = np.zeros((1, height), real), np.zeros(width)
+    for index, unit in enumerate(np.eye(width, dtype=real)):
+        operator.forward(unit[None], image)
+        total[index] = ((amplitudes * image[0].astype(float)) ** 2).sum()
+    return _per_entry(operator, total), width
+
+
+def _probed_diagonal(
+    operator: OperatorMap, amplitudes: np.ndarray, frugal: bool
+) -> tuple[np.ndarray, int]:
+    """Use that the synthesis of random signs has the diagonal as its variance.
+
+    If `frugal`, stop early with one number where the diagonal is too even to be worth more.
+    """
+    rng, real = np.random.default_rng(0), checks.precision(operator.domain.dtype)
+    image, signal = (np.zeros((1, size), real) for size in operator.shape)
+    halves = np.zeros((2, signal.size))
+    for probe in range(_PROBES):
+        if frugal and probe == _FIRST_PROBES and _look_even(halves):
+            return np.asarray(halves.sum(axis=0).mean() / probe), probe
+        image[0] = amplitudes * rng.choice([-1.0, 1.0], image.size)
         operator.adjoint(image, signal)
-        total += signal[0].astype(float) ** 2
-    return _per_entry(operator, total) / _PROBES, _PROBES
+        halves[probe % 2] += signal[0].astype(float) ** 2
+    return _per_entry(operator, halves.sum(axis=0)) / _PROBES, _PROBES
+
+
+def _look_even(halves: np.ndarray) -> bool:
+    """Return whether two independent estimates of a diagonal share little of their variation."""
+    logs = np.log(np.maximum(halves, 1e-12 * (halves.mean() or 1)))
+    logs -= logs.mean(axis=1, keepdims=True)
+    return bool((logs[0] * logs[1]).mean() < np.log(_EVEN) ** 2 / 4)
 
 
 def _per_entry(operator: OperatorMap, values: np.ndarray) -> np.ndarray:
@@ -93,4 +146,7 @@ def _per_entry(operator: OperatorMap, values: np.ndarray) -> np.ndarray:
 
 
 #: Each returns a preconditioner for a problem, and the applications of the frame that it took.
-BUILDERS: dict[str, Callable[[Problem], tuple[Form, int]]] = {"diagonal": inverse_diagonal}
+BUILDERS: dict[str, Callable[[Problem], tuple[Form | None, int]]] = {
+    "auto": automatic,
+    "diagonal": inverse_diagonal,
+}

@@ -23,6 +23,7 @@ class Request:
     dims: tuple[int, ...]
     batched: bool
     applications: int  #: those already spent on the frame
+    preconditioned: bool  #: whether a preconditioner was given or asked for
 
     def shaped(self, signals: np.ndarray) -> np.ndarray:
         """Return real rows as signals of the caller's dtype and shape."""
@@ -67,7 +68,8 @@ def read_request(
         inverse, spent = BUILDERS[operators.preconditioner_name](problem)
     if inverse:
         problem = replace(problem, preconditioner=preconditioner_map(inverse, frame.domain))
-    return Request(problem, start, operators.dims, batched, frame.probes + spent)
+    asked = bool(operators.preconditioner or operators.preconditioner_name)
+    return Request(problem, start, operators.dims, batched, frame.probes + spent, asked)
 
 
 def _read_start(x0: Any, dims: tuple[int, ...], space: Space, batch: int) -> np.ndarray:

@@ -8,14 +8,14 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pylops
 from pylops import signalprocessing
 
 from largeframes.forms.base import ONE, Form
-from largeframes.forms.compose import product
+from largeframes.forms.compose import blocks, product
 from largeframes.forms.convolution import Stencil, convolution
 from largeframes.forms.fourier import Fourier
 from largeframes.forms.pointwise import RealPart, Selection, scaling
@@ -26,6 +26,9 @@ from largeframes.operators.rules import Members, Rule, UnrecognisedError, agrees
 
 #: A derivative on this many samples shows both its edges, and its middle between them.
 _TWIN = 13
+
+#: From this size, the planes of a stack are transformed one by one.
+_SMALLEST_PLANE = 1 << 16
 
 _POWERS = {"ORTHO": 0.0, "NONE": 0.5, "ONE_OVER_N": -0.5}
 
@@ -40,25 +43,49 @@ def _checked(read: Callable[[Any], Form], operator: Any, _members: Members) -> F
     return form
 
 
+class _Axis(NamedTuple):
+    """What an FFT does along one axis of its input."""
+
+    length: int
+    padded: int | None = None  #: the length of the transform, if there is one
+    shifts_before: bool = False
+    shifts_after: bool = False
+    halved: bool = False
+
+
 def _fourier(operator: Any) -> Form:
-    """Read an FFT as the plain one, between selections that shift, pad, cut and scale."""
     dims, single = shape_of(operator.dims), hasattr(operator, "nfft")
-    axes = shape_of(operator.axis if single else operator.axes)
-    lengths = dict(zip(axes, shape_of(operator.nfft if single else operator.nffts), strict=True))
-    if len(lengths) < len(axes):
+    chosen = shape_of(operator.axis if single else operator.axes)
+    if len(set(chosen)) < len(chosen):
         raise UnrecognisedError("repeats an axis")
-    grid = tuple(lengths.get(axis, length) for axis, length in enumerate(dims))
-    before, after = (
-        [axis for axis, shifts in zip(axes, np.atleast_1d(flags), strict=True) if shifts]
-        for flags in (operator.ifftshift_before, operator.fftshift_after)
+    lengths = shape_of(operator.nfft if single else operator.nffts)
+    before, after = map(np.atleast_1d, (operator.ifftshift_before, operator.fftshift_after))
+    axes = [_Axis(length) for length in dims]
+    for place, axis in enumerate(chosen):
+        halved = operator.real and axis == chosen[-1]
+        axes[axis] = _Axis(dims[axis], lengths[place], before[place], after[place], halved)
+    gain = math.prod(lengths) ** _POWERS[operator.norm.name]
+    if 0 not in chosen and math.prod(dims[1:]) >= _SMALLEST_PLANE:
+        # Apart, each plane stays in cache, and can take in the coil weights that precede it.
+        return blocks([_fourier_form(axes[1:], gain, operator.clinear)] * dims[0], True, True)
+    return _fourier_form(axes, gain, operator.clinear)
+
+
+def _fourier_form(axes: list[_Axis], gain: float, takes_complex: bool) -> Form:
+    """Return the plain FFT, between selections that shift, pad, cut and scale."""
+    dims, grid = (
+        tuple(each.length for each in axes),
+        tuple(each.padded or each.length for each in axes),
     )
-    factors = [
-        scaling(int(operator.shape[0]), math.prod(lengths.values()) ** _POWERS[operator.norm.name]),
-        _spectrum_selection(grid, axes[-1] if operator.real else None, after),
-        Fourier(grid, axes),
-        _sample_selection(dims, grid, before),
-    ]
-    return product(*factors, *([] if operator.clinear else [RealPart(math.prod(dims))]))
+    chosen, before, after, halved = (
+        [axis for axis, option in enumerate(options) if option]
+        for options in list(zip(*axes, strict=True))[1:]
+    )
+    spectrum = _spectrum_selection(grid, halved[0] if halved else None, after)
+    factors = [spectrum, Fourier(grid, tuple(chosen)), _sample_selection(dims, grid, before)]
+    if not takes_complex:
+        factors.append(RealPart(math.prod(dims)))
+    return product(scaling(spectrum.shape[0], gain), *factors)
 
 
 def _sample_selection(dims: tuple[int, ...], grid: tuple[int, ...], shifted: list[int]) -> Form:
@@ -77,7 +104,8 @@ def _spectrum_selection(grid: tuple[int, ...], halved: int | None, shifted: list
     size = math.prod(grid)
     if halved is None and not shifted:
         return scaling(size)
-    columns, gains = np.arange(size).reshape(grid), ONE
+    columns = np.arange(size).reshape(grid)
+    gains: np.ndarray = ONE
     if halved is not None:  # a frequency that stands for a conjugate pair has its energy
         k = np.arange(grid[halved] // 2 + 1)
         columns = columns.take(k, halved)

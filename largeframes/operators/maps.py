@@ -14,6 +14,7 @@ from largeframes import checks
 from largeframes.forms.base import Field, Form, is_real
 from largeframes.forms.foreign import NoAdjointError
 from largeframes.kernels import rows
+from largeframes.kernels.indexing import copy
 
 WRONG_ADJOINT = (
     "The adjoint of the frame (or of the regularizer) does not match its forward map. "
@@ -57,7 +58,7 @@ class Space(NamedTuple):
     def store(self, values: np.ndarray, target: np.ndarray) -> None:
         """Write rows of entries into real rows, without the imaginary parts that have no place."""
         if self.held is None:
-            target.view(self.dtype)[...] = values if self.parts == 2 else values.real
+            copy(values if self.parts == 2 else values.real, target.view(self.dtype))
         else:
             target[...] = np.ascontiguousarray(values, self.dtype).view(target.dtype)[:, self.held]
 

@@ -139,6 +139,22 @@ def transpose(cells: list[Cell]) -> list[Cell]:
     return cells
 
 
+def split(builder: Any, first: Any, second: Any) -> Cell:
+    """Return the cell whose real and imaginary parts alternate in two vectors."""
+    count = 2 * first.type.count
+    real, imag = (_shuffle(builder, first, second, list(range(k, count, 2))) for k in (0, 1))
+    return Cell(builder, real, imag)
+
+
+def interleave(cell: Cell) -> list[Any]:
+    """The inverse of `split`."""
+    lanes = cell.real.type.count
+    order = [lane + side * lanes for lane in range(lanes) for side in (0, 1)]
+    return [
+        _shuffle(cell.builder, cell.real, cell.imag, own) for own in (order[:lanes], order[lanes:])
+    ]
+
+
 def _prefetch(builder: Any, address: Any) -> None:
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
     hint = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
@@ -178,10 +194,10 @@ class Memory:
         """Return `lanes` numbers of a real array, from any index on."""
         return self.builder.load(self._vector_at(index), align=4)
 
-    def add_vector(self, index: Index, vector: Any) -> None:
-        """Add to `lanes` numbers of a real array, from any index on."""
-        total = self.builder.fadd(self.vector(index), vector)
-        self.builder.store(total, self._vector_at(index), align=4)
+    def set_vector(self, index: Index, vector: Any, add: bool = False) -> None:
+        """Set, or `add` to, `lanes` numbers of a real array, from any index on."""
+        vector = self.builder.fadd(self.vector(index), vector) if add else vector
+        self.builder.store(vector, self._vector_at(index), align=4)
 
     def _vector_at(self, index: Index) -> Any:
         address = self.builder.gep(self.pointer, [index.value])

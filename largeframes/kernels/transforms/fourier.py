@@ -8,9 +8,8 @@ axis may be cut in two for that, which costs a twiddle between the passes.
 * A *row tile* is a block of the work array that holds `lanes` rows. Its transform is the twiddle
   and the FFT along the other axes.
 
-A tile is filled from, and emptied into, any real array through a table of indices. So padding,
-shifting, sorting and pairing two real arrays as one complex one all cost no pass of their own.
-`fourier_plan.py` builds the tables.
+Tiles are filled and emptied through the tables of `places.py`, and `fourier_plan.py` builds the
+others.
 """
 
 from typing import NamedTuple
@@ -19,8 +18,9 @@ import numpy as np
 
 from largeframes.kernels.runtime.claims import begin, claim, finish
 from largeframes.kernels.runtime.jit import helper, kernel
-from largeframes.kernels.runtime.simd import Index, Memory, codelet, prefetch, transpose
+from largeframes.kernels.runtime.simd import Index, Memory, codelet, transpose
 from largeframes.kernels.transforms.lines import Lines, transform_axes
+from largeframes.kernels.transforms.places import ADD, READ, WRITE, Places, move
 
 # What a pass does to each tile, in this order.
 LOAD = 1
@@ -28,9 +28,10 @@ PULL = 2  #: finish the transform that the other side began in the work array
 MULTIPLY = 4
 CONJUGATE = 8  #: with `MULTIPLY`: by the conjugates of the factors
 STORE = 16
-PUSH = 32  #: begin the transform towards the other side
+ACCUMULATE = 32  #: with `STORE`: add to what is there
+PUSH = 64  #: begin the transform towards the other side
 
-#: How many cells ahead the values behind a table of indices are asked for.
+#: How many cells ahead factors are asked for.
 _AHEAD = 12
 
 
@@ -102,23 +103,6 @@ def _transform_rows(
         _multiply(tile, twiddles, count, tables.twiddle_repeats, adjoint)
 
 
-@helper
-def _move(tile: np.ndarray, size: int, places: np.ndarray, values: np.ndarray, store: bool) -> None:
-    """Fill a tile from the `places` of `values`, or `store` it there. A negative one is none."""
-    for start in range(0, len(places), size):
-        ahead = min(start + _AHEAD * size, len(places) - size)
-        prefetch(values, places[ahead])
-        prefetch(values, places[ahead + size - 1])
-        cell, own = tile[start:], places[start : start + size]
-        if store:
-            for i in range(len(own)):
-                if own[i] >= 0:
-                    values[np.uint64(own[i])] = cell[i]
-        else:
-            for i in range(len(own)):
-                cell[i] = values[np.uint64(own[i])] if own[i] >= 0 else 0
-
-
 @kernel
 def run_pass(
     first: int,
@@ -128,7 +112,7 @@ def run_pass(
     tables: Tables,
     work: np.ndarray,
     values: np.ndarray,
-    places: np.ndarray,
+    places: Places,
     factors: np.ndarray,
     claims: np.ndarray,
     previous_claims: np.ndarray,
@@ -146,7 +130,7 @@ def run_pass(
         done += 1
         tile = work[index * tables.row_tile_cells * size :] if in_rows else scratch
         if actions & LOAD:
-            _move(tile, size, places[index], values, np.bool_(False))
+            move(tile, places, index, values, np.int64(READ))
         elif in_rows:
             _transform_rows(tables, index, tile, line, np.bool_(False))
         else:
@@ -154,7 +138,7 @@ def run_pass(
         if actions & MULTIPLY:
             _multiply(tile, factors[index], cells, 1, actions & CONJUGATE != 0)
         if actions & STORE:
-            _move(tile, size, places[index], values, np.bool_(True))
+            move(tile, places, index, values, ADD if actions & ACCUMULATE else WRITE)
         if actions & PUSH and in_rows:
             _transform_rows(tables, index, tile, line, np.bool_(True))
         elif actions & PUSH:

@@ -11,6 +11,7 @@ from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import aligned, lane_count
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier import (
+    ACCUMULATE,
     CONJUGATE,
     LOAD,
     MULTIPLY,
@@ -21,9 +22,7 @@ from largeframes.kernels.transforms.fourier import (
     run_pass,
 )
 from largeframes.kernels.transforms.lines import make_lines
-
-#: An index that stands for a zero to be read, or for a value to be dropped.
-NOWHERE = -1
+from largeframes.kernels.transforms.places import NO_PLACES, NOWHERE, Places, places_of
 
 #: Cutting a transformed axis must shrink the larger tile by this much to repay its twiddles.
 _COST_OF_A_CUT = 4
@@ -106,22 +105,22 @@ class FourierPlan:
         matrix = _padded(values.reshape(self._rows, self._columns), shape, padding)
         return matrix.reshape(shape[0], -1, self._lanes).swapaxes(0, 1)
 
-    def sample_places(self, real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    def sample_places(self, real: np.ndarray, imag: np.ndarray) -> Places:
         """Return the table for samples whose parts lie at these indices."""
-        return _table(*(self._in_column_tiles(part, NOWHERE) for part in (real, imag)))
+        return places_of(*(self._in_column_tiles(part, NOWHERE) for part in (real, imag)))
 
     def sample_factors(self, values: np.ndarray) -> np.ndarray:
         """Return one factor for each sample, in the order of the tiles."""
         return self._cells(self._in_column_tiles(values, 0))
 
     @cached_property
-    def samples(self) -> np.ndarray:
+    def samples(self) -> Places:
         """The table for the samples of a complex array."""
         real = 2 * indices(self.grid)
         return self.sample_places(real, real + 1)
 
     @cached_property
-    def real_samples(self) -> np.ndarray:
+    def real_samples(self) -> Places:
         """The table for the samples of a real array."""
         real = indices(self.grid)
         return self.sample_places(real, np.full_like(real, NOWHERE))
@@ -145,16 +144,16 @@ class FourierPlan:
         return matrix.reshape(-1, self._lanes, self._columns).swapaxes(1, 2)
 
     @cached_property
-    def spectrum(self) -> np.ndarray:
+    def spectrum(self) -> Places:
         """The table for a complex spectrum in the usual order."""
         order = self._spectrum_order
-        return _table(2 * order, 2 * order + 1)
+        return places_of(2 * order, 2 * order + 1)
 
     def spectrum_factors(self, values: np.ndarray) -> np.ndarray:
         """Return one factor for each frequency, given in the usual order, in that of the tiles."""
         return self._cells(values.ravel().take(self._spectrum_order, mode="clip"))
 
-    def symbol(self, kernel: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def symbol(self, kernel: np.ndarray, places: Places) -> np.ndarray:
         """Return the factors of the circular convolution with `kernel`, which lies at `places`."""
         passes = _Passes(self)
         passes.run(LOAD | PUSH, False, kernel * math.sqrt(self._points), places)
@@ -166,7 +165,7 @@ class FourierPlan:
         pairs = zip(self._lengths, self._transformed, strict=True)
         return math.prod(length for length, transformed in pairs if transformed)
 
-    def forward(self, source: np.ndarray, places: np.ndarray, spectrum: np.ndarray) -> None:
+    def forward(self, source: np.ndarray, places: Places, spectrum: np.ndarray) -> None:
         """Write the spectrum of the samples at `places` of `source`."""
         passes = _Passes(self)
         passes.run(LOAD | PUSH, False, source, places)
@@ -179,21 +178,27 @@ class FourierPlan:
         passes.run(PULL | STORE, False, target, self.samples)
 
     def filter(
-        self, source: np.ndarray, target: np.ndarray, route: "Route", adjoint: bool = False
+        self, source: np.ndarray, target: np.ndarray, routes: list["Route"], adjoint: bool = False
     ) -> None:
-        """Write ``G* F* diag(symbol) F G`` of `source`, with ``G`` the route's gains."""
-        passes, gains = _Passes(self), MULTIPLY * (route.gains is not None)
-        passes.run(LOAD | gains | PUSH, False, source, route.inlet, route.gains)
-        passes.run(PULL | MULTIPLY | CONJUGATE * adjoint | PUSH, True, factors=route.symbol)
-        passes.run(PULL | gains | CONJUGATE | STORE, False, target, route.outlet, route.gains)
+        """Write the sum of ``G* F* diag(symbol) F G`` of `source`, with ``G`` a route's gains.
+
+        The first route writes, and the others add.
+        """
+        passes, store = _Passes(self), STORE
+        for route in routes:
+            gains = MULTIPLY * (route.gains is not None)
+            passes.run(LOAD | gains | PUSH, False, source, route.inlet, route.gains)
+            passes.run(PULL | MULTIPLY | CONJUGATE * adjoint | PUSH, True, factors=route.symbol)
+            passes.run(PULL | gains | CONJUGATE | store, False, target, route.outlet, route.gains)
+            store = STORE | ACCUMULATE
 
 
 class Route(NamedTuple):
     """The tables of one filter."""
 
-    inlet: np.ndarray
+    inlet: Places
     symbol: np.ndarray
-    outlet: np.ndarray
+    outlet: Places
     gains: np.ndarray | None = None
 
 
@@ -214,7 +219,7 @@ class _Passes:
         actions: int,
         in_rows: bool,
         values: np.ndarray | None = None,
-        places: np.ndarray | None = None,
+        places: Places | None = None,
         factors: np.ndarray | None = None,
     ) -> None:
         nothing = self.work[:0]
@@ -223,12 +228,9 @@ class _Passes:
             self._tiles[in_rows],
             *(actions, in_rows, self._tables, self.work),
             nothing if values is None else values,
-            _NO_PLACES if places is None else places,
+            NO_PLACES if places is None else places,
             nothing[None] if factors is None else factors,
         )
-
-
-_NO_PLACES = np.empty((0, 0), np.int32)
 
 
 def indices(shape: tuple[int, ...]) -> np.ndarray:
@@ -240,10 +242,6 @@ def indices(shape: tuple[int, ...]) -> np.ndarray:
 def index_dtype(size: int) -> type:
     """Return the dtype for the places of the real and imaginary parts of `size` values."""
     return np.int32 if size < 2**30 else np.int64
-
-
-def _table(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
-    return np.stack([real, imag], axis=2).reshape(len(real), -1)
 
 
 def _padded(matrix: np.ndarray, shape: tuple[int, int], padding: int) -> np.ndarray:

@@ -63,8 +63,8 @@ def _frame(
             if backwards:
                 pieces = transpose([tile[time] * window[time] for time in times])
                 for start, piece in zip(starts, pieces, strict=True):
-                    signal.add_vector(start, piece.real)
-                    signal.add_vector(start + imaginary, piece.imag)
+                    signal.set_vector(start, piece.real, add=True)
+                    signal.set_vector(start + imaginary, piece.imag, add=True)
             else:
                 pieces = [
                     Cell(tile.builder, signal.vector(start), signal.vector(start + imaginary))
