@@ -41,6 +41,14 @@ def test_handling_the_damage_beats_ignoring_it(name, tmp_path):
     assert ours > max(ignored + 10, dropped - 0.2)
 
 
+def test_greedy_matches_classical_on_irregular_samples_at_less_cost(tmp_path):
+    output = run_example("irregular_samples", tmp_path)
+    found = re.findall(r"(\S+) dB, (\d+)", output)
+    classical, greedy, cg = ([float(each) for each in row] for row in found)
+    assert cg[0] > greedy[0] > classical[0] - 1 > 50
+    assert greedy[1] < classical[1]
+
+
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [("paper_figures", []), ("fill_disparity", []), ("recovery_map", ["--trials", "1"])],

@@ -20,6 +20,9 @@ from largeframes.model.operators import Operators
 from largeframes.model.problem import Problem
 from largeframes.operators.maps import Map
 
+#: So few values are not worth planning twice for.
+_SURELY_FITS = 1 << 16
+
 
 class _Task(NamedTuple):
     """All that the choice depends on, which is known before the data is read."""
@@ -70,6 +73,8 @@ def require_memory(
 ) -> None:
     """Refuse a solve for coefficients of `dtype` whose workspace and `extra` bytes cannot fit."""
     frame = operators.frame
+    if batch * max(frame.shape) <= _SURELY_FITS:
+        return
     forms = frame, operators.regularizer, operators.preconditioner
     choice = _choose(_Task(*forms, dtype, keeps_residual or saturated, saturated, weighted))
     memory.require(

@@ -27,12 +27,14 @@ def cosine_system(
     frame: Form, regularizer: Form | None, preconditioner: Form | None, saturated: bool
 ) -> CosineSystem | str:
     """Return the system, or else why there is none."""
+    if frame.obstacle:
+        return frame.obstacle
     factors = list(frame.factors)
     outer = factors.pop(0) if isinstance(factors[0], Selection) else scaling(frame.shape[0])
     inner = factors.pop() if factors[1:] else scaling(frame.shape[1])
     cosine = factors[0] if len(factors) == 1 else None
     if not (isinstance(cosine, Cosine) and isinstance(inner, Selection)):
-        return frame.obstacle or "the frame is not one DCT between pointwise factors"
+        return "the frame is not one DCT between pointwise factors"
     assert isinstance(outer, Selection)
     if not (outer.is_one_to_one and inner.is_diagonal):
         return "the frame repeats an index, or leaves part of the signal out"
@@ -48,7 +50,7 @@ def cosine_system(
     if outer.gains.ndim == 0 and not outer.is_complex:  # a scaling is free on the signal's side
         gains = np.asarray(gains * outer.gains)
         outer = Selection(outer.shape, outer.rows, outer.columns, ONE, distinct=True)
-    return cosine.obstacle or CosineSystem(outer, cosine, gains, penalty, inverse.gains.real)
+    return CosineSystem(outer, cosine, gains, penalty, inverse.gains.real)
 
 
 def in_cosine_order(data: Measurements, outer: Selection) -> Measurements:

@@ -15,6 +15,7 @@ from largeframes.kernels.runtime.claims import begin, claim, finish
 from largeframes.kernels.runtime.jit import helper, kernel, reduction
 from largeframes.kernels.runtime.simd import prefetch
 from largeframes.kernels.transforms.dct import Tables, transform_columns, transform_rows
+from largeframes.kernels.transforms.lines import Lines
 
 # What a pass does to each tile, in this order.
 PULL = 1  #: finish the transform that the other side began in the work array
@@ -194,17 +195,21 @@ def run_pass(
     actions: int,
     in_rows: bool,
     tile_size: int,
-    tables: Tables,
-    vectors: Vectors,
-    diagonals: Diagonals,
+    fields: tuple,
     factor: float,
     sums: np.ndarray,
     claims: np.ndarray,
     previous_claims: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Do `actions` to some row or column tiles. `factor` is the momentum or the step."""
+    """Do `actions` to some row or column tiles. `factor` is the momentum or the step.
+
+    `fields` holds those of the lines, the other tables, the vectors and the diagonals, as numba
+    takes longer to recognise a named tuple than to run a small pass.
+    """
     begin(previous_claims)
+    tables = Tables(Lines(*fields[0]), *fields[1])
+    vectors, diagonals = Vectors(*fields[2]), Diagonals(*fields[3])
     done = 0
     for turn in range(len(sums)):
         index = claim(claims, first, last, turn)

@@ -68,6 +68,7 @@ class Runner:
         self._plan = plan = dct.plan
         size = len(plan.samples.inner) * len(plan.samples.outer)
         self._relay = Relay(size, plan.scratch_size + PIECE, dct.dtype)
+        self._tables = tuple(plan.tables.lines), plan.tables[1:]
         self._none = Diagonals(*[np.empty(0, dct.dtype)] * len(Diagonals._fields))
 
     def run(
@@ -80,7 +81,9 @@ class Runner:
     ) -> np.ndarray:
         """Run one pass, and return its sums. `factor` is the momentum or the step."""
         sums = np.zeros((side.tiles, SUMS))
-        tiles = side is self._plan.spectrum, side.tile_size, self._plan.tables
-        state = vectors, diagonals or self._none, factor
-        self._relay.run(run_pass, side.tiles, actions, *tiles, *state, sums)
+        fields = (*self._tables, tuple(vectors), tuple(diagonals or self._none))
+        in_rows = side is self._plan.spectrum
+        self._relay.run(
+            run_pass, side.tiles, actions, in_rows, side.tile_size, fields, factor, sums
+        )
         return np.add.reduce(sums)
