@@ -72,6 +72,13 @@ class Form(ABC):
     @abstractmethod
     def adjoint(self, c: np.ndarray) -> np.ndarray: ...
 
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        """Write the image of contiguous rows straight into `target`, if that saves a copy.
+
+        Both have one dtype, and a real `target` gets the real part. Return whether it was done.
+        """
+        return False
+
     @property
     def H(self) -> "Form":
         """The adjoint, as a form."""

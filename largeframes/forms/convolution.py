@@ -10,7 +10,7 @@ import scipy.signal
 
 from largeframes import checks
 from largeframes.forms.base import Form, Gram, Stationary
-from largeframes.forms.fourier import as_complex, buffers
+from largeframes.forms.fourier import written
 from largeframes.kernels.stencil import Taps, apply_taps
 from largeframes.kernels.transforms.fourier_plan import (
     FourierPlan,
@@ -50,6 +50,12 @@ class _Filter(Form):
     grid: tuple[int, ...]
     kernel: np.ndarray
 
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return written(self, x, adjoint=False)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        return written(self, c, adjoint=True)
+
     def gram(self, weights: np.ndarray) -> Gram | None:
         squares = convolution(self.grid, np.abs(self.kernel) ** 2)
         diagonal = squares.adjoint(np.broadcast_to(weights, (1, self.shape[0])))[0]
@@ -85,14 +91,12 @@ class Stencil(_Filter):
         np.add.at(kernel, tuple((reach - offsets[holds]).T), weights[holds])
         return kernel
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        x = checks.plain_array(x, checks.working_dtype(x.dtype))
-        result, real = np.empty_like(x), checks.precision(x.dtype)
-        apply_taps(self.taps, self.grid, x.view(real), result.view(real))
-        return result
-
-    def adjoint(self, c: np.ndarray) -> np.ndarray:
-        return self.H.forward(c)
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        real = checks.precision(source.dtype)
+        apply_taps(
+            (self.H if adjoint else self).taps, self.grid, source.view(real), target.view(real)
+        )
+        return True
 
     def scaled(self, factor: float) -> "Stencil":
         return Stencil(self.grid, self.taps._replace(weights=factor * self.taps.weights))
@@ -122,21 +126,15 @@ class Convolution(_Filter):
     def scaled(self, factor: float) -> "Convolution":
         return Convolution(self.grid, factor * self.kernel)
 
-    def forward(self, x: np.ndarray) -> np.ndarray:
-        return self._filter(x, adjoint=False)
-
-    def adjoint(self, c: np.ndarray) -> np.ndarray:
-        return self._filter(c, adjoint=True)
-
-    def _filter(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
-        values = as_complex(values) if self.is_complex else values
-        sources, targets, result = buffers(values, self.shape[0], False)
-        if result.dtype not in self._routes:
-            self._routes[result.dtype] = self._route(result.dtype)
-        plan, route = self._routes[result.dtype]
-        for source, target in zip(sources, targets, strict=True):
-            plan.filter(source, target, [route], adjoint)
-        return result
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        if self.is_complex and source.dtype.kind != "c":
+            return False
+        if source.dtype not in self._routes:
+            self._routes[source.dtype] = self._route(source.dtype)
+        plan, route = self._routes[source.dtype]
+        for row, out in zip(source.view(plan.real), target.view(plan.real), strict=True):
+            plan.filter(row, out, [route], adjoint)
+        return True
 
     def _route(self, dtype: np.dtype) -> tuple[FourierPlan, Route]:
         reaches, numbers = [side // 2 for side in self.kernel.shape], indices(self.grid)

@@ -49,19 +49,21 @@ class Fourier(Form):
     def forward(self, x: np.ndarray) -> np.ndarray:
         if self.obstacle:
             return self._by_scipy(scipy.fft.fftn, x)
-        sources, targets, result = buffers(x, self.shape[0], True)
-        plan = self.plan(sources.dtype)
+        x = _for_kernels(x, to_complex=False)
+        plan = self.plan(checks.precision(x.dtype))
         places = plan.samples if x.dtype.kind == "c" else plan.real_samples
-        for source, target in zip(sources, targets, strict=True):
+        result = np.empty(x.shape, checks.with_field(plan.real, True))
+        for source, target in zip(x.view(plan.real), result.view(plan.real), strict=True):
             plan.forward(source, places, target)
         return result
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
         if self.obstacle:
             return self._by_scipy(scipy.fft.ifftn, c)
-        sources, targets, result = buffers(as_complex(c), self.shape[0], True)
-        for source, target in zip(sources, targets, strict=True):
-            self.plan(sources.dtype).adjoint(source, target)
+        c = _for_kernels(c, to_complex=True)
+        plan, result = self.plan(checks.precision(c.dtype)), np.empty_like(c)
+        for source, target in zip(c.view(plan.real), result.view(plan.real), strict=True):
+            plan.adjoint(source, target)
         return result
 
     def _by_scipy(self, function: Callable, rows: np.ndarray) -> np.ndarray:
@@ -103,23 +105,25 @@ class Circulant(SelfAdjoint):
         return Circulant(self._fourier, [(symbol, own.after(inner)) for symbol, own in self._terms])
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        sources, targets, result = buffers(as_complex(x), self.shape[0], True)
-        if self._terms[0][1].entries < self.shape[0]:
-            result[...] = 0
-        plan = self._fourier.plan(sources.dtype)
-        if plan.real not in self._routes:
-            self._routes[plan.real] = self._plan_routes(plan)
-        for source, target in zip(sources, targets, strict=True):
-            plan.filter(source, target, self._routes[plan.real])
-        return result
+        return written(self, x, adjoint=False)
 
-    def _plan_routes(self, plan: FourierPlan) -> list[Route]:
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        if self._terms[0][1].entries < self.shape[0]:
+            target[...] = 0
+        plan = self._fourier.plan(checks.precision(source.dtype))
+        if source.dtype not in self._routes:
+            self._routes[source.dtype] = self._plan_routes(plan, source.dtype.kind == "c")
+        for row, out in zip(source.view(plan.real), target.view(plan.real), strict=True):
+            plan.filter(row, out, self._routes[source.dtype])
+        return True
+
+    def _plan_routes(self, plan: FourierPlan, is_complex: bool) -> list[Route]:
         """Coils share their mask and their shifts, and then share those tables in the cache too."""
         routes: list[Route] = []
         first_symbol, first = self._terms[0]
         for symbol, inner in self._terms:
             shared_places = routes and inner.has_places_of(first)
-            places = routes[0].inlet if shared_places else _places(plan, inner)
+            places = routes[0].inlet if shared_places else _places(plan, inner, is_complex)
             shared_symbol = routes and np.array_equal(symbol, first_symbol)
             factors = routes[0].symbol if shared_symbol else plan.spectrum_factors(symbol)
             gains = None if inner.is_unscaled else plan.sample_factors(inner.gains_by_row())
@@ -127,14 +131,16 @@ class Circulant(SelfAdjoint):
         return routes
 
 
-def _places(plan: FourierPlan, inner: Selection) -> Places:
+def _places(plan: FourierPlan, inner: Selection, is_complex: bool) -> Places:
     if inner.is_diagonal:
-        return plan.samples
-    real: np.ndarray = np.full(inner.shape[0], 2 * NOWHERE, index_dtype(max(inner.shape)))
-    real[slice(None) if inner.rows is None else inner.rows] = 2 * listed(
+        return plan.samples if is_complex else plan.real_samples
+    entries: np.ndarray = np.full(inner.shape[0], NOWHERE, index_dtype(max(inner.shape)))
+    entries[slice(None) if inner.rows is None else inner.rows] = listed(
         inner.columns, inner.entries
     )
-    return plan.sample_places(real, real + 1)
+    if is_complex:
+        return plan.sample_places(2 * entries, 2 * entries + 1)
+    return plan.sample_places(entries, np.full_like(entries, NOWHERE))
 
 
 def inverse_symbol(stationary: Stationary) -> Form | None:
@@ -172,15 +178,15 @@ def _wrapped(lags: np.ndarray, axis: int, length: int) -> np.ndarray:
     return np.moveaxis(result, 0, axis)
 
 
-def as_complex(values: np.ndarray) -> np.ndarray:
-    """Return `values` as complex numbers of their precision."""
-    return values.astype(checks.with_field(checks.precision(values.dtype), True), copy=False)
+def written(form: Form, values: np.ndarray, adjoint: bool) -> np.ndarray:
+    """Return the image under a square form that can always `write` in its own field."""
+    source = _for_kernels(values, form.is_complex)
+    result = np.empty_like(source)
+    form.write(source, result, adjoint)
+    return result
 
 
-def buffers(values: np.ndarray, size: int, to_complex: bool) -> tuple[np.ndarray, ...]:
-    """Return `values` as real rows that a kernel takes, real rows for a result, and that result."""
-    dtype = checks.working_dtype(values.dtype)
-    real = checks.precision(dtype)
-    result = np.empty((len(values), size), checks.with_field(dtype, to_complex))
+def _for_kernels(values: np.ndarray, to_complex: bool) -> np.ndarray:
     # One kernel serves both ways, so it takes only arrays that it could write to.
-    return np.require(values, dtype, ["C", "A", "W"]).view(real), result.view(real), result
+    dtype = checks.with_field(checks.working_dtype(values.dtype), to_complex)
+    return np.require(values, dtype, ["C", "A", "W"])

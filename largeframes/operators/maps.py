@@ -79,6 +79,8 @@ class OperatorMap:
         return self.range.dimensions, self.domain.dimensions
 
     def forward(self, source: np.ndarray, target: np.ndarray) -> None:
+        if self._writes(source, target, adjoint=False):
+            return
         result = _named(self.name, self.form.forward, self.domain.values(source))
         # A complex form with a real range is a preconditioner, whose real part is what counts.
         undeclared = result.dtype.kind == "c" != self.range.dtype.kind and not self.form.is_complex
@@ -89,7 +91,14 @@ class OperatorMap:
         self.range.store(result, target)
 
     def adjoint(self, source: np.ndarray, target: np.ndarray) -> None:
-        self.domain.store(_named(self.name, self.form.adjoint, self.range.values(source)), target)
+        if not self._writes(source, target, adjoint=True):
+            result = _named(self.name, self.form.adjoint, self.range.values(source))
+            self.domain.store(result, target)
+
+    def _writes(self, source: np.ndarray, target: np.ndarray, adjoint: bool) -> bool:
+        dtype = self.domain.dtype
+        alike = self.domain.held is None and self.range.dtype == dtype
+        return alike and self.form.write(source.view(dtype), target.view(dtype), adjoint)
 
     def check_adjoint(self) -> None:
         """Compare ``‖T v‖²`` with ``<v, T* T v>`` for a random ``v``, and refuse a mismatch."""

@@ -40,7 +40,7 @@ def fourier_plan(grid: tuple[int, ...], axes: tuple[int, ...], real: np.dtype) -
 
 
 class FourierPlan:
-    """One transform in one precision. It holds no workspace, so threads can share it.
+    """One transform in one precision. Each caller borrows a workspace, so threads can share it.
 
     An array's values are named by *places*: for each point of the grid, the index of its real
     and of its imaginary part in a flat real array.
@@ -51,6 +51,7 @@ class FourierPlan:
         cut, head = _best_cut(grid, axes)
         self._lengths = (*grid[:cut], head, grid[cut] // head, *grid[cut + 1 :])
         self._cut = cut
+        self._idle: list[np.ndarray] = []  # work arrays, kept as fresh memory is slow to touch
         self._transformed = [axis - (axis > cut) in axes for axis in range(len(self._lengths))]
         self._rows = math.prod(self._lengths[: cut + 1])
         self._columns = math.prod(grid) // self._rows
@@ -170,12 +171,14 @@ class FourierPlan:
         passes = _Passes(self)
         passes.run(LOAD | PUSH, False, source, places)
         passes.run(PULL | STORE, True, spectrum, self.spectrum)
+        self._idle.append(passes.work)
 
     def adjoint(self, spectrum: np.ndarray, target: np.ndarray) -> None:
         """Write the complex samples that have this spectrum."""
         passes = _Passes(self)
         passes.run(LOAD | PUSH, True, spectrum, self.spectrum)
         passes.run(PULL | STORE, False, target, self.samples)
+        self._idle.append(passes.work)
 
     def filter(
         self, source: np.ndarray, target: np.ndarray, routes: list["Route"], adjoint: bool = False
@@ -191,6 +194,7 @@ class FourierPlan:
             passes.run(PULL | MULTIPLY | CONJUGATE * adjoint | PUSH, True, factors=route.symbol)
             passes.run(PULL | gains | CONJUGATE | store, False, target, route.outlet, route.gains)
             store = STORE | ACCUMULATE
+        self._idle.append(passes.work)
 
 
 class Route(NamedTuple):
@@ -208,9 +212,10 @@ class _Passes:
     def __init__(self, plan: FourierPlan) -> None:
         self._tables = tables = plan._tables
         self._tiles, size = (plan._column_tiles, plan._row_tiles), tables.lines.cell_size
-        self.work = aligned(plan._row_tiles * tables.row_tile_cells * size, plan.real, np.empty)
-        # Lanes beyond the last column are never read, but must not hold numbers that are slow.
-        self.work.reshape(plan._row_tiles, -1)[:, tables.columns * size :] = 0
+        try:
+            self.work = plan._idle.pop()
+        except IndexError:
+            self.work = aligned(plan._row_tiles * tables.row_tile_cells * size, plan.real)
         scratch = (tables.rows + max(plan._lengths)) * size
         self._relay = Relay(2 * math.prod(plan.grid), scratch, plan.real)
 
