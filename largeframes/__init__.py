@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         tight_frame,
     )
     from largeframes.kernels.runtime.pool import threads
+    from largeframes.model.priors import Sparsity, Tikhonov, TotalVariation
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
     from largeframes.operators.dct import DCTFrame
     from largeframes.operators.fourier import FourierFrame
@@ -34,7 +35,10 @@ __all__ = [
     "GaborFrame",
     "Reconstruction",
     "SaturationMask",
+    "Sparsity",
     "Status",
+    "Tikhonov",
+    "TotalVariation",
     "dual_frame",
     "experiments",
     "frame_bounds",
@@ -60,6 +64,7 @@ _MODULES = {
     "operators.masks": ["ErasureMask", "SaturationMask"],
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],
+    "model.priors": ["Sparsity", "Tikhonov", "TotalVariation"],
     "model.result": ["ConvergenceWarning", "FrameBounds", "Reconstruction", "Status"],
     "sweeps.api": ["sweep"],
     "sweeps.summary": ["plot_convergence", "summarize"],

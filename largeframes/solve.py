@@ -1,8 +1,9 @@
 """`reconstruct`: read the arguments, plan, iterate, and assess the answer."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -12,13 +13,14 @@ from largeframes import checks
 from largeframes.diagnostics.assessment import Assessor
 from largeframes.diagnostics.frame_check import examine
 from largeframes.diagnostics.spectrum import SpectrumOnDemand
-from largeframes.engines.choose import build_engine, require_memory
+from largeframes.engines.choose import require_memory
 from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Method
-from largeframes.methods.choose import choose_method
-from largeframes.methods.loop import Observer, iterate
+from largeframes.methods.choose import choose_method, for_penalties
+from largeframes.methods.loop import Observer, Run, iterate
 from largeframes.model.operators import read_operators
 from largeframes.model.options import DEFAULT_MAXITER, Options, read_options
+from largeframes.model.priors import Prior
 from largeframes.model.request import Request, read_request
 from largeframes.model.result import FrameBounds, Reconstruction, warn_if_failed
 from largeframes.operators.convert import OperatorLike
@@ -33,7 +35,10 @@ def reconstruct(
     erased: checks.Selector | None = None,
     saturation: checks.Saturation | None = None,
     weights: ArrayLike | None = None,
+    quantization: ArrayLike | None = None,
     noise: ArrayLike | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
+    within: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     method: str = "auto",
     bounds: tuple[float, float] | FrameBounds | None = None,
     relaxation: float | None = None,
@@ -75,12 +80,21 @@ def reconstruct(
     weights : array_like, optional
         :math:`w`: one number per coefficient, not negative, or an array that broadcasts. Zero
         erases. `noise` and `bounds` are then those of the weighted coefficients.
+    quantization : float or array_like, optional
+        A step, or an array of steps that broadcasts. Each unsaturated value then stands for the
+        interval of half a step on either side.
     noise : float or array_like, optional
         The 2-norm of the noise, or one per signal. Iteration stops once :math:`\|r\|` is down
-        to it, and the error estimate includes it.
+        to it, unless there is a `prior`, and the error estimate includes it.
+    prior : Sparsity, TotalVariation, Tikhonov, a PyProximal operator, or a list, optional
+        What is added to the objective. A prior without a weight must be the only one; it is then
+        minimised subject to :math:`\|r\| \le` `noise`, or to :math:`r = 0` without `noise`.
+    within : tuple, optional
+        ``(lower, upper)`` limits on the signal: numbers, arrays that broadcast, or None. They
+        apply to each part of a complex signal. ``(0, None)`` is non-negativity.
     method : {"auto", "cg", "greedy", "classical", "chebyshev", "greedy-euclidean"}
-        "auto" is "cg". The last two cannot handle saturation, and the last needs exact
-        coefficients.
+        "auto" is "cg" where that applies, and is the only one for `within` and most priors. The
+        last two cannot handle saturation or quantization, and the last needs exact coefficients.
     bounds : tuple or FrameBounds, optional
         The true frame bounds ``(A, B)`` of the surviving vectors. They make the error estimate
         a bound. "classical" and "chebyshev" estimate bounds if they are given none.
@@ -97,7 +111,8 @@ def reconstruct(
     rtol : float, optional
         Stop once a freshly computed :math:`\|g\|` is this fraction of its value at zero. The
         default is 1e-8, or 1e-5 in single precision. With 0, run `maxiter` iterations and do
-        not warn.
+        not warn. With `within` or a prior other than a weighted `Tikhonov`, it is the share by
+        which the objective is judged to exceed its least value, 5e-5 by default.
     accuracy : float, optional
         In place of `rtol`, go on until ``error_estimate`` is this fraction of the signal's norm.
         If noise or round-off puts that out of reach, the status is ``STALLED``.
@@ -141,14 +156,17 @@ def reconstruct(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
     given = checks.numeric_array("coefficients", coefficients)
-    real = checks.precision(given.dtype)
-    options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy)
-    operators = read_operators(frame, regularizer, preconditioner)
+    operators = read_operators(frame, regularizer, preconditioner, prior, within)
+    real, smooth = checks.precision(given.dtype), operators.penalties.is_smooth
+    options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, smooth)
+    piecewise = saturation is not None or quantization is not None
     chosen = choose_method(
         method,
-        saturated=saturation is not None,
-        regularized=operators.regularizer is not None or preconditioner is not None,
+        saturated=piecewise,
+        regularized=operators.regularizer is not None,
+        preconditioned=bool(operators.preconditioner or operators.preconditioner_name),
         relaxed=relaxation is not None,
+        smooth=smooth,
     )
     dtype = checks.working_dtype(given.dtype, operators.dtype)
     batch = max(1, given.size // operators.frame.shape[0])
@@ -158,7 +176,7 @@ def reconstruct(
         dtype,
         batch=batch,
         keeps_residual=chosen.keeps_residual or noise is not None,
-        saturated=saturation is not None,
+        saturated=piecewise,
         weighted=weights is not None,
         extra=copied * given.size * dtype.itemsize,
     )
@@ -168,6 +186,7 @@ def reconstruct(
         erased=erased,
         saturation=saturation,
         weights=weights,
+        quantization=quantization,
         noise=options.noise,
         x0=x0,
     )
@@ -186,44 +205,59 @@ def _solve(
     problem = request.problem
     # The frame check comes first, so that its workspace is gone before the solve's is made.
     findings = examine(problem, verify, max(options.maxiter, DEFAULT_MAXITER))
-    applications = request.applications + sum(finding.applications for finding in findings)
-
-    engine = build_engine(problem, chosen.keeps_residual or problem.data.is_tiny(options.noise))
-    engine.start(request.x0)
-    if np.count_nonzero(engine.misfit[engine.squared_gradient_at_zero == 0]):
-        problem.frame.check_adjoint()  # as no first iteration will
-        applications += 2
     spectrum = SpectrumOnDemand(problem, options.bounds)
-    method = chosen(engine, options, spectrum)
+    applications = request.applications + sum(finding.applications for finding in findings)
+    next_method: type[Method] | None = for_penalties(chosen, problem)
+    run, start = None, request.x0
+    while next_method is not None:
+        done = len(run.steps) if run else 0
+        method = next_method.begin(
+            problem, replace(options, maxiter=options.maxiter - done), spectrum, start
+        )
+        assessor = Assessor(problem, method, findings, request.preconditioned)
+        with _observer(request, method, callback, progress, done) as observe:
+            run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
+        applications += method.engine.applications
+        if next_method := method.successor(run.outcomes):
+            start = method.engine.signals()
+            del method, assessor, observe  # and with them their workspace
+    assert run is not None
+    return _result(request, assessor, run, applications + spectrum.applications)
 
-    assessor = Assessor(problem, method, findings, request.preconditioned)
-    with _observer(request, method, callback, progress) as observe:
-        run = iterate(method, observe, assessor.shortfalls if options.accuracy else None)
 
-    assessment = assessor.assess(run)
+def _result(request: Request, assessor: Assessor, run: Run, applications: int) -> Reconstruction:
+    method, assessment = assessor.method, assessor.assess(run)
     signals = slice(None) if request.batched else 0
+
+    def per_signal(values: np.ndarray) -> float | np.ndarray:
+        return values if request.batched else float(values[0])
+
+    found = method.weight
     return Reconstruction(
-        x=request.shaped(engine.signals(last=True)),
+        x=request.shaped(method.engine.signals(last=True)),
         status=assessment.overall.status,
         message=assessment.overall.message,
         iterations=len(run.steps),
-        applications=applications + spectrum.applications + engine.applications,
+        applications=applications,
         residuals=run.residuals[:, signals],
         step_sizes=run.steps[:, signals],
-        error_estimate=assessment.errors if request.batched else float(assessment.errors[0]),
+        error_estimate=per_signal(assessment.errors),
         statuses=assessment.statuses,
-        path=engine.path,
+        path=method.engine.path,
+        weight=request.problem.penalties.weight if found is None else per_signal(found),
     )
 
 
 @contextmanager
 def _observer(
-    request: Request, method: Method, callback: Callback | None, progress: bool
+    request: Request, method: Method, callback: Callback | None, progress: bool, done: int
 ) -> Iterator[Observer | None]:
     """Yield what the loop is to call after each iteration: the progress bar and the callback."""
 
     def report(iteration: int) -> object:
-        return callback is not None and callback(iteration, request.shaped(method.engine.signals()))
+        return callback is not None and callback(
+            done + iteration, request.shaped(method.engine.signals())
+        )
 
     if not progress:
         yield None if callback is None else report

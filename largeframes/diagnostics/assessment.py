@@ -64,7 +64,7 @@ class Assessor:
         judged = [self._judge(run, signal, norm) for signal, norm in enumerate(norms)]
         overall = outcomes.combine([outcome for outcome, _ in judged])
         remarks = self._remarks(judged, norms)
-        could_be_faster = self.method.handles_regularizer and not self.preconditioned
+        could_be_faster = self.method.takes_preconditioner and not self.preconditioned
         if could_be_faster and overall.status in SUCCESSES and len(run.steps) >= _SLOW:
             remarks.append("that took many iterations; preconditioner='auto' may need fewer.")
         return Assessment(
@@ -86,7 +86,7 @@ class Assessor:
             return finding.objection, Estimate(math.inf)
         noise, misfit = self._noise(signal), math.sqrt(max(self.method.engine.misfit[signal], 0))
         best_fit = outcome.status is Status.CONVERGED and self.problem.regularizer is None
-        noisier = best_fit and misfit > 2 * noise > 0
+        noisier = best_fit and self.method.stops_at_noise and misfit > 2 * noise > 0
         known = Knowledge(norm, misfit if noisier else noise, finding.lower, run.fresh)
         estimate = self.method.estimate_error(signal, known)
         outcome = self._against_accuracy(outcome, estimate, norm)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import svdvals
 
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.engines.choose import build_engine
 from largeframes.kernels.spans import EXACT
 from largeframes.methods.conjugate_gradients import ConjugateDirections
@@ -36,6 +36,8 @@ class Finding(NamedTuple):
 
 def examine(problem: Problem, verify: bool, maxiter: int) -> list[Finding]:
     """Count each signal's surviving vectors, and with `verify` test their span."""
+    if not problem.penalties.is_smooth:  # then it is normal that the vectors do not span
+        return [Finding(None, math.inf, 0)] * len(problem.data.kinds)
     tested: dict[bytes, Finding] = {}
     findings = []
     for signal, kinds in enumerate(problem.data.kinds):
@@ -75,7 +77,7 @@ def _verify(problem: Problem, maxiter: int) -> Finding:
     return Finding(None if lower else outcomes.DOES_NOT_SPAN, lower, engine.applications + 1)
 
 
-def _chase_null_vector(engine: Engine, maxiter: int) -> tuple[Outcome | None, float]:
+def _chase_null_vector(engine: LineEngine, maxiter: int) -> tuple[Outcome | None, float]:
     # A stream of its own, so that the start cannot coincide with a user's seeded frame or signal.
     engine.signal[:] = np.random.default_rng([0x5EED, 0xF4A3E]).standard_normal(engine.signal.shape)
     engine.refresh()

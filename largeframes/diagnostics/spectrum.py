@@ -5,14 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.engines.choose import build_engine
 from largeframes.kernels import rows
 from largeframes.kernels.spans import ERASED
 from largeframes.methods.base import Bounds
 from largeframes.methods.ritz import extreme_eigenvalue
+from largeframes.model.measurements import zero_measurements
 from largeframes.model.problem import Problem
 from largeframes.model.result import FrameBounds, enclosure
+from largeframes.operators.maps import OperatorMap
 
 #: The chance that a random start is so nearly orthogonal to an eigenvector that it is missed.
 _MISS_PROBABILITY = 1e-3
@@ -23,6 +25,9 @@ _RESOLUTION = 32
 # Bounds for a step size need not be sharp: an error of 2% costs about 2% more iterations.
 _ESTIMATE_RTOL = 0.02
 _ESTIMATE_MAXITER = 2000
+
+#: A primal-dual step depends only on the root of this bound.
+_NORM_RTOL = 0.1
 
 
 class SpectrumOnDemand:
@@ -36,8 +41,25 @@ class SpectrumOnDemand:
         problem = self._problem
         if self._given and not (problem.regularizer or problem.preconditioner):
             return Bounds(*self._given, estimated=False)
-        lower, upper, self.applications = estimate_spectrum(problem)
+        lower, upper, applications = estimate_spectrum(problem)
+        self.applications += applications
         return Bounds(lower, upper, estimated=True)
+
+    def largest(self, operator: OperatorMap | None = None) -> float:
+        data, weights = self._problem.data, None
+        if operator is None and data.weights is not None:
+            weights = data.weights.max(axis=0, keepdims=True)
+        chosen = operator or self._problem.frame
+        gram = chosen.form.diagonal_gram
+        if gram is not None:
+            return float(gram.max()) * (1 if weights is None else float(weights.max()) ** 2)
+        chosen.check_adjoint()
+        zeros = zero_measurements(np.ones(chosen.shape[0], bool), data.targets.dtype, weights)
+        engine = build_engine(Problem(chosen, zeros), keeps_residual=False)
+        rng = np.random.default_rng(0)
+        found = lanczos_bounds(engine, _NORM_RTOL, _ESTIMATE_MAXITER, rng, singular=True)
+        self.applications += (2 + engine.applications) * (operator is None)
+        return enclosure(found)[1]
 
 
 def estimate_spectrum(problem: Problem) -> tuple[float, float, int]:
@@ -57,7 +79,7 @@ def estimate_spectrum(problem: Problem) -> tuple[float, float, int]:
 
 
 def lanczos_bounds(
-    engine: Engine, rtol: float, maxiter: int, rng: np.random.Generator, singular: bool = False
+    engine: LineEngine, rtol: float, maxiter: int, rng: np.random.Generator, singular: bool = False
 ) -> FrameBounds:
     """Return the bounds of a one-signal engine; `singular` says that the lower is 0."""
     diagonal, couplings = [], []
@@ -84,7 +106,7 @@ def lanczos_bounds(
     return FrameBounds(lower, upper, converged, rtol)
 
 
-def _recurrence(engine: Engine, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
+def _recurrence(engine: LineEngine, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
     """Yield each diagonal entry of the preconditioned Lanczos matrix, and the entry below it."""
 
     def normalise(vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

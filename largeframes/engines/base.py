@@ -1,6 +1,6 @@
 """The seam between methods and operators.
 
-A method chooses a momentum and a step. An engine does everything that touches a vector, and
+A method chooses momenta and steps. An engine does everything that touches a vector, and
 reports back scalars, each as an array with one entry per signal.
 """
 
@@ -10,7 +10,10 @@ import numpy as np
 
 from largeframes.kernels import rows
 from largeframes.kernels.rows import ratio
+from largeframes.kernels.shrinkage import Progress, Shrinkage
 from largeframes.model.measurements import Measurements
+from largeframes.model.penalties import Penalties
+from largeframes.operators.maps import Space
 
 _LINE_SEARCH_LIMIT = 60
 
@@ -19,32 +22,16 @@ _LARGEST_GAIN = {4: 1e15, 8: 1e60}
 
 
 class Engine(ABC):
-    """The misfit of a batch of signals ``y``, and a line through each along a direction ``p``.
-
-    ``r`` is the residual, ``g = T* r`` (less the regularizer's pull), and ``z`` is ``g`` after
-    any preconditioner. All are in the units of the scaled data.
-    """
-
-    #: Whether `misfit` is accurate between refreshes, and not only a running total.
-    keeps_residual = True
-
-    preconditioned = False
+    """Holds a batch of signals ``y``, in the units of the scaled data."""
 
     tolerance = 0.0  #: the frame's relative error, if that is more than round-off
-
     path = ""  #: the engine's name, and why it was chosen
+    penalties = Penalties()
 
     signal: np.ndarray  #: ``y``, one real row per signal, in the engine's own order
-    squared_gradient: np.ndarray  #: ``‖g‖²``
-    descent: np.ndarray  #: ``<g, z>``
-    overlap: np.ndarray  #: ``<g, z>`` with the previous iteration's ``z``
-    preconditioner_norm: np.ndarray  #: roughly: the largest ``‖z‖² / <g, z>`` seen
-    squared_gradient_at_zero: np.ndarray
     misfit: np.ndarray  #: ``‖r‖²``
     misfit_at_zero: np.ndarray
-    objective: np.ndarray  #: ``‖r‖² + ‖R y‖²``
-    slope: np.ndarray  #: ``<T p, r>``
-    curvature: np.ndarray  #: ``‖T p‖²`` over the active coefficients, plus ``‖R p‖²``
+    objective: np.ndarray
 
     def __init__(self, data: Measurements) -> None:
         self.data = data
@@ -53,10 +40,94 @@ class Engine(ABC):
         self.eps = float(np.finfo(self.dtype).eps)
         self.applications = 0
         self.zeros = np.zeros(self.batch)
-        self.preconditioner_norm = np.ones(self.batch)
 
+    @abstractmethod
     def start(self, x0: np.ndarray | None = None) -> None:
         """Put a new engine at its starting point, given in the caller's order and units."""
+
+    def hides_adjoint(self) -> bool:
+        """Return whether a wrong adjoint could pass for a solved signal before any step."""
+        return False
+
+    @property
+    def answer(self) -> np.ndarray:
+        """The best signals so far, which a proximal method keeps apart from ``y``."""
+        return self.signal
+
+    def set_signals(self, signals: np.ndarray) -> None:
+        """Set ``y`` from rows in the caller's order and units."""
+        self.signal[:] = signals * self.data.scales[:, None]
+
+    def signals(self, last: bool = False) -> np.ndarray:
+        """Return a copy of the answer in the caller's order and units; `last` may spoil ``g``."""
+        return self.answer * (1 / self.data.scales[:, None]).astype(self.dtype)
+
+    def squared_signal(self) -> np.ndarray:
+        """Return the answer's squared norm."""
+        return rows.dot(self.answer, self.answer)
+
+
+class LineEngine(Engine):
+    """Also holds a line through each signal along a direction ``p``.
+
+    ``r`` is the residual, ``g = T* r`` (less the regularizer's pull), and ``z`` is ``g`` after
+    any preconditioner. The `objective` is ``‖r‖² + ‖R y‖²``.
+    """
+
+    #: Whether `misfit` is accurate between refreshes, and not only a running total.
+    keeps_residual = True
+
+    preconditioned = False
+
+    _gradient: np.ndarray  #: ``g``, or ``z`` in an engine that keeps only that
+    point: np.ndarray  #: the result of the last proximal step, if there are `penalties` for one
+    squared_gradient: np.ndarray  #: ``‖g‖²``
+    squared_gradient_at_zero: np.ndarray
+    descent: np.ndarray  #: ``<g, z>``
+    overlap: np.ndarray  #: ``<g, z>`` with the previous iteration's ``z``
+    preconditioner_norm: np.ndarray  #: roughly: the largest ``‖z‖² / <g, z>`` seen
+    slope: np.ndarray  #: ``<T p, r>``
+    curvature: np.ndarray  #: ``‖T p‖²`` over the active coefficients, plus ``‖R p‖²``
+
+    def __init__(self, data: Measurements) -> None:
+        super().__init__(data)
+        self.preconditioner_norm = np.ones(self.batch)
+
+    @property
+    def answer(self) -> np.ndarray:
+        return self.signal if self.penalties.is_smooth else self.point
+
+    def hides_adjoint(self) -> bool:
+        return bool(np.count_nonzero(self.misfit[self.squared_gradient_at_zero == 0]))
+
+    def take_penalties(self, penalties: Penalties, space: Space) -> None:
+        """Prepare for `aim_by_prox`, with penalties that have one proximal map."""
+        self.penalties, self._space = penalties, space
+        weights = penalties.norms[0].weights if penalties.norms else np.zeros(())
+        self._shrinkage = Shrinkage(*map(self._in_own_order, (weights, *penalties.limits)))
+        self.point = np.zeros_like(self.signal)
+
+    @abstractmethod
+    def _in_own_order(self, values: np.ndarray) -> np.ndarray:
+        """Return one number, or one per entry of the signal, as this engine's kernels take it."""
+
+    @abstractmethod
+    def aim_by_prox(
+        self, steps: np.ndarray, thresholds: np.ndarray, momenta: np.ndarray
+    ) -> Progress:
+        """Set ``x⁺ = prox(y + step * g)``, and `aim` at ``x⁺ + momentum * (x⁺ - x)``."""
+
+    def _prox_factors(
+        self, steps: np.ndarray, thresholds: np.ndarray, momenta: np.ndarray
+    ) -> np.ndarray:
+        paired = self.zeros + (self._space.parts == 2 and bool(self.penalties.norms))
+        return np.column_stack([steps, thresholds, self.data.scales, momenta, paired])
+
+    def largest_gradient(self) -> np.ndarray:
+        """Return an upper bound for the modulus of any entry of ``g``, tight for a real signal."""
+        return np.abs(self._gradient).max(axis=1).astype(float) * np.sqrt(self._space.parts)
+
+    def start(self, x0: np.ndarray | None = None) -> None:
         self.refresh(at_zero=True)
         self.squared_gradient_at_zero, self.misfit_at_zero = self.squared_gradient, self.misfit
         self._check_gain()
@@ -64,20 +135,22 @@ class Engine(ABC):
             # Where the gradient vanishes at zero, zero is the answer, and no tolerance has a scale.
             self.set_signals(x0 * (self.squared_gradient > 0)[:, None])
             self.refresh()
+        if not self.penalties.is_smooth:
+            size, scales = self.signal.shape[1], self.data.scales[:, None]
+            sides = (
+                scales * (each if len(each) == size else each[0]) for each in self._shrinkage[1:]
+            )
+            self.point[:] = np.clip(self.signal, *sides)
 
     def _check_gain(self) -> None:
         """Refuse a frame whose scale, once squared, would overflow or vanish without a trace."""
         limit = _LARGEST_GAIN[self.dtype.itemsize]
         gain = np.maximum.reduce(ratio(self.squared_gradient, self.misfit)) ** 0.5
-        if not gain <= limit or (gain < 1 / limit and self._has_gradient()):
+        if not gain <= limit or (gain < 1 / limit and self._gradient.any()):
             raise ValueError(
                 "frame holds or returns NaN or infinity, or its scale with any weights lies "
                 f"outside {1 / limit:g} to {limit:g}, the range that {self.dtype} can work in"
             )
-
-    @abstractmethod
-    def _has_gradient(self) -> bool:
-        """Return whether any entry of ``g`` is not zero, though its square may be."""
 
     @abstractmethod
     def refresh(self, at_zero: bool = False) -> None:
@@ -103,18 +176,6 @@ class Engine(ABC):
         """Return the preconditioned `vectors`."""
         return vectors
 
-    def set_signals(self, signals: np.ndarray) -> None:
-        """Set ``y`` from rows in the caller's order and units."""
-        self.signal[:] = signals * self.data.scales[:, None]
-
-    def signals(self, last: bool = False) -> np.ndarray:
-        """Return a copy of ``y`` in the caller's order and units; `last` may reuse workspace."""
-        return self.signal * (1 / self.data.scales[:, None]).astype(self.dtype)
-
-    def squared_signal(self) -> np.ndarray:
-        """Return ``‖y‖²``."""
-        return rows.dot(self.signal, self.signal)
-
     def line_search(self, wanted: np.ndarray | None = None) -> np.ndarray:
         """Return the steps that minimise the objective along ``p``, for the `wanted` signals.
 
@@ -122,7 +183,7 @@ class Engine(ABC):
         first step that stays on its piece. A bracket keeps it from cycling between pieces.
         """
         steps = ratio(self.slope, self.curvature)
-        if not self.data.saturated:
+        if not self.data.piecewise:
             return steps
         searching = steps > 0 if wanted is None else wanted & (steps > 0)
         low, high, previous = self.zeros, np.full(self.batch, np.inf), self.curvature

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes import checks, memory
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
+from largeframes.engines.saddle import SaddleEngine
 from largeframes.engines.terms import NormalTerm, Term
 from largeframes.forms.base import Form
 from largeframes.forms.cosine import Cosine
 from largeframes.forms.pointwise import listed
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
 from largeframes.model.operators import Operators
+from largeframes.model.penalties import Penalties
 from largeframes.model.problem import Problem
 from largeframes.operators.maps import Map
 
@@ -34,15 +36,16 @@ class _Task(NamedTuple):
     keeps_residual: bool
     saturated: bool
     weighted: bool
+    penalties: Penalties
 
 
 class _Choice(NamedTuple):
     path: str
     size: int  #: in bytes, for each signal
-    build: Callable[[Problem], Engine]
+    build: Callable[[Problem], LineEngine]
 
 
-def build_engine(problem: Problem, keeps_residual: bool) -> Engine:
+def build_engine(problem: Problem, keeps_residual: bool) -> LineEngine:
     """Return an engine at ``y = 0``; `keeps_residual` asks for an accurate ``‖r‖`` at each step."""
     data = problem.data
     choice = _choose(
@@ -51,13 +54,32 @@ def build_engine(problem: Problem, keeps_residual: bool) -> Engine:
             problem.regularizer.form if problem.regularizer else None,
             problem.preconditioner.form if problem.preconditioner else None,
             problem.frame.range.dtype,
-            keeps_residual or data.saturated or _erases_parts(problem),
-            data.saturated,
+            keeps_residual or data.piecewise or _erases_parts(problem),
+            data.piecewise,
             data.weights is not None,
+            problem.penalties,
         )
     )
     engine = choice.build(problem)
     engine.path, engine.tolerance = choice.path, problem.frame.form.tolerance
+    engine.penalties = problem.penalties
+    if not problem.penalties.is_smooth:
+        engine.take_penalties(problem.penalties, problem.frame.domain)
+    return engine
+
+
+def build_saddle_engine(problem: Problem, noise: np.ndarray | None) -> SaddleEngine:
+    """Return the engine for penalties that have no one proximal map."""
+    engine, penalties = SaddleEngine(problem, noise), problem.penalties
+    forms = [problem.frame.form, *(norm.transform for norm in penalties.norms if norm.transform)]
+    forms += [problem.regularizer.form] if problem.regularizer else []
+    names = [name for form in forms for name in form.transforms]
+    names += ["total variation"] * bool(penalties.variations)
+    obstacle = next((form.obstacle for form in forms if form.obstacle), "")
+    if names and not obstacle:
+        engine.path = f"compiled: {', '.join(dict.fromkeys(names))}"
+    else:
+        engine.path = f"general: {obstacle or 'the priors are not one threshold within a box'}"
     return engine
 
 
@@ -76,7 +98,10 @@ def require_memory(
     if batch * max(frame.shape) <= _SURELY_FITS:
         return
     forms = frame, operators.regularizer, operators.preconditioner
-    choice = _choose(_Task(*forms, dtype, keeps_residual or saturated, saturated, weighted))
+    choice = _choose(
+        _Task(*forms, dtype, keeps_residual or saturated, saturated, weighted, operators.penalties)
+    )
+    extra += batch * dtype.itemsize * operators.penalties.stored_values(*frame.shape)
     memory.require(
         batch * choice.size + extra,
         f"a frame of shape {frame.shape} with {batch} signal{'s' * (batch > 1)} of coefficients",
@@ -86,6 +111,10 @@ def require_memory(
 
 def _choose(task: _Task) -> _Choice:
     system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
+    penalties = task.penalties
+    unfit = penalties.foreign or (task.dtype.kind == "c" and not penalties.is_smooth)
+    if unfit and isinstance(system, CosineSystem):
+        system = "the prior is someone else's, or meets a complex signal"
     if isinstance(system, CosineSystem):
         return _Choice(
             "fused",
@@ -127,7 +156,7 @@ def _fused_bytes(task: _Task, system: CosineSystem) -> int:
     return per_coefficient * n + (3 * item + diagonals * real + 4) * d
 
 
-def _general(task: _Task, normal: bool, problem: Problem) -> Engine:
+def _general(task: _Task, normal: bool, problem: Problem) -> LineEngine:
     frame, data = problem.frame, problem.data
     if normal:
         fit: Term = NormalTerm(frame, data)

@@ -68,10 +68,12 @@ def in_cosine_order(data: Measurements, outer: Selection) -> Measurements:
         weights = gains if weights is None else gains * weights
     back = Selection(outer.shape, outer.rows, outer.columns, distinct=True).H.forward
     # An entry's parts move as one item.
-    targets = back(targets.view(checks.with_field(real, parts == 2))).view(real)
+    entry = checks.with_field(real, parts == 2)
+    targets = back(targets.view(entry)).view(real)
+    halves = None if data.half_steps is None else back(data.half_steps.view(entry)).view(real)
     kinds = back(data.kinds.view(f"u{parts}")).view(np.uint8)
     weights = None if weights is None else back(weights)
-    return replace(data, targets=targets, kinds=kinds, weights=weights)
+    return replace(data, targets=targets, kinds=kinds, weights=weights, half_steps=halves)
 
 
 def idle_misfit(data: Measurements, outer: Selection) -> np.ndarray:
@@ -84,7 +86,8 @@ def idle_misfit(data: Measurements, outer: Selection) -> np.ndarray:
     columns = np.flatnonzero(idle.repeat(data.targets.shape[1] // height))
     targets, kinds = data.targets.take(columns, axis=1), data.kinds.take(columns, axis=1)
     targets *= data.scales[:, None]
-    return rows.update(targets, np.zeros_like(targets), kinds, np.zeros(batch))
+    widths = data.widths.take(columns, axis=1) if data.widths.size else data.widths
+    return rows.update(targets, np.zeros_like(targets), kinds, widths, np.zeros(batch))
 
 
 def unit(values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from largeframes import checks
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.engines.cosine_system import CosineSystem, idle_misfit, in_cosine_order, unit
 from largeframes.kernels.passes import (
     GATHER,
@@ -25,12 +25,15 @@ from largeframes.kernels.passes import (
     Vectors,
 )
 from largeframes.kernels.runtime.simd import aligned
+from largeframes.kernels.shrinkage import Progress
 from largeframes.kernels.tiled_dct import Runner
 from largeframes.kernels.transforms.layout import Layout, to_tiles
 from largeframes.model.measurements import Measurements
+from largeframes.model.penalties import Penalties
+from largeframes.operators.maps import Space
 
 
-class FusedEngine(Engine):
+class FusedEngine(LineEngine):
     """Runs the passes of `kernels.passes`, on one real signal after another.
 
     The DCT is real, so a complex signal is two real ones that share their steps. With
@@ -49,19 +52,24 @@ class FusedEngine(Engine):
         self._targets, self._weigh = moved.targets, WEIGH * (moved.weights is not None)
         self._read_diagonals(system)
         self.signal = np.zeros((self.batch, self._parts * system.cosine.shape[1]), self.dtype)
-        self._gradients = np.zeros(self.signal.shape, self.dtype)
+        self._gradient = np.zeros(self.signal.shape, self.dtype)
         weights = [self.signal[0, :0]] if moved.weights is None else self._tiled(moved.weights)
         self._vectors = [
             self._allocate(signal, gradient, kinds, weights[row // self._parts % len(weights)])
             for row, (signal, gradient, kinds) in enumerate(
                 zip(
                     self._halves(self.signal),
-                    self._halves(self._gradients),
+                    self._halves(self._gradient),
                     self._tiled(self._interleaved(moved.kinds)),
                     strict=True,
                 )
             )
         ]
+        if moved.half_steps is not None:
+            pairs = zip(
+                self._vectors, self._tiled(self._interleaved(moved.half_steps)), strict=True
+            )
+            self._vectors = [vectors._replace(widths=row) for vectors, row in pairs]
 
     def _read_diagonals(self, system: CosineSystem) -> None:
         gains, self._phases = system.gains, None
@@ -72,9 +80,11 @@ class FusedEngine(Engine):
         if self.preconditioned:
             self.preconditioner_norm = self.zeros
         if self.preconditioned or system.penalty.any() or (gains != 1).any():
-            self._diagonals = Diagonals(*map(self._sorted, (gains, system.penalty, system.inverse)))
+            self._diagonals = Diagonals(
+                *map(self._in_own_order, (gains, system.penalty, system.inverse))
+            )
 
-    def _sorted(self, diagonal: np.ndarray) -> np.ndarray:
+    def _in_own_order(self, diagonal: np.ndarray) -> np.ndarray:
         if diagonal.ndim == 0:
             return np.full(PIECE, diagonal, self.dtype)
         result = np.empty(len(diagonal), self.dtype)
@@ -121,11 +131,33 @@ class FusedEngine(Engine):
             to_tiles(self._dct.coefficient_side, targets, vectors.deviation, scale, image)
         self._settle(UPDATE if self.keeps_residual else MASK, self.zeros)
 
-    def _has_gradient(self) -> bool:
-        return bool(self._gradients.any())
-
     def aim(self, momenta: np.ndarray) -> None:
-        self.slope, self._bend, self._pull = self._scatter(momenta)
+        self._aim_coefficients(self._scatter(momenta))
+
+    def take_penalties(self, penalties: Penalties, space: Space) -> None:
+        super().take_penalties(penalties, space)
+        pairs = zip(self._vectors, self.point, strict=True)
+        self._vectors = [vectors._replace(point=row) for vectors, row in pairs]
+
+    def aim_by_prox(
+        self, steps: np.ndarray, thresholds: np.ndarray, momenta: np.ndarray
+    ) -> Progress:
+        self.applications += 1
+        side, factors = self._dct.signal_side, self._prox_factors(steps, thresholds, momenta)
+        sums = np.transpose(
+            [
+                self._runner.run(
+                    side, SCATTER | PUSH, vectors, 0.0, self._diagonals, (self._shrinkage, own)
+                )
+                for vectors, own in zip(self._vectors, factors, strict=True)
+            ]
+        ).copy()
+        self._aim_coefficients(sums[:3])
+        return Progress(*sums[3:])
+
+    def _aim_coefficients(self, sums: np.ndarray) -> None:
+        """Finish ``T p``, given the `sums` of its first pass."""
+        self.slope, self._bend, self._pull = sums
         if self.keeps_residual:
             sums = self._on_coefficients(PULL | STORE | TRY_STEP)
             self.slope, self.curvature = sums[0] - self._pull, sums[1] + self._bend
@@ -150,9 +182,9 @@ class FusedEngine(Engine):
         # With a step of -1, the recurrence adds the image of the direction to a zero gradient.
         self._scatter(self.zeros, vectors)
         self._on_coefficients(PULL | MASK | PUSH)
-        self._gradients[:] = 0
+        self._gradient[:] = 0
         self._gather(self.zeros - 1, RECUR)
-        return self._gradients.copy()
+        return self._gradient.copy()
 
     def precondition(self, vectors: np.ndarray) -> np.ndarray:
         if not (self.preconditioned and self._diagonals):
@@ -167,9 +199,9 @@ class FusedEngine(Engine):
             self._dct.order.sort(source, tiled, scale)
 
     def signals(self, last: bool = False) -> np.ndarray:
-        result = self._gradients if last else np.empty_like(self.signal)
+        result = self._gradient if last else np.empty_like(self.signal)
         scales, natural = self.data.scales.repeat(self._parts), self._interleaved(result)
-        for target, tiled, scale in zip(natural, self._halves(self.signal), scales, strict=True):
+        for target, tiled, scale in zip(natural, self._halves(self.answer), scales, strict=True):
             self._dct.order.unsort(tiled, target, 1 / scale)
         return self._turned(result, None if self._phases is None else self._phases.conj())
 
@@ -203,7 +235,7 @@ class FusedEngine(Engine):
         self.applications += 1
         side, actions = self._dct.signal_side, PULL | GATHER | recur
         sums = self._run(side, actions, steps, self._vectors, self._diagonals)
-        self.squared_gradient, self.overlap, self.descent, length, self._penalty = sums
+        self.squared_gradient, self.overlap, self.descent, length, self._penalty = sums[:5]
         if self.preconditioned:
             self._note_preconditioner(length)
 

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
+from largeframes.engines.duals import foreign_prox
 from largeframes.engines.terms import NormalTerm, Term
 from largeframes.kernels import rows
+from largeframes.kernels.shrinkage import Progress, aim_rows, repeated
 from largeframes.model.measurements import Measurements
 from largeframes.operators.maps import OperatorMap
 
 
-class GeneralEngine(Engine):
+class GeneralEngine(LineEngine):
     """Adds up a term for the data and one for any regularizer."""
 
     def __init__(
@@ -38,12 +40,28 @@ class GeneralEngine(Engine):
             term.reset(None if at_zero else self.signal)
         self.advance(self.zeros)
 
-    def _has_gradient(self) -> bool:
-        return bool(self._gradient.any() or self._spare.any())
-
     def aim(self, momenta: np.ndarray) -> None:
-        self.applications += 1
         rows.update_direction(self._direction, self._gradient, momenta)
+        self._aim_terms()
+
+    def _in_own_order(self, values: np.ndarray) -> np.ndarray:
+        return repeated(values, self._space.parts, self.signal.shape[1], self.dtype)
+
+    def aim_by_prox(
+        self, steps: np.ndarray, thresholds: np.ndarray, momenta: np.ndarray
+    ) -> Progress:
+        factors = self._prox_factors(steps, thresholds, momenta)
+        for prior in self.penalties.foreign:
+            moved = self.signal + steps[:, None].astype(self.dtype) * self._gradient
+            self._direction = foreign_prox(prior, self._space, moved, steps, self.data.scales)
+            factors[:, 0] *= -1
+        state = self.signal, self._gradient, self._direction, self.point
+        progress = aim_rows(*state, self._shrinkage, factors)
+        self._aim_terms()
+        return progress
+
+    def _aim_terms(self) -> None:
+        self.applications += 1
         self._fit.aim(self._direction)
         if self._penalty is not None:
             self._penalty.aim(self._direction)

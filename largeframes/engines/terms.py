@@ -23,6 +23,7 @@ class Term:
         self._operator = operator if weights is None else Weighted(operator, weights)
         self._data = data
         self._kinds = np.full(shape, EXACT, np.uint8) if data is None else data.kinds
+        self._widths = np.empty((shape[0], 0), dtype) if data is None else data.widths
         self._deviation = np.zeros(shape, dtype)
         self._change = np.zeros(shape, dtype)  # holds T p, and then the residual
 
@@ -40,11 +41,11 @@ class Term:
 
     def try_step(self, steps: np.ndarray) -> np.ndarray:
         """Return the slope, the curvature and the value after `steps`."""
-        return rows.try_step(self._deviation, self._change, self._kinds, steps)
+        return rows.try_step(self._deviation, self._change, self._kinds, self._widths, steps)
 
     def advance(self, steps: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Take the `steps`, write this term's part of the `gradient`, and return its value."""
-        value = rows.update(self._deviation, self._change, self._kinds, steps)
+        value = rows.update(self._deviation, self._change, self._kinds, self._widths, steps)
         self._operator.adjoint(self._change, gradient)
         return value
 

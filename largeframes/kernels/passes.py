@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels import spans
+from largeframes.kernels import shrinkage, spans
 from largeframes.kernels.runtime.claims import begin, claim, finish
 from largeframes.kernels.runtime.jit import helper, kernel, reduction
 from largeframes.kernels.runtime.simd import prefetch
@@ -32,8 +32,8 @@ PUSH = 256  #: begin the transform towards the other side
 RECUR = 512  #: what `GATHER` collects is ``S p``, by which the gradient changes
 WEIGH = 1024  #: multiply by the weights after `PULL` and before `PUSH`
 
-#: How many sums a tile can give.
-SUMS = 5
+#: How many sums a tile can give: three about the direction, and then a proximal step's.
+SUMS = 3 + shrinkage.PROGRESS
 
 #: Signal values are handled this many at a time; the scratch array ends with room for them.
 PIECE = 256
@@ -52,6 +52,8 @@ class Vectors(NamedTuple):
     deviation: np.ndarray
     kinds: np.ndarray
     weights: np.ndarray
+    widths: np.ndarray
+    point: np.ndarray  #: the result of the last proximal step
 
 
 class Diagonals(NamedTuple):
@@ -96,6 +98,8 @@ def _scatter(
     tile: np.ndarray,
     scaled: np.ndarray,
     momentum: float,
+    prox: shrinkage.Shrinkage,
+    prox_factors: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Update and spread the direction, and sum ``<p, g>``, ``‖R p‖²`` and ``<R p, R y>``."""
@@ -110,16 +114,22 @@ def _scatter(
             vectors.gradient[own],
             vectors.offsets[own],
         )
-        if plain:
-            slope += spans.update_direction(direction, gradient, momentum)
-        else:
-            (gains, penalty, inverse), signal = (
-                _piece(diagonals, vectors, start),
-                vectors.signal[own],
+        signal = vectors.signal[own]
+        if len(prox_factors):
+            state, place = (
+                (signal, gradient, direction, vectors.point[own]),
+                (start, len(vectors.signal)),
             )
-            for i in range(len(offsets)):
-                scaled[i] = inverse[i] * gradient[i]
-            spans.update_direction(direction, scaled, momentum)
+            shrinkage.aim(*state, prox, *place, prox_factors, sums[3:])
+            slope += spans.dot(direction, gradient) if plain else 0.0
+        elif plain:
+            slope += spans.update_direction(direction, gradient, momentum)
+        if not plain:
+            gains, penalty, inverse = _piece(diagonals, vectors, start)
+            if not len(prox_factors):
+                for i in range(len(offsets)):
+                    scaled[i] = inverse[i] * gradient[i]
+                spans.update_direction(direction, scaled, momentum)
             for i in range(len(offsets)):
                 value = np.float64(direction[i])
                 slope += value * gradient[i]
@@ -129,7 +139,7 @@ def _scatter(
         values = direction if plain else scaled
         for i in range(len(offsets)):
             tile[offsets[i]] = values[i]
-            _prefetch_vectors(vectors, start, i, not plain)
+            _prefetch_vectors(vectors, start, i, not plain or len(prox_factors) > 0)
     sums[0], sums[1], sums[2] = slope, bend, pull
 
 
@@ -204,7 +214,8 @@ def run_pass(
 ) -> None:
     """Do `actions` to some row or column tiles. `factor` is the momentum or the step.
 
-    `fields` holds those of the lines, the other tables, the vectors and the diagonals, as numba
+    `fields` holds those of the lines, the other tables, the vectors, the diagonals and the
+    shrinkage, and then the factors of a proximal step if this is one. numba
     takes longer to recognise a named tuple than to run a small pass.
     """
     begin(previous_claims)
@@ -227,19 +238,33 @@ def run_pass(
         if actions & LOAD and not in_rows:
             _copy(tile, vectors.change[own])
         if actions & SCATTER:
-            _scatter(vectors, diagonals, index, tile, scratch[-PIECE:], factor, sums[index])
+            _scatter(
+                vectors,
+                diagonals,
+                index,
+                tile,
+                scratch[-PIECE:],
+                factor,
+                shrinkage.Shrinkage(*fields[4]),
+                fields[5],
+                sums[index],
+            )
         if actions & GATHER:
             recur = actions & RECUR != 0
             _gather(vectors, diagonals, index, tile, scratch[-PIECE:], factor, recur, sums[index])
         if actions & MASK:
             sums[index, 0] = spans.mask(tile, vectors.kinds[own])
         if actions & UPDATE:
-            sums[index, 0] = spans.update(vectors.deviation[own], tile, vectors.kinds[own], factor)
+            sums[index, 0] = spans.update(
+                vectors.deviation[own], tile, vectors.kinds[own], vectors.widths[own], factor
+            )
         if actions & STORE and not in_rows:
             _copy(vectors.change[own], tile)
         if actions & TRY_STEP:
             deviation, change = vectors.deviation[own], vectors.change[own]
-            spans.try_step(deviation, change, vectors.kinds[own], factor, sums[index])
+            spans.try_step(
+                deviation, change, vectors.kinds[own], vectors.widths[own], factor, sums[index]
+            )
         if actions & PUSH and actions & WEIGH:
             spans.multiply(tile, vectors.weights[own])
         if actions & PUSH and in_rows:

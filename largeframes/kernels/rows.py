@@ -13,29 +13,32 @@ from largeframes.kernels import spans
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import helper, kernel
 
-_CHUNK = 1 << 13
+CHUNK = 1 << 13
 
 
-def _sums_per_chunk(loop: Callable[..., Any], leading: np.ndarray, *args: Any) -> np.ndarray:
+def _sums_per_chunk(
+    loop: Callable[..., Any], leading: np.ndarray, *args: Any, width: int = 3
+) -> np.ndarray:
     count, length = leading.shape
-    sums = np.zeros((count, -(-length // _CHUNK), 3))
-    pool.run(loop, sums.size // 3, pool.threads_for(leading.size), sums, leading, *args)
+    sums = np.zeros((count, -(-length // CHUNK), width))
+    pool.run(loop, sums.size // width, pool.threads_for(leading.size), sums, leading, *args)
     return sums
 
 
-def _totals(loop: Callable[..., Any], leading: np.ndarray, *args: Any) -> np.ndarray:
-    """Run `loop`, and return its three sums as rows with one entry per signal."""
-    if leading.size > _CHUNK:
-        return np.add.reduce(_sums_per_chunk(loop, leading, *args), axis=1).T
-    sums = np.zeros((len(leading), 1, 3))  # a small problem is all overhead, so skip the pool
+def totals(loop: Callable[..., Any], leading: np.ndarray, *args: Any, width: int = 3) -> np.ndarray:
+    """Run `loop`, and return its `width` sums as rows with one entry per signal."""
+    if leading.size > CHUNK:
+        return np.add.reduce(_sums_per_chunk(loop, leading, *args, width=width), axis=1).T
+    sums = np.zeros((len(leading), 1, width))  # a small problem is all overhead, so skip the pool
     loop(0, len(leading), sums, leading, *args)
     return sums.T[:, 0]
 
 
 @helper
-def _chunk(unit: int, sums: np.ndarray) -> tuple[int, slice, np.ndarray]:
-    row, chunk = unit // sums.shape[1], unit % sums.shape[1]
-    return row, slice(chunk * _CHUNK, (chunk + 1) * _CHUNK), sums[row, chunk]
+def chunk(unit: int, sums: np.ndarray) -> tuple[int, slice, np.ndarray]:
+    """Return a unit of work's row, its span in that row, and the place for its sums."""
+    row, place = unit // sums.shape[1], unit % sums.shape[1]
+    return row, slice(place * CHUNK, (place + 1) * CHUNK), sums[row, place]
 
 
 @kernel
@@ -46,31 +49,39 @@ def _along(
     deviation: np.ndarray,
     change: np.ndarray,
     kinds: np.ndarray,
+    widths: np.ndarray,
     steps: np.ndarray,
     commit: bool,
 ) -> None:
     for unit in range(first, last):
-        row, own, out = _chunk(unit, sums)
+        row, own, out = chunk(unit, sums)
+        values = deviation[row][own], change[row][own], kinds[row][own], widths[row][own]
         if commit:
-            out[0] = spans.update(
-                deviation[row][own], change[row][own], kinds[row][own], steps[row]
-            )
+            out[0] = spans.update(*values, steps[row])
         else:
-            spans.try_step(deviation[row][own], change[row][own], kinds[row][own], steps[row], out)
+            spans.try_step(*values, steps[row], out)
 
 
 def try_step(
-    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, steps: np.ndarray
+    deviation: np.ndarray,
+    change: np.ndarray,
+    kinds: np.ndarray,
+    widths: np.ndarray,
+    steps: np.ndarray,
 ) -> np.ndarray:
     """Return each row's slope, curvature and squared residual at its step."""
-    return _totals(_along, deviation, change, kinds, steps, False)
+    return totals(_along, deviation, change, kinds, widths, steps, False)
 
 
 def update(
-    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, steps: np.ndarray
+    deviation: np.ndarray,
+    change: np.ndarray,
+    kinds: np.ndarray,
+    widths: np.ndarray,
+    steps: np.ndarray,
 ) -> np.ndarray:
     """Take the steps, leave the residual in `change`, and return each row's squared residual."""
-    return _totals(_along, deviation, change, kinds, steps, True)[0]
+    return totals(_along, deviation, change, kinds, widths, steps, True)[0]
 
 
 @kernel
@@ -84,7 +95,7 @@ def _deviate(
     image: np.ndarray,
 ) -> None:
     for unit in range(first, last):
-        row, own, _ = _chunk(unit, sums)
+        row, own, _ = chunk(unit, sums)
         out, wanted, found = deviation[row][own], targets[row][own], image[row][own]
         for i in range(len(out)):
             out[i] = wanted[i] * scales[row] - found[i]
@@ -94,7 +105,7 @@ def deviate(
     deviation: np.ndarray, targets: np.ndarray, scales: np.ndarray, image: np.ndarray
 ) -> None:
     """Set `deviation` to the scaled `targets` less `image`, which is ``T y``."""
-    _totals(_deviate, deviation, targets, scales, image)
+    totals(_deviate, deviation, targets, scales, image)
 
 
 @kernel
@@ -107,7 +118,7 @@ def _update_direction(
     momenta: np.ndarray,
 ) -> None:
     for unit in range(first, last):
-        row, own, out = _chunk(unit, sums)
+        row, own, out = chunk(unit, sums)
         out[0] = spans.update_direction(direction[row][own], gradient[row][own], momenta[row])
 
 
@@ -115,7 +126,7 @@ def update_direction(
     direction: np.ndarray, gradient: np.ndarray, momenta: np.ndarray
 ) -> np.ndarray:
     """Set ``p = g + momentum * p`` and return ``<p, g>``."""
-    return _totals(_update_direction, direction, gradient, momenta)[0]
+    return totals(_update_direction, direction, gradient, momenta)[0]
 
 
 @kernel
@@ -130,7 +141,7 @@ def _move(
     old: np.ndarray,
 ) -> None:
     for unit in range(first, last):
-        row, own, out = _chunk(unit, sums)
+        row, own, out = chunk(unit, sums)
         spans.move(signal[row][own], direction[row][own], steps[row])
         out[0] = spans.dot(new[row][own], new[row][own])
         out[1] = spans.dot(new[row][own], old[row][own])
@@ -140,7 +151,7 @@ def move(
     signal: np.ndarray, direction: np.ndarray, steps: np.ndarray, new: np.ndarray, old: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Add ``step * p`` to ``y``, and return ``<new, new>`` and ``<new, old>``."""
-    sums = _totals(_move, signal, direction, steps, new, old)
+    sums = totals(_move, signal, direction, steps, new, old)
     return sums[0], sums[1]
 
 
@@ -155,7 +166,7 @@ def _descend(
     copy: np.ndarray,
 ) -> None:
     for unit in range(first, last):
-        row, own, _ = _chunk(unit, sums)
+        row, own, _ = chunk(unit, sums)
         moved, out = gradient[row][own], copy[row][own]
         spans.move(moved, image[row][own], -steps[row])
         for i in range(len(out)):
@@ -164,7 +175,7 @@ def _descend(
 
 def descend(gradient: np.ndarray, image: np.ndarray, steps: np.ndarray, copy: np.ndarray) -> None:
     """Subtract ``step * image`` from `gradient`, and write the result into `copy` as well."""
-    _totals(_descend, gradient, image, steps, copy)
+    totals(_descend, gradient, image, steps, copy)
 
 
 @kernel
@@ -172,25 +183,25 @@ def _compare(
     first: int, last: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray, apart: bool
 ) -> None:
     for unit in range(first, last):
-        row, own, out = _chunk(unit, sums)
+        row, own, out = chunk(unit, sums)
         a, b = left[row][own], right[row][own]
         out[0] = spans.distance(a, b) if apart else spans.dot(a, b)
 
 
 def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return each row's inner product."""
-    return _totals(_compare, left, right, False)[0]
+    return totals(_compare, left, right, False)[0]
 
 
 def distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return each row's squared distance."""
-    return _totals(_compare, left, right, True)[0]
+    return totals(_compare, left, right, True)[0]
 
 
 @kernel
 def _survey(first: int, last: int, sums: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> None:
     for unit in range(first, last):
-        row, own, out = _chunk(unit, sums)
+        row, own, out = chunk(unit, sums)
         span, span_kinds = values[row][own], kinds[row][own]
         peak, exact = np.int64(0), 0
         for i in range(len(span)):

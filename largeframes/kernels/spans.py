@@ -1,7 +1,8 @@
 """The pointwise arithmetic of an iteration, on one contiguous span of values.
 
 Each coefficient has a `deviation`, its target minus the current ``T y``, and a *kind* that says
-which signs of the deviation count. The residual is the deviation where it counts, else 0.
+which signs of the deviation count. The residual is the deviation where it counts, else 0. A
+quantised value also has a *width*, by which the deviation may be off; `widths` is empty if none is.
 All sums are in double precision.
 """
 
@@ -24,9 +25,21 @@ def _is_active(deviation: float, kind: int) -> bool:
     )
 
 
+@helper
+def _beyond(deviation: float, kind: int, width: float) -> tuple[float, bool]:
+    """Return the part of a deviation that lies beyond a width, and whether it counts."""
+    residual = deviation - min(max(deviation, -width), width)
+    return residual, _is_active(deviation, kind) & ((residual != 0) | (width == 0))
+
+
 @reduction
 def try_step(
-    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float, sums: np.ndarray
+    deviation: np.ndarray,
+    change: np.ndarray,
+    kinds: np.ndarray,
+    widths: np.ndarray,
+    step: float,
+    sums: np.ndarray,
 ) -> None:
     """Sum the slope, curvature and squared residual at `step` along `change`, which is ``T p``."""
     slope = curvature = misfit = 0.0
@@ -34,6 +47,8 @@ def try_step(
         rate: float = np.float64(change[i])
         residual = deviation[i] - step * rate
         active = _is_active(residual, kinds[i])
+        if len(widths):
+            residual, active = _beyond(residual, kinds[i], widths[i])
         rate = rate if active else 0.0
         residual = residual if active else 0.0
         slope += rate * residual
@@ -43,14 +58,19 @@ def try_step(
 
 
 @reduction
-def update(deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, step: float) -> float:
+def update(
+    deviation: np.ndarray, change: np.ndarray, kinds: np.ndarray, widths: np.ndarray, step: float
+) -> float:
     """Move `deviation` by `step`, overwrite `change` with the residual, and sum its squares."""
     misfit = 0.0
     for i in range(len(kinds)):
         if step != 0:  # a signal that has stopped must not pick up a NaN from its direction
             deviation[i] -= step * change[i]
-        value = np.float64(deviation[i])
-        residual = value if _is_active(value, kinds[i]) else 0.0
+        value: float = np.float64(deviation[i])
+        active = _is_active(value, kinds[i])
+        if len(widths):
+            value, active = _beyond(value, kinds[i], widths[i])
+        residual = value if active else 0.0
         change[i] = residual
         misfit += residual * residual
     return misfit

@@ -17,8 +17,11 @@ from largeframes.kernels.passes import (
 )
 from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import aligned
+from largeframes.kernels.shrinkage import Shrinkage
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
 from largeframes.kernels.transforms.plan import make_plan
+
+_NO_FACTORS = np.empty(0)
 
 
 class TiledDCT:
@@ -42,7 +45,9 @@ class TiledDCT:
         )
         change = work if self.coefficient_side is spectrum else aligned(self.slots, self.dtype)
         order, kinds = (self.order.starts, self.order.offsets), np.empty(0, np.uint8)
-        return Vectors(signal, signal, signal, *order, work, change, change, kinds, signal[:0])
+        return Vectors(
+            signal, signal, signal, *order, work, change, change, kinds, *[signal[:0]] * 3
+        )
 
     def forward(self, signal: np.ndarray, coefficients: np.ndarray) -> None:
         """Write ``T x``, with both in the caller's order."""
@@ -78,10 +83,12 @@ class Runner:
         vectors: Vectors,
         factor: float = 0.0,
         diagonals: Diagonals | None = None,
+        prox: tuple[Shrinkage, np.ndarray] | None = None,
     ) -> np.ndarray:
         """Run one pass, and return its sums. `factor` is the momentum or the step."""
         sums = np.zeros((side.tiles, SUMS))
-        fields = (*self._tables, tuple(vectors), tuple(diagonals or self._none))
+        fields: tuple = (*self._tables, tuple(vectors), tuple(diagonals or self._none))
+        fields += (tuple(self._none), _NO_FACTORS) if prox is None else (tuple(prox[0]), prox[1])
         in_rows = side is self._plan.spectrum
         self._relay.run(
             run_pass, side.tiles, actions, in_rows, side.tile_size, fields, factor, sums

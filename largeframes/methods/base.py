@@ -4,16 +4,19 @@ A method owns its step, its measure of optimality and its error estimate, and de
 can handle. Nothing else may test its class or its name.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from largeframes.engines.base import Engine
+from largeframes.engines.choose import build_engine
 from largeframes.model import outcomes
 from largeframes.model.options import Options
 from largeframes.model.outcomes import Outcome
+from largeframes.model.problem import Problem
+from largeframes.operators.maps import OperatorMap
 
 
 class Bounds(NamedTuple):
@@ -22,8 +25,14 @@ class Bounds(NamedTuple):
     estimated: bool  #: and not the user's word
 
 
-#: Finds the extreme eigenvalues of the operator that a method iterates on, which can be costly.
-Spectrum = Callable[[], Bounds]
+class Spectrum(Protocol):
+    """Finds eigenvalues on demand, which can be costly."""
+
+    def __call__(self) -> Bounds:
+        """Return the bounds of the operator that a method without priors iterates on."""
+
+    def largest(self, operator: OperatorMap | None = None) -> float:
+        """Return an upper bound for an operator's squared norm; by default the weighted frame's."""
 
 
 class Signals:
@@ -72,17 +81,41 @@ class Method(ABC):
 
     name: ClassVar[str]
     handles_saturation: ClassVar[bool] = True
-    handles_regularizer: ClassVar[bool] = True  #: and a preconditioner
+    handles_regularizer: ClassVar[bool] = True
+    takes_preconditioner: ClassVar[bool] = True
+    handles_priors: ClassVar[bool] = False
     takes_relaxation: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = False  #: even if it is given a relaxation
     keeps_residual: ClassVar[bool] = False  #: whether every step needs an accurate ``‖r‖``
     advice: ClassVar[str] = ""  #: for the message of a run that used all its iterations
+    converged: ClassVar[Outcome] = outcomes.CONVERGED
+    out_of_iterations: ClassVar[Outcome] = outcomes.OUT_OF_ITERATIONS
+
+    stops_at_noise = True
 
     #: For how many iterations its error may swing without setting a new low.
     period = 0.0
 
     reference: np.ndarray  #: what `optimality` is relative to
     floor: np.ndarray  #: below this, `optimality` means nothing until it is refreshed
+
+    @classmethod
+    def build_engine(cls, problem: Problem, options: Options) -> Engine:
+        """Return the engine that this method runs on."""
+        needed = cls.keeps_residual or problem.penalties.constrained
+        return build_engine(problem, needed or problem.data.is_tiny(options.noise))
+
+    @classmethod
+    def begin(
+        cls, problem: Problem, options: Options, spectrum: Spectrum, x0: np.ndarray | None
+    ) -> Self:
+        """Return the method on a new engine, which stands at `x0` or at zero."""
+        engine = cls.build_engine(problem, options)
+        engine.start(x0)
+        if engine.hides_adjoint():
+            problem.frame.check_adjoint()
+            engine.applications += 2
+        return cls(engine, options, spectrum)
 
     def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
         self.engine, self.options = engine, options
@@ -92,6 +125,21 @@ class Method(ABC):
     def optimality(self) -> np.ndarray:
         """The square of a measure that vanishes at the answer, and that ``rtol`` applies to."""
 
+    @property
+    def objective(self) -> np.ndarray:
+        """Something else that falls while the method makes progress."""
+        return self.engine.objective
+
+    @property
+    def eager(self) -> np.ndarray | bool:
+        """Which signals should go on although they have reached ``rtol``."""
+        return False
+
+    @property
+    def weight(self) -> np.ndarray | None:
+        """The prior's weight for each signal, if the method had to find it."""
+        return None
+
     @abstractmethod
     def step(self, signals: Signals) -> np.ndarray:
         """Take one step with the moving signals, close any that fail, and return its sizes."""
@@ -100,6 +148,10 @@ class Method(ABC):
     def refresh(self) -> None:
         """Compute `optimality` afresh from the signals, free of any drift."""
 
+    def successor(self, ends: list[Outcome]) -> "type[Method] | None":
+        """Return the method that is to go on from a run with these `ends`, if any."""
+        return None
+
     def close_stalled(self, signals: Signals, objective: np.ndarray, both: np.ndarray) -> None:
         """End signals whose `objective`, or `both` it and their optimality, set no new low."""
         signals.close(both, outcomes.STALLED)
@@ -107,3 +159,15 @@ class Method(ABC):
     @abstractmethod
     def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
         """Return how far one signal is from the truth, or infinity if that is unknown."""
+
+    def _bound_by_misfit(self, signal: int, known: Knowledge) -> Estimate:
+        """Return what true frame bounds prove: ``√A ‖x - y‖ <= ‖T x - T y‖`` on exact values."""
+        engine, bounds = self.engine, self.options.bounds
+        if not (bounds and known.fresh):
+            return Estimate(math.inf)
+        root, widths = math.sqrt(bounds[0]), engine.data.widths[signal]
+        misfit = math.sqrt(max(engine.misfit[signal], 0))
+        noise = known.noise + 2 * float(np.linalg.norm(widths))
+        size = math.sqrt(engine.misfit_at_zero[signal])
+        rounding = (math.sqrt(engine.eps) + engine.tolerance) * size
+        return Estimate(0.0, (misfit + noise) / root, rounding / root)

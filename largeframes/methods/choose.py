@@ -4,8 +4,11 @@ from collections.abc import Iterable
 
 from largeframes.methods.base import Method
 from largeframes.methods.conjugate_gradients import ConjugateGradients
+from largeframes.methods.fista import Fista
 from largeframes.methods.fixed_steps import Chebyshev, Classical
 from largeframes.methods.greedy import Greedy, GreedyEuclidean
+from largeframes.methods.primal_dual import PrimalDual
+from largeframes.model.problem import Problem
 
 _METHODS: tuple[type[Method], ...] = (
     ConjugateGradients,
@@ -22,27 +25,47 @@ def choose_method(
     argument: str = "method",
     saturated: bool = False,
     regularized: bool = False,
+    preconditioned: bool = False,
     relaxed: bool = False,
+    smooth: bool = True,
 ) -> type[Method]:
-    """Return the method called `name`; `regularized` stands for a preconditioner too."""
-    name = ConjugateGradients.name if isinstance(name, str) and name == "auto" else name
+    """Return the method called `name`. Unless the problem is `smooth`, `for_penalties` refines it.
+
+    Quantised data count as `saturated`.
+    """
     named = [each for each in _METHODS if isinstance(name, str) and name == each.name]
+    if isinstance(name, str) and name == "auto":
+        named = [ConjugateGradients if smooth else Fista]
     if not named:
         raise ValueError(f"{argument} must be one of 'auto', {_names(_METHODS)}, got {name!r}")
     method = named[0]
+    if not (smooth or method.handles_priors):
+        raise ValueError(f"method={name!r} cannot handle this prior or within; use method='auto'")
+    if preconditioned and not smooth:
+        raise ValueError("preconditioner cannot be used with this prior or within")
     if saturated and not method.handles_saturation:
         able = _names(each for each in _METHODS if each.handles_saturation)
-        raise ValueError(f"method={name!r} cannot handle saturation; use one of {able}")
-    if regularized and not method.handles_regularizer:
+        raise ValueError(
+            f"method={name!r} cannot handle saturation or quantization; use one of {able}"
+        )
+    if (regularized and not method.handles_regularizer) or (
+        preconditioned and not method.takes_preconditioner
+    ):
         able = _names(each for each in _METHODS if each.handles_regularizer)
         raise ValueError(
-            f"method={name!r} takes no regularizer or preconditioner, as they would void its "
-            f"step; use one of {able}"
+            f"method={name!r} takes no regularizer, prior or preconditioner, as they would void "
+            f"its step; use one of {able}"
         )
     if relaxed and not method.takes_relaxation:
         able = _names(each for each in _METHODS if each.takes_relaxation)
         raise ValueError(f"relaxation applies only to method={able}, not to {name!r}")
     return method
+
+
+def for_penalties(method: type[Method], problem: Problem) -> type[Method]:
+    """Return `method`, or the primal-dual one if the penalties have no one proximal map."""
+    penalties, is_complex = problem.penalties, problem.frame.domain.parts == 2
+    return method if penalties.is_smooth or penalties.has_one_prox(is_complex) else PrimalDual
 
 
 def _names(methods: Iterable[type[Method]]) -> str:

@@ -9,7 +9,7 @@ kept from turning negative.
 
 import numpy as np
 
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Signals, Spectrum
 from largeframes.methods.line import LineMethod
@@ -20,7 +20,7 @@ from largeframes.model.options import Options
 class ConjugateDirections:
     """The momenta that make each direction conjugate to those before it."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: LineEngine) -> None:
         self._engine = engine
         self.restart()
 
@@ -30,7 +30,7 @@ class ConjugateDirections:
     def momenta(self) -> np.ndarray:
         engine, previous = self._engine, self._previous
         self._previous = engine.descent
-        if engine.data.saturated:
+        if engine.data.piecewise:
             return ratio(np.maximum(engine.descent - engine.overlap, 0), previous)
         return ratio(engine.descent, previous)
 
@@ -38,7 +38,7 @@ class ConjugateDirections:
 class ConjugateGradients(LineMethod):
     name = "cg"
 
-    def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
+    def __init__(self, engine: LineEngine, options: Options, spectrum: Spectrum) -> None:
         super().__init__(engine, options, spectrum)
         self._directions = ConjugateDirections(engine)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.methods.base import Signals, Spectrum
 from largeframes.methods.line import LineMethod
 from largeframes.methods.ritz import History, harmonic_quotient
@@ -14,7 +14,7 @@ _FORGIVEN = 20
 
 
 class _FixedSteps(LineMethod):
-    def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
+    def __init__(self, engine: LineEngine, options: Options, spectrum: Spectrum) -> None:
         super().__init__(engine, options, spectrum)
         # While the steps are short enough, the objective never exceeds its first value.
         self._ceiling = 2 * engine.objective + engine.eps
@@ -40,7 +40,7 @@ class Classical(_FixedSteps):
     name = "classical"
     takes_relaxation = True
 
-    def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
+    def __init__(self, engine: LineEngine, options: Options, spectrum: Spectrum) -> None:
         super().__init__(engine, options, spectrum)
         self._step = options.relaxation or 2 / sum(self._find_bounds(spectrum))
         self._overshoots = np.zeros(engine.batch, int)
@@ -51,7 +51,7 @@ class Classical(_FixedSteps):
         with np.errstate(over="ignore"):
             reach = self._step * engine.curvature
         self._overshoots += reach > (2 + 1e3 * engine.eps) * engine.descent
-        forgiven = _FORGIVEN if engine.data.saturated else 0
+        forgiven = _FORGIVEN if engine.data.piecewise else 0
         signals.close(self._overshoots > forgiven, outcomes.STEP_TOO_LONG)
         return self._guarded(self._step, signals)
 
@@ -67,7 +67,7 @@ class Chebyshev(_FixedSteps):
     handles_saturation = False
     needs_bounds = True
 
-    def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
+    def __init__(self, engine: LineEngine, options: Options, spectrum: Spectrum) -> None:
         super().__init__(engine, options, spectrum)
         lower, upper = self._find_bounds(spectrum)
         self._centre, self._radius = (upper + lower) / 2, (upper - lower) / 2

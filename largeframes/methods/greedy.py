@@ -16,7 +16,7 @@ class Greedy(LineMethod):
     def steps(self, signals: Signals) -> np.ndarray:
         engine = self.engine
         steps = ratio(engine.descent, engine.curvature)
-        if engine.data.saturated:
+        if engine.data.piecewise:
             # The step ignores coefficients that become active on the way, so it can overshoot.
             rises = engine.try_step(steps)[2] > engine.objective
             if rises.any():
@@ -28,7 +28,7 @@ class GreedyEuclidean(LineMethod):
     """Proposition 3.2: the step ``‖r‖² / ‖g‖²``, best in the 2-norm for exact data."""
 
     name = "greedy-euclidean"
-    handles_saturation = handles_regularizer = False
+    handles_saturation = handles_regularizer = takes_preconditioner = False
     keeps_residual = True
     advice = "On noisy coefficients this method cannot converge; use 'greedy'."
 

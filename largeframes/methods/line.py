@@ -11,7 +11,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from largeframes.engines.base import Engine
+from largeframes.engines.base import LineEngine
 from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Estimate, Knowledge, Method, Signals, Spectrum
 from largeframes.methods.ritz import History, two_step_ritz
@@ -33,13 +33,16 @@ _SINGULAR = "The preconditioner is singular in working precision; it must be pos
 class LineMethod(Method):
     """A rule for the momentum and the step. Its measure of optimality is ``‖g‖²``."""
 
+    engine: LineEngine
+
     #: The lower bound that was estimated in order to choose the steps, if one was.
     _estimated_lower = math.inf
 
-    def __init__(self, engine: Engine, options: Options, spectrum: Spectrum) -> None:
+    def __init__(self, engine: LineEngine, options: Options, spectrum: Spectrum) -> None:
         super().__init__(engine, options, spectrum)
         self.reference = engine.squared_gradient_at_zero
         self.floor = (_FLOOR * engine.eps) ** 2 * self.reference
+        self.stops_at_noise = not engine.penalties.squares
         self._first_optimality = engine.squared_gradient
         self._records: list[tuple[np.ndarray, ...]] = []
         self._table = np.empty((0, len(History._fields), engine.batch))
@@ -68,10 +71,12 @@ class LineMethod(Method):
         momenta, descent = self.momenta(), engine.descent
         engine.aim(momenta)
         if not self._records:
-            self._check_adjoint(signals)
+            check_adjoint(engine, signals)
         steps, allowed = self.steps(signals), signals.moving
         if not self.options.rtol:  # then nothing else keeps it from chasing round-off
             allowed = allowed & (engine.squared_gradient > self.floor)
+        if len(self._records) % 32 == 31:  # a NaN gives steps of 0, and would pass for a stall
+            signals.close(~np.isfinite(engine.curvature), outcomes.NOT_FINITE)
         steps = np.where(allowed, steps, 0.0)
         engine.advance(steps)
         self._records.append(
@@ -83,16 +88,10 @@ class LineMethod(Method):
         self.engine.refresh()
         self.restart()
 
-    def _check_adjoint(self, signals: Signals) -> None:
-        """Compare ``<T p, r>`` with ``<p, T* r>``, both of which the first iteration has."""
-        engine = self.engine
-        size = np.sqrt(engine.curvature * engine.objective) + engine.descent
-        gap = np.abs(engine.slope - engine.descent)
-        signals.close(~np.isfinite(size), outcomes.NOT_FINITE)
-        signals.close(gap > adjoint_tolerance(engine.dtype) * size, outcomes.WRONG_ADJOINT)
-
     def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
         engine = self.engine
+        if engine.data.widths.size:  # the Ritz values are those of ever fewer active vectors
+            return self._bound_by_misfit(signal, known)
         lower, upper, note = self._bounds(signal, known)
         if not 0 < lower < math.inf:
             solved_by_zero = known.norm == known.noise == engine.objective[signal] == 0
@@ -137,7 +136,7 @@ class LineMethod(Method):
         """Return the frame bounds to use (infinite if unknown), and any doubt about the given."""
         engine, history, given = self.engine, self._history(signal), self.options.bounds
         observed, reliable = self._observed_lower(history.select(history.steps > 0), signal)
-        norm, linear = self._preconditioner_norm(signal), not engine.data.saturated
+        norm, linear = self._preconditioner_norm(signal), not engine.data.piecewise
         quotients = ratio(history.curvature, history.descent)
         upper = float(np.maximum.reduce(quotients, initial=0)) / norm
         if given:
@@ -161,6 +160,14 @@ class LineMethod(Method):
     def _final_ritz(self, moves: History) -> float:
         if len(moves.steps) == 0:
             return math.inf
-        if self.engine.data.saturated:  # early steps saw saturated vectors, so another operator
+        if self.engine.data.piecewise:  # early steps saw saturated vectors, so another operator
             moves = moves.select(slice(len(moves.steps) // 3, None))
         return self.ritz(moves)
+
+
+def check_adjoint(engine: LineEngine, signals: Signals) -> None:
+    """Compare ``<T p, r>`` with ``<p, T* r>``, both of which the first iteration has."""
+    size = np.sqrt(engine.curvature * engine.objective) + engine.descent
+    gap = np.abs(engine.slope - engine.descent)
+    signals.close(~np.isfinite(size), outcomes.NOT_FINITE)
+    signals.close(gap > adjoint_tolerance(engine.dtype) * size, outcomes.WRONG_ADJOINT)

@@ -24,9 +24,15 @@ class Run(NamedTuple):
 
 
 def iterate(
-    method: Method, observe: Observer | None = None, shortfalls: Shortfalls | None = None
+    method: Method,
+    observe: Observer | None = None,
+    shortfalls: Shortfalls | None = None,
+    before: Run | None = None,
 ) -> Run:
-    """Run `method` until every signal has an outcome, or `observe` returns true."""
+    """Run `method` until every signal has an outcome, or `observe` returns true.
+
+    The result's history continues that of any run `before`.
+    """
     batch, maxiter = method.engine.batch, method.options.maxiter
     signals = Signals(batch)
     rules = StoppingRules(method, signals, shortfalls)
@@ -45,4 +51,8 @@ def iterate(
             running = np.count_nonzero(signals.open)
         optimality.append(method.optimality)
     residuals = np.sqrt(np.array(optimality) * ratio(np.ones(batch), method.reference))
-    return Run(rules.finish(stopped), np.array(steps).reshape(-1, batch), residuals, fresh)
+    sizes = np.array(steps).reshape(-1, batch)
+    if before is not None:
+        sizes = np.vstack([before.steps, sizes])
+        residuals = np.vstack([before.residuals, residuals[1:]])
+    return Run(rules.finish(stopped), sizes, residuals, fresh)

@@ -33,7 +33,9 @@ class StoppingRules:
         self._tolerant = options.rtol > 0
         self._goal = options.rtol**2 * method.reference
         self._trigger = np.maximum(self._goal, method.floor) if self._tolerant else engine.zeros - 1
-        self._noise = None if options.noise is None else (options.noise * engine.data.scales) ** 2
+        self._noise = None
+        if options.noise is not None and method.stops_at_noise:
+            self._noise = engine.data.scaled_noise(options.noise) ** 2
         self._last_fresh = np.full(engine.batch, np.inf)
         self._watched: list[tuple[np.ndarray, np.ndarray]] = []
         self._best: np.ndarray | None = None  # the least optimality and objective before those
@@ -44,7 +46,8 @@ class StoppingRules:
         signals = self._signals
         if self._shortfalls:
             self._tighten(signals.moving & ~self._short_of(self._trigger), fresh=False)
-        signals.moving &= self._short_of(self._trigger)  # NaN waits too, for `confirm` to end it
+        # NaN waits too, for `confirm` to end it.
+        signals.moving &= self._short_of(self._trigger) | self._method.eager
         if self._tolerant:
             self._watch_progress(iteration)
 
@@ -68,12 +71,11 @@ class StoppingRules:
     def _watch_progress(self, iteration: int) -> None:
         """End signals that set no record during the last third of the run."""
         method, engine, signals = self._method, self._engine, self._signals
-        self._watched.append((method.optimality, engine.objective))
+        self._watched.append((method.optimality, method.objective))
         if len(self._watched) < max(_PATIENCE, method.period, iteration // 3):
             return
         best, recent, self._watched = self._best, np.min(self._watched, axis=0), []
         self._best = recent if best is None else np.minimum(best, recent)
-        signals.close(~np.isfinite(engine.curvature), outcomes.NOT_FINITE)
         if best is None:
             return
         same_optimality, same_objective = recent >= best - 16 * engine.eps * np.abs(best)
@@ -87,7 +89,7 @@ class StoppingRules:
         if self._shortfalls:
             self._tighten(signals.open & ~self._short_of(self._goal), fresh=True)
         if self._tolerant:
-            signals.close(optimality <= self._goal, outcomes.CONVERGED)
+            signals.close(optimality <= self._goal, self._method.converged)
         if self._noise is not None:
             signals.close(self._engine.misfit <= self._noise, outcomes.NOISE_LEVEL)
         if self._tolerant and not start and np.count_nonzero(signals.open):
@@ -105,9 +107,9 @@ class StoppingRules:
         if stopped:
             last = outcomes.STOPPED
         elif self._tolerant:
-            last = outcomes.OUT_OF_ITERATIONS.plus(method.advice)
+            last = method.out_of_iterations.plus(method.advice)
         else:
-            signals.close(method.optimality == 0, outcomes.CONVERGED)
+            signals.close(method.optimality == 0, self._method.converged)
             signals.close(~np.isfinite(method.optimality), outcomes.NOT_FINITE)
             last = outcomes.RAN_ITS_COURSE.plus(method.advice)
         return [outcome or last for outcome in signals.outcomes]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,21 @@ class Measurements:
     kinds: np.ndarray
     scales: np.ndarray  #: powers of two that bring each row near 1, clear of under- and overflow
     exact: np.ndarray  #: how many values per row are neither erased nor saturated
-    saturated: bool
+    piecewise: bool  #: whether some value stands for an interval: it is saturated or quantised
     #: One per coefficient, in one row or in one for each signal. The targets include them.
     weights: np.ndarray | None = None
+    #: Half the step of each quantised value, weighted and scaled; 0 for any other.
+    half_steps: np.ndarray | None = None
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """`half_steps` as the kernels take them: without columns if there are none."""
+        empty = np.empty((len(self.targets), 0), self.targets.dtype)
+        return empty if self.half_steps is None else self.half_steps
+
+    def scaled_noise(self, noise: np.ndarray | None) -> np.ndarray:
+        """Return each signal's declared noise, or 0, in the units of the scaled data."""
+        return self.scales * (0 if noise is None else noise)
 
     def is_tiny(self, noise: np.ndarray | None) -> bool:
         """Return whether a misfit that is only a running total is too rough to meet `noise`."""
@@ -45,7 +57,7 @@ def zero_measurements(
     """Return the measurements of one zero signal, at the columns `kept`."""
     targets, kinds = read_only(np.zeros((1, len(kept)), dtype)), kept[None] * np.uint8(EXACT)
     exact = np.array([np.count_nonzero(kept)])
-    return Measurements(targets, kinds, np.ones(1), exact, saturated=False, weights=weights)
+    return Measurements(targets, kinds, np.ones(1), exact, piecewise=False, weights=weights)
 
 
 def as_rows(name: str, array: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
@@ -74,17 +86,20 @@ def erased_rows(erased: Any, dimsd: tuple[int, ...], batch: int) -> np.ndarray:
     return mask
 
 
-def read_weights(weights: Any, values: np.ndarray, dimsd: tuple[int, ...]) -> np.ndarray:
-    """Return a ``weights`` argument with one row, or one row per signal. Masked ones are 0."""
+def read_amounts(
+    name: str, amounts: Any, values: np.ndarray, dimsd: tuple[int, ...], real: np.dtype
+) -> np.ndarray | None:
+    """Return ``weights`` or ``quantization`` with one row, or one per signal. Masked ones are 0."""
+    if amounts is None:
+        return None
     given = checks.numeric_array(
-        "weights", np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights
+        name, np.ma.filled(amounts, 0) if np.ma.is_masked(amounts) else amounts
     )
     if given.dtype.kind == "c":
-        raise TypeError("weights must be real")
-    real = checks.precision(values.dtype)
+        raise TypeError(f"{name} must be real")
     if not (given.size and given.min() >= 0 and given.max() <= np.finfo(real).max):
-        raise ValueError(f"weights must be finite in {real}, and not negative")
-    shaped = np.atleast_2d(broadcast_to_rows("weights", given, len(values), dimsd))
+        raise ValueError(f"{name} must be finite in {real}, and not negative")
+    shaped = np.atleast_2d(broadcast_to_rows(name, given, len(values), dimsd))
     return checks.plain_array(np.broadcast_to(shaped, (len(shaped), values.shape[1])), real)
 
 
@@ -111,6 +126,7 @@ def classify(
     masks: list[np.ndarray],
     limits: Limits | None,
     weights: np.ndarray | None = None,
+    steps: np.ndarray | None = None,
 ) -> Measurements:
     """Classify `values`, one signal per row, given masks of erasures and saturation limits."""
     targets = read_only(real_parts(checks.plain_array(values, dtype)))
@@ -132,7 +148,11 @@ def classify(
     reach = np.finfo(dtype).maxexp - 2
     scales = np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(peaks)[1], -reach), reach))
     saturated = bool(np.count_nonzero(exact < unerased))
-    return Measurements(targets, kinds, scales, exact, saturated, weights)
+    if steps is None or not steps.any():
+        return Measurements(targets, kinds, scales, exact, saturated, weights)
+    halves = (steps if weights is None else steps * weights) * (scales[:, None] / 2)
+    halves = halves.repeat(kinds.shape[1] // values.shape[1], axis=1) * (kinds == EXACT)
+    return Measurements(targets, kinds, scales, exact, True, weights, halves.astype(targets.dtype))
 
 
 def _weighted(targets: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.forms.base import Form
-from largeframes.forms.compose import split_mask
+from largeframes.forms.compose import blocks, split_mask
 from largeframes.forms.pointwise import scaling
+from largeframes.model.penalties import Penalties, read_penalties
 from largeframes.model.preconditioners import BUILDERS, refuse_if_indefinite
 from largeframes.operators.convert import as_operator, shape_of
 from largeframes.operators.simplify import simplify
@@ -22,26 +23,39 @@ class Operators:
     dims: tuple[int, ...]
     dimsd: tuple[int, ...]
     dtype: np.dtype  #: the frame's
+    penalties: Penalties
     regularizer: Form | None = None
     preconditioner: Form | None = None
     preconditioner_name: str | None = None  #: of one that is to be built once the data is known
 
 
 def read_operators(
-    frame: Any, regularizer: Any = None, preconditioner: Any = None, *, name: str = "frame"
+    frame: Any,
+    regularizer: Any = None,
+    preconditioner: Any = None,
+    prior: Any = None,
+    within: Any = None,
+    *,
+    name: str = "frame",
 ) -> Operators:
     """Check and simplify the operators; `name` is that of the frame's argument."""
     whole = as_operator(name, frame)
     dropped, form = split_mask(simplify(whole))
     dtype = checks.with_field(checks.working_dtype(whole.dtype), form.is_complex)
     named = _read_name(preconditioner) if isinstance(preconditioner, str) else None
+    rows = _read_regularizer(regularizer, form.shape[1])
+    penalties = read_penalties(prior, within, shape_of(whole.dims), rows is not None)
+    squares = [*filter(None, [rows]), *penalties.squares]
+    if named == "auto" and not penalties.is_smooth:  # which have none to offer
+        named = preconditioner = None
     return Operators(
         form,
         dropped,
         shape_of(whole.dims),
         shape_of(whole.dimsd),
         dtype,
-        _read_regularizer(regularizer, form.shape[1]),
+        penalties,
+        blocks(squares, True, False) if squares else None,
         None if named else _read_preconditioner(preconditioner, form.shape[1]),
         named,
     )

@@ -10,6 +10,9 @@ from largeframes.model.result import FrameBounds, enclosure
 
 DEFAULT_MAXITER = 10_000
 
+#: The default tolerance with a prior, which leaves a margin to the 1e-4 that is promised.
+PRIOR_RTOL = 5e-5
+
 #: Once the gradient has fallen this far, the iteration has met every part of the spectrum
 #: that holds a visible share of the signal.
 EXPLORED = 1e-4
@@ -23,6 +26,8 @@ class Options:
     bounds: tuple[float, float] | None = None
     relaxation: float | None = None
     accuracy: float | None = None  #: with this, `rtol` is only the first goal, and may be tightened
+    precision: int = 8  #: the bytes per real number in which the data came
+    polishes: bool = False  #: whether a method may go past a default `rtol` while that is cheap
 
 
 def read_options(
@@ -33,11 +38,17 @@ def read_options(
     bounds: Any = None,
     relaxation: Any = None,
     accuracy: Any = None,
+    smooth: bool = True,
 ) -> Options:
     """Check the arguments and fill in the defaults for the precision `real`."""
     if relaxation is not None:
         relaxation = checks.number("relaxation", relaxation, positive=True)
+    polishes = rtol is None and not smooth
     if accuracy is not None:
+        if not smooth:
+            raise ValueError(
+                "accuracy needs an error estimate that prior and within lack; use rtol"
+            )
         if rtol is not None:
             raise ValueError("accuracy takes the place of rtol; give only one of them")
         accuracy = checks.number("accuracy", accuracy, positive=True)
@@ -53,13 +64,16 @@ def read_options(
             raise ValueError(
                 "noise must be a finite 2-norm that is not negative, or one per signal"
             )
+    default = PRIOR_RTOL if not smooth else 1e-5 if real == np.float32 else 1e-8
     return Options(
-        (1e-5 if real == np.float32 else 1e-8) if rtol is None else checks.number("rtol", rtol),
+        default if rtol is None else checks.number("rtol", rtol),
         DEFAULT_MAXITER if maxiter is None else checks.integer("maxiter", maxiter),
         noise,
         None if bounds is None else _read_bounds(bounds),
         relaxation,
         accuracy,
+        real.itemsize,
+        polishes,
     )
 
 

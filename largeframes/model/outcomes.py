@@ -18,6 +18,18 @@ class Outcome(NamedTuple):
 CONVERGED = Outcome(Status.CONVERGED, "Converged: the gradient fell to rtol.")
 ACCURATE = Outcome(Status.CONVERGED, "Converged: the error estimate fell to accuracy.")
 NOISE_LEVEL = Outcome(Status.NOISE_LEVEL, "Converged: the misfit fell to the noise level.")
+OPTIMAL = Outcome(Status.CONVERGED, "Converged: the objective is judged within rtol of its least.")
+NOT_YET_OPTIMAL = Outcome(
+    Status.MAX_ITERATIONS,
+    "Reached maxiter before the objective was within rtol of its least. Raise maxiter or rtol; "
+    "with weight=None, check that noise is not too small.",
+)
+IMPOSSIBLE = Outcome(
+    Status.STALLED,
+    "The constraints cannot be met: no signal, within any limits given, fits the coefficients to "
+    "within noise. x fits them about as well as any. Raise noise, widen within, or give the prior "
+    "a weight.",
+)
 STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
 RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol=0 asks.")
 OUT_OF_ITERATIONS = Outcome(

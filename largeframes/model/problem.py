@@ -1,6 +1,6 @@
 """What is to be solved."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,22 +8,24 @@ from largeframes.forms.base import count
 from largeframes.forms.cosine import Cosine
 from largeframes.kernels.spans import EXACT
 from largeframes.model.measurements import Measurements, zero_measurements
+from largeframes.model.penalties import Penalties
 from largeframes.operators.maps import OperatorMap
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise ``‖r‖² + ‖R y‖²``, with ``r`` the weighted distance of ``T y`` from the data."""
+    """Minimise ``‖r‖²/2 + ‖R y‖²/2`` and any penalties; ``r`` is the distance from the data."""
 
     frame: OperatorMap
     data: Measurements
     regularizer: OperatorMap | None = None
     preconditioner: OperatorMap | None = None
+    penalties: Penalties = field(default_factory=Penalties)
 
     def homogeneous(self, kept: np.ndarray, signal: int = 0) -> "Problem":
         """Return the problem of a zero signal at the real columns `kept`, weighted as `signal`."""
         data = zero_measurements(kept, self.data.targets.dtype, self.data.weights_of(signal))
-        return replace(self, data=data)
+        return replace(self, data=data, penalties=Penalties())
 
     def frame_key(self, kept: np.ndarray, signal: int) -> bytes:
         """Return a key that is the same for signals whose `homogeneous` problems are."""

@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
-from largeframes.model.measurements import as_rows, classify, erased_rows, read_weights
+from largeframes.model.change_of_basis import in_sparse_basis
+from largeframes.model.measurements import as_rows, classify, erased_rows, read_amounts
 from largeframes.model.operators import Operators
 from largeframes.model.preconditioners import BUILDERS
 from largeframes.model.problem import Problem
 from largeframes.operators.limits import read_limits
-from largeframes.operators.maps import Space, frame_map, preconditioner_map, regularizer_map
+from largeframes.operators.maps import (
+    OperatorMap,
+    Space,
+    frame_map,
+    preconditioner_map,
+    regularizer_map,
+)
 
 
 @dataclass(frozen=True)
@@ -24,11 +31,16 @@ class Request:
     batched: bool
     applications: int  #: those already spent on the frame
     preconditioned: bool  #: whether a preconditioner was given or asked for
+    precision: np.dtype  #: of the result, which may be less than the solve's
+    synthesis: OperatorMap | None = None  #: from what is solved for to the signal, if they differ
 
     def shaped(self, signals: np.ndarray) -> np.ndarray:
         """Return real rows as signals of the caller's dtype and shape."""
         space = self.problem.frame.domain
+        if self.synthesis is not None:
+            signals = _applied(self.synthesis, signals)
         values = space.values(signals)
+        values = values.astype(checks.with_field(self.precision, space.parts == 2), copy=False)
         if space.held is not None and not values.imag.any():  # its other blocks were real too
             values = values.real.copy()
         return values.T.reshape(*self.dims, -1) if self.batched else values.reshape(self.dims)
@@ -41,6 +53,7 @@ def read_request(
     erased: Any = None,
     saturation: Any = None,
     weights: Any = None,
+    quantization: Any = None,
     noise: np.ndarray | None = None,
     x0: Any = None,
 ) -> Request:
@@ -56,20 +69,38 @@ def read_request(
     if np.ma.is_masked(coefficients):
         masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd)[0])
     dtype = checks.working_dtype(values.dtype, operators.dtype)
-    weights = None if weights is None else read_weights(weights, values, dimsd)
+    precision = checks.precision(dtype)
+    if operators.penalties.constrained:  # its weight can be too small for single precision
+        dtype = np.result_type(dtype, float)
+    weights = read_amounts("weights", weights, values, dimsd, checks.precision(dtype))
+    steps = read_amounts("quantization", quantization, values, dimsd, checks.precision(dtype))
 
-    data = classify(values, dtype, masks, limits, weights)
+    data = classify(values, dtype, masks, limits, weights, steps)
     frame = frame_map(operators.frame, dtype)
     start = None if x0 is None else _read_start(x0, operators.dims, frame.domain, len(values))
     regularizer = operators.regularizer
     penalty = regularizer_map(regularizer, frame.domain) if regularizer else None
-    problem, inverse, spent = Problem(frame, data, penalty), operators.preconditioner, 0
+    if frame.domain.held is not None and not operators.penalties.is_smooth:
+        raise ValueError("prior and within need a signal that is wholly real or wholly complex")
+    problem = Problem(frame, data, penalty, penalties=operators.penalties)
+    inverse, spent, synthesis = operators.preconditioner, 0, None
+    if changed := in_sparse_basis(problem):
+        problem, analysis, synthesis = changed
+        start = None if start is None else _applied(analysis, start)
     if operators.preconditioner_name:
         inverse, spent = BUILDERS[operators.preconditioner_name](problem)
     if inverse:
         problem = replace(problem, preconditioner=preconditioner_map(inverse, frame.domain))
     asked = bool(operators.preconditioner or operators.preconditioner_name)
-    return Request(problem, start, operators.dims, batched, frame.probes + spent, asked)
+    return Request(
+        problem, start, operators.dims, batched, frame.probes + spent, asked, precision, synthesis
+    )
+
+
+def _applied(operator: OperatorMap, signals: np.ndarray) -> np.ndarray:
+    result = np.empty_like(signals)
+    operator.forward(signals, result)
+    return result
 
 
 def _read_start(x0: Any, dims: tuple[int, ...], space: Space, batch: int) -> np.ndarray:

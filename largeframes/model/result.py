@@ -72,6 +72,9 @@ class Reconstruction:
         The status of each signal.
     path : str
         The engine that ran, such as "fused". For the general engine, "general: " and the reason.
+    weight : float, numpy.ndarray, tuple or None
+        The prior's weight: as given, or as found, with one for each signal of a batch. It is 0
+        if the data were met exactly. Several priors give a tuple, and none gives None.
 
     Examples
     --------
@@ -91,6 +94,7 @@ class Reconstruction:
     error_estimate: float | np.ndarray
     statuses: tuple[Status, ...]
     path: str = ""
+    weight: float | np.ndarray | tuple | None = None
 
     @property
     def converged(self) -> bool:

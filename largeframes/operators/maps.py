@@ -157,10 +157,10 @@ def frame_map(form: Form, data: np.dtype) -> OperatorMap:
     return OperatorMap("frame", form, domain, Space(n, both), int(not form.is_complex_linear))
 
 
-def regularizer_map(form: Form, signals: Space) -> OperatorMap:
-    """Return the map of a regularizer of these signals."""
+def regularizer_map(form: Form, signals: Space, name: str = "regularizer") -> OperatorMap:
+    """Return the map of a regularizer, or a prior's transform, of these signals."""
     dtype = checks.with_field(signals.dtype, form.is_complex)
-    return OperatorMap("regularizer", form, signals, Space(form.shape[0], dtype))
+    return OperatorMap(name, form, signals, Space(form.shape[0], dtype))
 
 
 def preconditioner_map(form: Form, signals: Space) -> OperatorMap:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.diagnostics.spectrum import estimate_spectrum
-from largeframes.engines.base import Engine
+from largeframes.diagnostics.spectrum import SpectrumOnDemand
+from largeframes.engines.base import LineEngine
 from largeframes.engines.choose import build_engine, require_memory
 from largeframes.engines.general import GeneralEngine
 from largeframes.engines.terms import Term
 from largeframes.kernels import rows
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
-from largeframes.methods.base import Bounds, Method
+from largeframes.methods.base import Method
 from largeframes.methods.choose import choose_method
 from largeframes.methods.loop import iterate
 from largeframes.model.measurements import Measurements, classify
@@ -85,19 +85,19 @@ class _Draws:
             )
         fit = Term(self._stack, self._data.kinds.shape, _DOUBLE, self._data)
         engine = GeneralEngine(fit, self._signals.shape[1], self._data)
-        return _errors(engine, self._signals, method, options)
+        return _errors(engine, self._signals, method, options, None)
 
     def _alone(self, row: int, method: type[Method], options: Options) -> np.ndarray:
         data, own = self._data, slice(row, row + 1)
         data = Measurements(
-            data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.saturated
+            data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.piecewise
         )
         problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]).form, _DOUBLE), data)
-        if method.needs_bounds:
-            options = replace(options, bounds=estimate_spectrum(problem)[:2])
-        return _errors(
-            build_engine(problem, method.keeps_residual), self._signals[own], method, options
+        engine, spectrum = (
+            build_engine(problem, method.keeps_residual),
+            SpectrumOnDemand(problem, None),
         )
+        return _errors(engine, self._signals[own], method, options, spectrum)
 
 
 def _unit_vectors(rngs: list[np.random.Generator], size: int) -> np.ndarray:
@@ -119,7 +119,7 @@ def _damaged(
         np.clip(coefficients, -level, level, out=coefficients)
         data = classify(coefficients, _DOUBLE, [], (np.array(-level), np.array(level)))
         # Always, or a trial's arithmetic would depend on whether others in its batch saturate.
-        return replace(data, saturated=True)
+        return replace(data, piecewise=True)
     n = coefficients.shape[1]
     errors = _unit_vectors(rngs, n)
     errors *= noise
@@ -133,9 +133,9 @@ def _damaged(
 
 
 def _errors(
-    engine: Engine, signals: np.ndarray, method: type[Method], options: Options
+    engine: LineEngine, signals: np.ndarray, method: type[Method], options: Options, spectrum: Any
 ) -> np.ndarray:
-    """Return ``‖x - y_k‖`` for each signal, from iteration 0."""
+    """Return ``‖x - y_k‖`` for each signal, from iteration 0. Only some methods need `spectrum`."""
     engine.set_signals(signals)  # to get them in the engine's own order and units
     truth = engine.signal.copy()
     engine.signal[:] = 0
@@ -146,7 +146,6 @@ def _errors(
         squares.append(rows.distance(engine.signal, truth))
 
     record()
-    lower, upper = options.bounds or (1, 1)
-    iterate(method(engine, options, lambda: Bounds(lower, upper, estimated=True)), record)
+    iterate(method(engine, options, spectrum), record)
     squares += squares[-1:] * (options.maxiter + 1 - len(squares))  # a run that ended stays put
     return np.sqrt(np.column_stack(squares)) / engine.data.scales[:, None]

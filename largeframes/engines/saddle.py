@@ -1,0 +1,164 @@
+"""The engine for primal-dual methods, which hold a dual variable for each term ``f(K y)``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.engines.base import Engine
+from largeframes.engines.duals import (
+    DataDual,
+    Dual,
+    ForeignDual,
+    NormDual,
+    SquareDual,
+    VariationDual,
+)
+from largeframes.forms.pointwise import Selection, listed, scaling
+from largeframes.kernels import rows
+from largeframes.kernels.shrinkage import Shrinkage, reflect, repeated
+from largeframes.kernels.spans import AT_LEAST, AT_MOST
+from largeframes.model.problem import Problem
+from largeframes.operators.maps import regularizer_map
+
+
+class Review(NamedTuple):
+    """How a signal and its duals stand, and how far they have come since the last review."""
+
+    value: np.ndarray  #: of the objective
+    gap: np.ndarray  #: by which the duals fail to match the signal
+    imbalance: np.ndarray  #: the norm of the force that is left on the signal
+    spread: np.ndarray  #: the signal's norm, less its mean
+    moved: np.ndarray
+    duals_moved: np.ndarray  #: one row per dual
+
+
+class SaddleEngine(Engine):
+    """The box, and a threshold on real signals, are met exactly. Every other term has a dual."""
+
+    def __init__(self, problem: Problem, noise: np.ndarray | None) -> None:
+        super().__init__(problem.data)
+        data, space, penalties = problem.data, problem.frame.domain, problem.penalties
+        self.penalties = penalties
+        self.signal, self.point, self._anchor, self._pull = (
+            np.zeros((self.batch, space.dimensions), self.dtype) for _ in range(4)
+        )
+        self.noise = data.scaled_noise(noise) if penalties.constrained else None
+        identity, norms = scaling(space.size), list(penalties.norms)
+        direct = next((n for n in norms if n.transform is None and space.parts == 1), None)
+        weights = np.zeros(()) if direct is None else direct.weights
+        self._shrinkage = Shrinkage(
+            *(
+                np.multiply.outer(
+                    data.scales, repeated(each, space.parts, space.dimensions, np.dtype(float))
+                ).astype(self.dtype)
+                for each in (weights, *penalties.limits)
+            )
+        )
+        self._weights = weights
+        self.fit = None if self._fold_data(problem) else DataDual(data, problem.frame, self.noise)
+        self.duals: list[Dual] = [self.fit] if self.fit else []
+        for norm in norms:
+            if norm is not direct:
+                operator = regularizer_map(norm.transform or identity, space, "transform")
+                self.duals.append(NormDual(data, operator, norm.weights))
+        if problem.regularizer:
+            self.duals.append(SquareDual(data, problem.regularizer))
+        self.duals += [VariationDual(data, space, term) for term in penalties.variations]
+        self.duals += [
+            ForeignDual(data, regularizer_map(identity, space), each) for each in penalties.foreign
+        ]
+        mapped = [dual for dual in self.duals[1:] if not isinstance(dual, VariationDual)]
+        self._spare = np.zeros_like(self.signal) if mapped else self._pull
+
+    def _fold_data(self, problem: Problem) -> bool:
+        """Make exact measurements of the signal's own entries part of the box, if they are that."""
+        form, data, space = problem.frame.form, problem.data, problem.frame.domain
+        if self.noise is None or self.noise.any() or data.weights is not None:
+            return False
+        if not (isinstance(form, Selection) and form.is_one_to_one and form.is_unscaled):
+            return False
+        if form.rows is not None:
+            return False
+        columns = listed(form.columns, form.entries)[:, None] * space.parts + np.arange(space.parts)
+        targets = data.targets * data.scales[:, None].astype(self.dtype)
+        widths = data.widths if data.widths.size else 0
+        sides = []
+        for own, kind, sign, tighter in (
+            (self._shrinkage.lower, AT_LEAST, -1, np.maximum),
+            (self._shrinkage.upper, AT_MOST, 1, np.minimum),
+        ):
+            side = np.full(self.signal.shape, sign * np.inf, self.dtype)
+            side[:, columns.ravel()] = np.where(
+                data.kinds & kind, targets + sign * widths, sign * np.inf
+            )
+            sides.append(tighter(side, own if own.shape == side.shape else own[:, :1]))
+        if (sides[0] > sides[1]).any():  # left as a dual, it is found to be impossible
+            return False
+        self._shrinkage = Shrinkage(self._shrinkage.weights, *sides)
+        return True
+
+    @property
+    def answer(self) -> np.ndarray:
+        return self.point
+
+    def start(self, x0: np.ndarray | None = None) -> None:
+        self.misfit_at_zero = self.zeros
+        if self.fit:
+            self.misfit_at_zero = self.fit.misfit(self.signal)
+            self.applications += 1
+        if x0 is not None:
+            self.set_signals(x0)
+        self.point[:] = self.signal[:] = self._anchor[:] = self._confined(self.signal)
+        self.misfit = self.objective = self.misfit_at_zero
+
+    def _confined(self, signals: np.ndarray) -> np.ndarray:
+        sides = (
+            each if each.shape == signals.shape else each[:, :1] for each in self._shrinkage[1:]
+        )
+        return np.clip(signals, *sides)
+
+    def _gather_pull(self) -> None:
+        self.applications += self.fit is not None
+        self.duals[0].pull(self._pull, None)
+        for dual in self.duals[1:]:
+            dual.pull(self._pull, self._spare)
+
+    def step(self, primal: np.ndarray, dual_steps: np.ndarray, mix: np.ndarray) -> None:
+        """Take a step, and make every variable the `mix` of its result, itself and its anchor."""
+        self._gather_pull()
+        reflect(self.signal, self._pull, self._anchor, self.point, self._shrinkage, primal, mix)
+        self.applications += self.fit is not None
+        for dual, steps in zip(self.duals, dual_steps, strict=True):
+            dual.ascend(self._pull, steps, mix)
+
+    def review(self, primal: np.ndarray) -> Review:
+        """Judge the state after an unmixed step, and make it the anchor."""
+        moved = rows.distance(self.point, self._anchor)
+        duals_moved = [rows.distance(dual.dual, dual.anchor) for dual in self.duals]
+        self._gather_pull()
+        keep = np.tile([0.0, 1.0, 0.0], (self.batch, 1))
+        reflect(self.signal, self._pull, self.point, self._anchor, self._shrinkage, primal, keep)
+        imbalance = np.sqrt(rows.distance(self._anchor, self.point)) / primal
+        self._anchor[:] = self.point
+        for dual in self.duals:
+            dual.anchor[:] = dual.dual
+        value, gap = np.sum([dual.standing(self.point) for dual in self.duals], axis=0)
+        if self._weights.any():
+            value += (np.abs(self.point) * self._weights).sum(axis=1) * self.data.scales
+        if self.fit:
+            self.misfit, self.applications = self.fit.last_misfit, self.applications + 1
+        self.objective = value
+        spread = self.point.std(axis=1, dtype=float) * np.sqrt(self.point.shape[1])
+        return Review(value, gap, imbalance, spread, np.sqrt(moved), np.sqrt(duals_moved))
+
+    def descent_of_misfit(self, step: float) -> np.ndarray:
+        """Return ``‖T* r‖`` in the directions that the box allows, straight after a review."""
+        assert self.fit is not None
+        self.applications += 1
+        self.fit.gradient(self._pull)
+        moved = self._confined(self.point + self.dtype.type(step) * self._pull)
+        return np.sqrt(rows.distance(moved, self.point)) / step
+
+    def direct_force(self) -> np.ndarray:
+        """Return about how hard the threshold on the signal itself pulls."""
+        return np.sqrt(np.mean(self._weights**2) * self.signal.shape[1]) * self.data.scales

@@ -1,0 +1,283 @@
+"""Soft thresholds and boxes, and the other pointwise steps of the proximal methods."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels.rows import CHUNK, chunk, totals
+from largeframes.kernels.runtime.jit import helper, kernel, reduction
+
+#: How many numbers `Progress` has.
+PROGRESS = 7
+
+
+class Shrinkage(NamedTuple):
+    """A proximal map. Each array has one entry per signal value, or repeats a constant."""
+
+    weights: np.ndarray  #: of the threshold
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Progress(NamedTuple):
+    """What a proximal step from ``y`` to ``x⁺`` tells, where ``x`` was the step before."""
+
+    pulled: np.ndarray  #: ``‖x⁺ - y‖²``
+    against: np.ndarray  #: ``<y - x⁺, x⁺ - x>``, positive if momentum has overshot
+    moved: np.ndarray  #: ``‖x⁺ - x‖²``
+    direction: np.ndarray  #: ``‖p‖²``
+    size: np.ndarray  #: ``‖x⁺‖²``
+    norm: np.ndarray  #: ``Σ weights · |x⁺|``
+    support: np.ndarray  #: ``Σ weights²`` where ``x⁺`` is not zero
+
+
+@helper
+def _at(values: np.ndarray, start: int, size: int) -> int:
+    """Return where a span's values begin, which for a repeated constant is at 0."""
+    return start if len(values) == size else 0
+
+
+@helper
+def _shrunk(value: float, threshold: float, lower: float, upper: float) -> float:
+    return min(max(value - min(max(value, -threshold), threshold), lower), upper)
+
+
+@reduction
+def shrink(
+    signal: np.ndarray,
+    gradient: np.ndarray,
+    direction: np.ndarray,
+    shrinkage: Shrinkage,
+    start: int,
+    size: int,
+    factors: np.ndarray,
+) -> None:
+    """Write ``x⁺`` into `direction`, for a span from `start` of a signal of `size` values.
+
+    `factors` holds the step, the threshold, the scale of the box, the momentum, and whether
+    neighbouring values are the parts of a complex one.
+    """
+    weights = shrinkage.weights[_at(shrinkage.weights, start, size) :]
+    lower, upper = (
+        shrinkage.lower[_at(shrinkage.lower, start, size) :],
+        shrinkage.upper[_at(shrinkage.upper, start, size) :],
+    )
+    step, threshold, scale = factors[0], factors[0] * factors[1], factors[2]
+    if not factors[4]:
+        for i in range(len(signal)):
+            value = signal[i] + step * gradient[i]
+            direction[i] = _shrunk(
+                value, threshold * weights[i], scale * lower[i], scale * upper[i]
+            )
+        return
+    for i in range(0, len(signal), 2):
+        real, imag = signal[i] + step * gradient[i], signal[i + 1] + step * gradient[i + 1]
+        modulus, cut = np.sqrt(real * real + imag * imag), threshold * weights[i]
+        share = 1 - cut / modulus if modulus > cut else 0.0
+        direction[i], direction[i + 1] = share * real, share * imag
+
+
+@reduction
+def extrapolate(
+    signal: np.ndarray,
+    point: np.ndarray,
+    direction: np.ndarray,
+    weights: np.ndarray,
+    factors: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Move ``x⁺`` from `direction` to `point`, aim beyond it, and add to the `Progress`."""
+    pulled = against = moved = length = size = norm = support = 0.0
+    momentum, paired = factors[3], factors[4] != 0
+    for i in range(len(signal)):
+        new = np.float64(direction[i])
+        pull, move = new - signal[i], new - point[i]
+        point[i], direction[i] = new, pull + momentum * move
+        pulled += pull * pull
+        against -= pull * move
+        moved += move * move
+        length += (pull + momentum * move) ** 2
+        size += new * new
+        norm += weights[i] * abs(new)
+        support += np.float64(weights[i]) ** 2 if new != 0 else 0.0
+    if paired:
+        norm, support = 0.0, support / 2
+        for i in range(0, len(signal), 2):
+            norm += weights[i] * np.sqrt(np.float64(point[i]) ** 2 + np.float64(point[i + 1]) ** 2)
+    for place, total in enumerate((pulled, against, moved, length, size, norm, support)):
+        sums[place] += total
+
+
+@reduction
+def aim(
+    signal: np.ndarray,
+    gradient: np.ndarray,
+    direction: np.ndarray,
+    point: np.ndarray,
+    shrinkage: Shrinkage,
+    start: int,
+    size: int,
+    factors: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Do both of the above. A signal with a step of 0 keeps its point, and gets no direction.
+
+    With a negative step, ``x⁺`` already stands in `direction`.
+    """
+    if factors[0] == 0:
+        for i in range(len(direction)):
+            direction[i] = 0
+        return
+    if factors[0] > 0:
+        shrink(signal, gradient, direction, shrinkage, start, size, factors)
+    extrapolate(
+        signal,
+        point,
+        direction,
+        shrinkage.weights[_at(shrinkage.weights, start, size) :],
+        factors,
+        sums,
+    )
+
+
+@kernel
+def _aim_rows(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    signal: np.ndarray,
+    gradient: np.ndarray,
+    direction: np.ndarray,
+    point: np.ndarray,
+    fields: tuple,
+    factors: np.ndarray,
+) -> None:
+    shrinkage, size = Shrinkage(*fields), signal.shape[1]
+    for unit in range(first, last):
+        row, own, out = chunk(unit, sums)
+        spans = signal[row][own], gradient[row][own], direction[row][own], point[row][own]
+        aim(*spans, shrinkage, own.start, size, factors[row], out)
+
+
+def aim_rows(
+    signal: np.ndarray,
+    gradient: np.ndarray,
+    direction: np.ndarray,
+    point: np.ndarray,
+    shrinkage: Shrinkage,
+    factors: np.ndarray,
+) -> Progress:
+    """Run `aim` on each row, with its own row of `factors`."""
+    arrays = signal, gradient, direction, point, tuple(shrinkage), factors
+    return Progress(*totals(_aim_rows, *arrays, width=PROGRESS))
+
+
+@kernel
+def _reflect(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    signal: np.ndarray,
+    pull: np.ndarray,
+    anchor: np.ndarray,
+    point: np.ndarray,
+    weights: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    steps: np.ndarray,
+    mix: np.ndarray,
+) -> None:
+    size = signal.shape[1]
+    for unit in range(first, last):
+        row, own, _ = chunk(unit, sums)
+        y, out, start, new = signal[row][own], pull[row][own], anchor[row][own], point[row][own]
+        cut, step = weights[row][_at(weights[row], own.start, size) :], steps[row]
+        low, high = (
+            lower[row][_at(lower[row], own.start, size) :],
+            upper[row][_at(upper[row], own.start, size) :],
+        )
+        of_new, of_old, of_anchor = mix[row, 0], mix[row, 1], mix[row, 2]
+        for i in range(len(y) if step else 0):
+            value = _shrunk(y[i] - step * out[i], step * cut[i], low[i], high[i])
+            new[i], out[i] = value, 2 * value - y[i]
+            y[i] = of_new * value + of_old * y[i] + of_anchor * start[i]
+
+
+def reflect(
+    signal: np.ndarray,
+    pull: np.ndarray,
+    anchor: np.ndarray,
+    point: np.ndarray,
+    shrinkage: Shrinkage,
+    steps: np.ndarray,
+    mix: np.ndarray,
+) -> None:
+    """Take the primal half of a primal-dual step, for a `shrinkage` with one row per signal.
+
+    It sets ``point = prox(signal - step * pull)`` and ``pull = 2 point - signal``, and makes
+    `signal` the `mix` of the point, itself and the anchor. A step of 0 changes nothing.
+    """
+    totals(_reflect, signal, pull, anchor, point, *shrinkage, steps, mix)
+
+
+@kernel
+def _blend(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    anchor: np.ndarray,
+    mix: np.ndarray,
+) -> None:
+    for unit in range(first, last):
+        row, own, _ = chunk(unit, sums)
+        out, found, start = old[row][own], new[row][own], anchor[row][own]
+        of_new, of_old, of_anchor = mix[row, 0], mix[row, 1], mix[row, 2]
+        for i in range(len(out)):
+            out[i] = of_new * found[i] + of_old * out[i] + of_anchor * start[i]
+
+
+def blend(old: np.ndarray, new: np.ndarray, anchor: np.ndarray, mix: np.ndarray) -> None:
+    """Make each row of `old` its `mix` of `new`, itself and `anchor`."""
+    totals(_blend, old, new, anchor, mix)
+
+
+@kernel
+def _confine(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    values: np.ndarray,
+    radii: np.ndarray,
+    scales: np.ndarray,
+    paired: bool,
+) -> None:
+    for unit in range(first, last):
+        row, own, _ = chunk(unit, sums)
+        span, limits, scale = (
+            values[row][own],
+            radii[_at(radii, own.start, values.shape[1]) :],
+            scales[row],
+        )
+        if not paired:
+            for i in range(len(span)):
+                span[i] = min(max(span[i], -scale * limits[i]), scale * limits[i])
+            continue
+        for i in range(0, len(span), 2):
+            modulus = np.sqrt(np.float64(span[i]) ** 2 + np.float64(span[i + 1]) ** 2)
+            share = scale * limits[i] / modulus if modulus > scale * limits[i] else 1.0
+            span[i] *= share
+            span[i + 1] *= share
+
+
+def confine(values: np.ndarray, radii: np.ndarray, scales: np.ndarray, paired: bool) -> None:
+    """Bring each value, or each `paired` one's modulus, within its radius times its row's scale."""
+    totals(_confine, values, radii, scales, paired)
+
+
+def repeated(values: np.ndarray, parts: int, size: int, dtype: np.dtype) -> np.ndarray:
+    """Return one number, or one per entry, as these kernels take it for `size` real values."""
+    if values.ndim:
+        return values.repeat(parts).astype(dtype)
+    return np.full(min(size, CHUNK), values, dtype)
