@@ -13,7 +13,7 @@ import largeframes as lf
 _ITERATIONS = 30
 
 
-def _ct_matrix(side: int, angles: int) -> scipy.sparse.csr_array:
+def ct_matrix(side: int, angles: int) -> scipy.sparse.csr_array:
     """A parallel-beam projector that gives each pixel to its nearest detector cell."""
     y, x = (axis.ravel() - side / 2 for axis in np.indices((side, side)))
     cells = int(1.5 * side)
@@ -34,7 +34,7 @@ def _ours(frame, c):
 def general(quick: bool):
     rng, side = np.random.default_rng(0), 256 if quick else 1024
     blur = np.outer(np.hanning(9), np.hanning(9)) / 16
-    matrix = _ct_matrix(side // 4, 180)
+    matrix = ct_matrix(side // 4, 180)
     operators = {
         f"convolution, {side} × {side}": pylops.signalprocessing.Convolve2D(
             (side, side), blur, offset=(4, 4)

@@ -4,7 +4,10 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+import pylops
 from matplotlib.figure import Figure
+
+import largeframes as lf
 
 
 def arguments(description: str, picture: str) -> argparse.ArgumentParser:
@@ -27,12 +30,30 @@ def scored(results: dict[str, np.ndarray], true: np.ndarray) -> dict[str, np.nda
     return titled
 
 
+def ladder(frame, seen, dead, limit, smoothness, weight: float) -> dict[str, np.ndarray]:
+    """Reconstruct from a damaged detector, adding one piece of knowledge after another."""
+    dropped, edges = {"erased": dead | (seen >= limit)}, {"prior": lf.TotalVariation(weight)}
+    smooth = {"regularizer": smoothness * pylops.Gradient(frame.dims, kind="forward"), "rtol": 1e-6}
+    steps = {
+        "damage ignored": smooth,
+        "damage dropped": dropped | smooth,
+        "total variation": dropped | edges,
+        "+ non-negativity": dropped | edges | {"within": (0, None)},
+        "+ inequalities": edges
+        | {"within": (0, None), "erased": dead, "saturation": (None, limit)},
+    }
+    return {name: lf.reconstruct(frame, seen, **options).x for name, options in steps.items()}
+
+
 def show_images(
     panels: dict[str, np.ndarray], low: float, high: float, cmap: str = "gray"
 ) -> Figure:
     height, width = next(iter(panels.values())).shape[:2]
-    figure = Figure(figsize=(3.2 * len(panels), 3.2 * height / width + 0.3), layout="constrained")
-    for ax, (title, image) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+    rows = 1 if len(panels) <= 4 else 2
+    size = 3.2 * len(panels) / rows, rows * (3.2 * height / width + 0.3)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, len(panels) // rows).flat
+    for ax, (title, image) in zip(axes, panels.items(), strict=True):
         ax.imshow(image, cmap, vmin=low, vmax=high, aspect="auto")
         ax.set_title(title, size=10)
         ax.set_axis_off()

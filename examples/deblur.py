@@ -1,34 +1,22 @@
-"""Deblur the Hubble deep field, seen by a sensor with blown highlights and dead pixels."""
+"""Deblur bright lettering, seen by a noisy sensor with blown highlights and dead pixels."""
 
 import numpy as np
 import pylops
 import scipy.signal
 import skimage
-from common import arguments, save, scored, show_images
-
-import largeframes as lf
+from common import arguments, ladder, save, scored, show_images
 
 options, rng = arguments(__doc__, "deblur.png").parse_args(), np.random.default_rng(0)
-sky = skimage.color.rgb2gray(skimage.data.hubble_deep_field())[200:584, 300:684]
-bell = scipy.signal.windows.gaussian(11, 1.5)
+page = skimage.data.page()
+letters = 1.0 * (page < skimage.filters.threshold_local(page, 35, offset=15))[5:125, 5:205]
+bell = scipy.signal.windows.gaussian(11, 1.0)
 blur = pylops.signalprocessing.Convolve2D(
-    sky.shape, np.outer(bell, bell) / bell.sum() ** 2, offset=(5, 5)
+    letters.shape, np.outer(bell, bell) / bell.sum() ** 2, offset=(5, 5)
 )
 
-blurred = blur @ sky + 1e-3 * rng.standard_normal(sky.shape)
-full_well, dead = np.quantile(blurred, 0.98), rng.random(sky.shape) < 0.02
+blurred = blur @ letters + 0.03 * rng.standard_normal(letters.shape)
+full_well, dead = np.quantile(blurred, 0.88), rng.random(letters.shape) < 0.05
 seen = np.where(dead, 0, np.minimum(blurred, full_well))
 
-smooth = {"regularizer": 0.02 * pylops.Gradient(sky.shape, kind="forward"), "rtol": 1e-6}
-results = {
-    "damage ignored": lf.reconstruct(blur, seen, **smooth).x,
-    "damaged pixels dropped": lf.reconstruct(
-        blur, seen, erased=dead | (seen >= full_well), **smooth
-    ).x,
-    "ours": lf.reconstruct(blur, seen, erased=dead, saturation=(None, full_well), **smooth).x,
-}
-panels = {"original": sky, **scored(results, sky)}
-save(
-    show_images({title: image[:192, 96:288] for title, image in panels.items()}, 0, 1),
-    options.output,
-)
+results = ladder(blur, seen, dead, full_well, smoothness=0.1, weight=4e-3)
+save(show_images({"original": letters, **scored(results, letters)}, 0, 1), options.output)

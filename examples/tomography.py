@@ -4,11 +4,9 @@ import numpy as np
 import pylops
 import scipy.sparse
 import skimage
-from common import arguments, save, scored, show_images
+from common import arguments, ladder, save, scored, show_images
 
-import largeframes as lf
-
-SIDE, VIEWS, CHANNELS = 128, 120, 184
+SIDE, VIEWS, CHANNELS = 80, 30, 116
 
 
 def projector() -> pylops.LinearOperator:
@@ -32,13 +30,8 @@ phantom, radon = (
 )
 
 sinogram = radon @ phantom + 0.05 * rng.standard_normal(radon.dimsd)
-limit, dead = np.quantile(sinogram, 0.95), np.broadcast_to(rng.random(CHANNELS) < 0.04, radon.dimsd)
+limit, dead = np.quantile(sinogram, 0.8), np.broadcast_to(rng.random(CHANNELS) < 0.04, radon.dimsd)
 seen = np.where(dead, 0, np.minimum(sinogram, limit))
 
-smooth = {"regularizer": 0.7 * pylops.Gradient(phantom.shape, kind="forward"), "rtol": 1e-7}
-results = {
-    "damage ignored": lf.reconstruct(radon, seen, **smooth).x,
-    "damaged rays dropped": lf.reconstruct(radon, seen, erased=dead | (seen >= limit), **smooth).x,
-    "ours": lf.reconstruct(radon, seen, erased=dead, saturation=(None, limit), **smooth).x,
-}
+results = ladder(radon, seen, dead, limit, smoothness=0.7, weight=0.05)
 save(show_images({"original": phantom, **scored(results, phantom)}, 0, 0.6), options.output)

@@ -35,10 +35,24 @@ def test_the_main_example_recovers_a_photograph_of_the_users(tmp_path):
     assert max(errors.values()) < 1e-4
 
 
-@pytest.mark.parametrize("name", ["deblur", "tomography", "ecg"])
-def test_handling_the_damage_beats_ignoring_it(name, tmp_path):
-    ignored, dropped, ours = map(float, re.findall(r"(\S+) dB", run_example(name, tmp_path)))
+def scores(name, folder):
+    return [float(each) for each in re.findall(r"(\S+) dB", run_example(name, folder))]
+
+
+def test_handling_the_damage_beats_ignoring_it(tmp_path):
+    ignored, dropped, ours = scores("ecg", tmp_path)
     assert ours > max(ignored + 10, dropped - 0.2)
+
+
+@pytest.mark.parametrize("name", ["deblur", "tomography"])
+def test_at_heavy_damage_the_inequalities_matter(name, tmp_path):
+    *others, everything = scores(name, tmp_path)
+    assert everything > max(others) + 0.5
+
+
+def test_sparsity_in_wavelets_beats_zero_filling(tmp_path):
+    zero_filled, wavelets = scores("sparse_mri", tmp_path)
+    assert wavelets > zero_filled + 3
 
 
 def test_greedy_matches_classical_on_irregular_samples_at_less_cost(tmp_path):
@@ -51,7 +65,12 @@ def test_greedy_matches_classical_on_irregular_samples_at_less_cost(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "arguments"),
-    [("paper_figures", []), ("fill_disparity", []), ("recovery_map", ["--trials", "1"])],
+    [
+        ("paper_figures", []),
+        ("fill_disparity", []),
+        ("recovery_map", ["--trials", "1"]),
+        ("phase_transition", ["--trials", "1", "--steps", "3"]),
+    ],
 )
 def test_the_other_examples_draw_their_pictures(name, arguments, tmp_path):
     assert "saved" in run_example(name, tmp_path, *arguments)
