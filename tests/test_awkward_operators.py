@@ -136,6 +136,18 @@ def test_an_operator_may_reuse_its_buffer(make, x):
     assert_allclose(lf.dual_frame(frame).H @ c, x, atol=1e-9)
 
 
+def test_a_subclass_of_the_gabor_frame_gets_one_vector_at_a_time():
+    class Tilted(lf.GaborFrame):
+        def _matvec(self, x):
+            return super()._matvec(x * np.linspace(1, 2, 32))
+
+        def _rmatvec(self, c):
+            return super()._rmatvec(c) * np.linspace(1, 2, 32)
+
+    frame, x = Tilted(32, "hann", 2), np.column_stack([X, X[::-1]])
+    assert_allclose(lf.reconstruct(frame, frame @ x).x, x, atol=1e-6)
+
+
 def test_a_matrix_keeps_its_dims():
     frame = pylops.MatrixMult(REAL.A)
     frame.dims, frame.dimsd = (4, 8), (5, 8)

@@ -254,6 +254,14 @@ def test_a_pyproximal_operator_alone_sees_the_callers_units(scale):
         assert relative_error(found.x, expected.x) < 1e-3
 
 
+def test_a_complex_threshold_gives_exact_zeros_beside_another_prior():
+    T, _, c = sensing(0, dtype=complex)
+    plain = lf.reconstruct(T, c, prior=lf.Sparsity(0.1)).x
+    both = lf.reconstruct(T, c, prior=[lf.Sparsity(0.1), lf.TotalVariation(1e-9)]).x
+    assert_array_equal(both == 0, plain == 0)
+    assert relative_error(both, plain) < 1e-3
+
+
 def test_the_iterations_are_counted_through_a_change_of_method():
     T, _, c = sensing(1, count=25)
     seen = []

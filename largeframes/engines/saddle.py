@@ -17,6 +17,7 @@ from largeframes.forms.pointwise import Selection, listed, scaling
 from largeframes.kernels import rows
 from largeframes.kernels.shrinkage import Shrinkage, reflect, repeated
 from largeframes.kernels.spans import AT_LEAST, AT_MOST
+from largeframes.model.penalties import Norm
 from largeframes.model.problem import Problem
 from largeframes.operators.maps import regularizer_map
 
@@ -33,7 +34,7 @@ class Review(NamedTuple):
 
 
 class SaddleEngine(Engine):
-    """The box, and a threshold on real signals, are met exactly. Every other term has a dual."""
+    """The box, and a threshold on the signal itself, are met exactly. Every other term has a dual."""
 
     def __init__(self, problem: Problem, noise: np.ndarray | None) -> None:
         super().__init__(problem.data)
@@ -43,32 +44,24 @@ class SaddleEngine(Engine):
             np.zeros((self.batch, space.dimensions), self.dtype) for _ in range(4)
         )
         self.noise = data.scaled_noise(noise) if penalties.constrained else None
-        identity, norms = scaling(space.size), list(penalties.norms)
-        direct = next((n for n in norms if n.transform is None and space.parts == 1), None)
-        weights = np.zeros(()) if direct is None else direct.weights
-        self._shrinkage = Shrinkage(
-            *(
-                np.multiply.outer(
-                    data.scales, repeated(each, space.parts, space.dimensions, np.dtype(float))
-                ).astype(self.dtype)
-                for each in (weights, *penalties.limits)
-            )
-        )
-        self._weights = weights
-        self.fit = None if self._fold_data(problem) else DataDual(data, problem.frame, self.noise)
-        self.duals: list[Dual] = [self.fit] if self.fit else []
-        for norm in norms:
-            if norm is not direct:
-                operator = regularizer_map(norm.transform or identity, space, "transform")
-                self.duals.append(NormDual(data, operator, norm.weights))
-        if problem.regularizer:
-            self.duals.append(SquareDual(data, problem.regularizer))
-        self.duals += [VariationDual(data, space, term) for term in penalties.variations]
-        self.duals += [
-            ForeignDual(data, regularizer_map(identity, space), each) for each in penalties.foreign
-        ]
+        self._space = space
+        # A complex threshold and a box have no common proximal map in closed form.
+        plain = [norm for norm in penalties.norms if norm.transform is None]
+        direct = plain[0] if plain and not (space.parts == 2 and penalties.box) else None
+        self._weights = np.zeros(()) if direct is None else direct.weights
+        self._paired = direct is not None and space.parts == 2
+        self._shrinkage = Shrinkage(*map(self._scaled, (self._weights, *penalties.limits)))
+        others = _prior_duals(problem, direct)
+        folded = others and not self._paired and self._fold_data(problem)
+        self.fit = None if folded else DataDual(data, problem.frame, self.noise)
+        self.duals = [self.fit, *others] if self.fit else others
         mapped = [dual for dual in self.duals[1:] if not isinstance(dual, VariationDual)]
         self._spare = np.zeros_like(self.signal) if mapped else self._pull
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        """Return one number, or one per entry, as a row in each signal's own units."""
+        row = repeated(values, self._space.parts, self._space.dimensions, np.dtype(float))
+        return np.outer(self.data.scales, row).astype(self.dtype)
 
     def _fold_data(self, problem: Problem) -> bool:
         """Make exact measurements of the signal's own entries part of the box, if they are that."""
@@ -126,7 +119,16 @@ class SaddleEngine(Engine):
     def step(self, primal: np.ndarray, dual_steps: np.ndarray, mix: np.ndarray) -> None:
         """Take a step, and make every variable the `mix` of its result, itself and its anchor."""
         self._gather_pull()
-        reflect(self.signal, self._pull, self._anchor, self.point, self._shrinkage, primal, mix)
+        reflect(
+            self.signal,
+            self._pull,
+            self._anchor,
+            self.point,
+            self._shrinkage,
+            primal,
+            mix,
+            self._paired,
+        )
         self.applications += self.fit is not None
         for dual, steps in zip(self.duals, dual_steps, strict=True):
             dual.ascend(self._pull, steps, mix)
@@ -137,14 +139,25 @@ class SaddleEngine(Engine):
         duals_moved = [rows.distance(dual.dual, dual.anchor) for dual in self.duals]
         self._gather_pull()
         keep = np.tile([0.0, 1.0, 0.0], (self.batch, 1))
-        reflect(self.signal, self._pull, self.point, self._anchor, self._shrinkage, primal, keep)
+        reflect(
+            self.signal,
+            self._pull,
+            self.point,
+            self._anchor,
+            self._shrinkage,
+            primal,
+            keep,
+            self._paired,
+        )
         imbalance = np.sqrt(rows.distance(self._anchor, self.point)) / primal
         self._anchor[:] = self.point
         for dual in self.duals:
             dual.anchor[:] = dual.dual
         value, gap = np.sum([dual.standing(self.point) for dual in self.duals], axis=0)
         if self._weights.any():
-            value += (np.abs(self.point) * self._weights).sum(axis=1) * self.data.scales
+            value += (np.abs(self._space.values(self.point)) * self._weights).sum(
+                axis=1
+            ) * self.data.scales
         if self.fit:
             self.misfit, self.applications = self.fit.last_misfit, self.applications + 1
         self.objective = value
@@ -162,3 +175,21 @@ class SaddleEngine(Engine):
     def direct_force(self) -> np.ndarray:
         """Return about how hard the threshold on the signal itself pulls."""
         return np.sqrt(np.mean(self._weights**2) * self.signal.shape[1]) * self.data.scales
+
+
+def _prior_duals(problem: Problem, direct: Norm | None) -> list[Dual]:
+    """Return a dual for the regularizer, and for each prior but the `direct` one."""
+    data, space, penalties = problem.data, problem.frame.domain, problem.penalties
+    identity = scaling(space.size)
+    duals: list[Dual] = [
+        NormDual(
+            data, regularizer_map(norm.transform or identity, space, "transform"), norm.weights
+        )
+        for norm in penalties.norms
+        if norm is not direct
+    ]
+    if problem.regularizer:
+        duals.append(SquareDual(data, problem.regularizer))
+    duals += [VariationDual(data, space, term) for term in penalties.variations]
+    duals += [ForeignDual(data, regularizer_map(identity, space), f) for f in penalties.foreign]
+    return duals

@@ -149,6 +149,8 @@ def inverse_symbol(stationary: Stationary) -> Form | None:
     A short kernel gets a circle on which the ends of the grid stay apart. A long one is tapered
     to fit, which gives T. Chan's optimal circulant (1988).
     """
+    if not jit.ENABLED:
+        return None
     grid, lags = stationary
     circle = []
     for axis, length in enumerate(grid):

@@ -42,6 +42,13 @@ def _shrunk(value: float, threshold: float, lower: float, upper: float) -> float
     return min(max(value - min(max(value, -threshold), threshold), lower), upper)
 
 
+@helper
+def _surviving(real: float, imag: float, threshold: float) -> float:
+    """Return the share of a complex value that a threshold on its modulus leaves."""
+    modulus = np.sqrt(real * real + imag * imag)
+    return 1 - threshold / modulus if modulus > threshold else 0.0
+
+
 @reduction
 def shrink(
     signal: np.ndarray,
@@ -72,8 +79,7 @@ def shrink(
         return
     for i in range(0, len(signal), 2):
         real, imag = signal[i] + step * gradient[i], signal[i + 1] + step * gradient[i + 1]
-        modulus, cut = np.sqrt(real * real + imag * imag), threshold * weights[i]
-        share = 1 - cut / modulus if modulus > cut else 0.0
+        share = _surviving(real, imag, threshold * weights[i])
         direction[i], direction[i + 1] = share * real, share * imag
 
 
@@ -186,6 +192,7 @@ def _reflect(
     upper: np.ndarray,
     steps: np.ndarray,
     mix: np.ndarray,
+    paired: bool,
 ) -> None:
     size = signal.shape[1]
     for unit in range(first, last):
@@ -197,9 +204,19 @@ def _reflect(
             upper[row][_at(upper[row], own.start, size) :],
         )
         of_new, of_old, of_anchor = mix[row, 0], mix[row, 1], mix[row, 2]
-        for i in range(len(y) if step else 0):
-            value = _shrunk(y[i] - step * out[i], step * cut[i], low[i], high[i])
-            new[i], out[i] = value, 2 * value - y[i]
+        if step == 0:
+            continue
+        if paired:
+            for i in range(0, len(y), 2):
+                real, imag = y[i] - step * out[i], y[i + 1] - step * out[i + 1]
+                share = _surviving(real, imag, step * cut[i])
+                new[i], new[i + 1] = share * real, share * imag
+        else:
+            for i in range(len(y)):
+                new[i] = _shrunk(y[i] - step * out[i], step * cut[i], low[i], high[i])
+        for i in range(len(y)):
+            value = new[i]
+            out[i] = 2 * value - y[i]
             y[i] = of_new * value + of_old * y[i] + of_anchor * start[i]
 
 
@@ -211,13 +228,15 @@ def reflect(
     shrinkage: Shrinkage,
     steps: np.ndarray,
     mix: np.ndarray,
+    paired: bool,
 ) -> None:
     """Take the primal half of a primal-dual step, for a `shrinkage` with one row per signal.
 
     It sets ``point = prox(signal - step * pull)`` and ``pull = 2 point - signal``, and makes
-    `signal` the `mix` of the point, itself and the anchor. A step of 0 changes nothing.
+    `signal` the `mix` of the point, itself and the anchor. A step of 0 changes nothing. With
+    `paired`, the threshold is on the moduli of complex values, and there is no box.
     """
-    totals(_reflect, signal, pull, anchor, point, *shrinkage, steps, mix)
+    totals(_reflect, signal, pull, anchor, point, *shrinkage, steps, mix, paired)
 
 
 @kernel

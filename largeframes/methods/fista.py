@@ -113,7 +113,8 @@ class Fista(ProximalMethod):
     def _give_up_if_drifting(self, signals: Signals) -> None:
         """Under a small threshold, a signal that is not sparse only creeps towards the answer."""
         count = len(self._measures)
-        if count % _WINDOW == 0 and 3 * _WINDOW <= count < self.options.maxiter:
+        first = _PATIENCE if self._noise is None else 3 * _WINDOW
+        if count % _WINDOW == 0 and first <= count < self.options.maxiter:
             earlier, lately = (
                 np.min(self._measures[end - _WINDOW // 2 : end], axis=0)
                 for end in (count // 2, count)

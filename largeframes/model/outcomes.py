@@ -61,8 +61,8 @@ NOT_FINITE = Outcome(
 _REMARK = " Note: "
 
 _SPAN_REMEDY = (
-    "x is one of many signals that fit. Add a regularizer, measure more coefficients, or "
-    "reduce the signal's dimension."
+    "x is one of many signals that fit. Add a regularizer or a prior, measure more coefficients, "
+    "or reduce the signal's dimension."
 )
 DOES_NOT_SPAN = Outcome(
     Status.NOT_A_FRAME,

@@ -153,6 +153,9 @@ class GaborFrame(FormOperator):
                 "is not a frame; use a smaller hop or a window without zeros"
             )
 
+    # A user's subclass may count on being given one vector at a time.
+    _matmat, _rmatmat = pylops.LinearOperator._matmat, pylops.LinearOperator._rmatmat
+
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         if self._real and np.iscomplexobj(x) and x.imag.any():
             message = "this GaborFrame is real and drops imaginary parts; give it a complex dtype"
