@@ -159,6 +159,10 @@ def reconstruct(
     operators = read_operators(frame, regularizer, preconditioner, prior, within)
     real, smooth = checks.precision(given.dtype), operators.penalties.is_smooth
     options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, smooth)
+    if accuracy is not None and not (smooth and quantization is None):
+        raise ValueError(
+            "accuracy needs an error estimate, which prior, within and quantization lack; use rtol"
+        )
     piecewise = saturation is not None or quantization is not None
     chosen = choose_method(
         method,
@@ -168,7 +172,7 @@ def reconstruct(
         relaxed=relaxation is not None,
         smooth=smooth,
     )
-    dtype = checks.working_dtype(given.dtype, operators.dtype)
+    dtype = operators.working_dtype(given.dtype)
     batch = max(1, given.size // operators.frame.shape[0])
     copied = batch > 1 or given.dtype != dtype or not given.flags.c_contiguous
     require_memory(

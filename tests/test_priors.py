@@ -254,6 +254,15 @@ def test_a_pyproximal_operator_alone_sees_the_callers_units(scale):
         assert relative_error(found.x, expected.x) < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_box_alone_stops_at_the_noise_level(seed):
+    rng = np.random.default_rng(seed)
+    T, x, noise = rng.random((60, 80)), np.abs(sparse(rng, 80, 20)), 0.01 * normal(rng, 60)
+    result = lf.reconstruct(T, T @ x + noise, within=(0, None), noise=norm(noise))
+    assert result.status is lf.Status.NOISE_LEVEL
+    assert norm(T @ (result.x - x) - noise) <= norm(noise)
+
+
 def test_a_complex_threshold_gives_exact_zeros_beside_another_prior():
     T, _, c = sensing(0, dtype=complex)
     plain = lf.reconstruct(T, c, prior=lf.Sparsity(0.1)).x
@@ -435,6 +444,7 @@ def test_a_wrong_adjoint_and_a_short_run_are_reported(prior):
         ("method", lambda: {"within": (0, 1), "method": "greedy"}),
         ("quantization", lambda: {"quantization": 1, "method": "chebyshev"}),
         ("preconditioner", lambda: {"within": (0, 1), "preconditioner": "diagonal"}),
+        ("accuracy", lambda: {"quantization": 1, "accuracy": 1e-3}),
         ("accuracy", lambda: {"within": (0, 1), "accuracy": 1e-3}),
     ],
 )

@@ -142,9 +142,8 @@ class Assessor:
         declared = self.method.options.noise
         if declared is None:
             return 0.0
-        return float(declared.flat[signal % declared.size]) * float(
-            self.problem.data.scales[signal]
-        )
+        scale = self.problem.data.scales[signal]
+        return float(declared.flat[signal % declared.size]) * float(scale)
 
 
 def _shortfall(estimate: Estimate, norm: float, accuracy: float) -> float:

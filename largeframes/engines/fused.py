@@ -1,6 +1,7 @@
 """The engine for a large DCT frame, whose vectors stay in the order of the tiles throughout."""
 
 from collections.abc import Iterable
+from itertools import cycle
 
 import numpy as np
 
@@ -53,23 +54,18 @@ class FusedEngine(LineEngine):
         self._read_diagonals(system)
         self.signal = np.zeros((self.batch, self._parts * system.cosine.shape[1]), self.dtype)
         self._gradient = np.zeros(self.signal.shape, self.dtype)
-        weights = [self.signal[0, :0]] if moved.weights is None else self._tiled(moved.weights)
-        self._vectors = [
-            self._allocate(signal, gradient, kinds, weights[row // self._parts % len(weights)])
-            for row, (signal, gradient, kinds) in enumerate(
-                zip(
-                    self._halves(self.signal),
-                    self._halves(self._gradient),
-                    self._tiled(self._interleaved(moved.kinds)),
-                    strict=True,
-                )
-            )
-        ]
+        self._vectors = list(map(self._allocate, *map(self._halves, (self.signal, self._gradient))))
+        self._attach("kinds", self._tiled(self._interleaved(moved.kinds)))
         if moved.half_steps is not None:
-            pairs = zip(
-                self._vectors, self._tiled(self._interleaved(moved.half_steps)), strict=True
-            )
-            self._vectors = [vectors._replace(widths=row) for vectors, row in pairs]
+            self._attach("widths", self._tiled(self._interleaved(moved.half_steps)))
+        if moved.weights is not None:  # one row may serve all signals, and serves both parts
+            rows = [row for row in self._tiled(moved.weights) for _ in range(self._parts)]
+            self._attach("weights", cycle(rows))
+
+    def _attach(self, name: str, rows: Iterable[np.ndarray]) -> None:
+        """Give each real signal's vectors their own of the `rows`."""
+        pairs = zip(self._vectors, rows, strict=False)
+        self._vectors = [vectors._replace(**{name: row}) for vectors, row in pairs]
 
     def _read_diagonals(self, system: CosineSystem) -> None:
         gains, self._phases = system.gains, None
@@ -107,17 +103,13 @@ class FusedEngine(LineEngine):
         """View rows in the caller's order, where the parts alternate, as real ones."""
         return [row[part :: self._parts] for row in rows for part in range(self._parts)]
 
-    def _allocate(
-        self, signal: np.ndarray, gradient: np.ndarray, kinds: np.ndarray, weights: np.ndarray
-    ) -> Vectors:
-        vectors = self._dct.vectors(signal)
-        return vectors._replace(
-            gradient=gradient,
-            direction=np.empty_like(signal),
-            deviation=aligned(len(kinds), self.dtype) if self.keeps_residual else vectors.change,
-            kinds=kinds,
-            weights=weights,
+    def _allocate(self, signal: np.ndarray, gradient: np.ndarray) -> Vectors:
+        vectors = self._dct.vectors(signal)._replace(
+            gradient=gradient, direction=np.empty_like(signal)
         )
+        if self.keeps_residual:
+            return vectors._replace(deviation=aligned(self._dct.slots, self.dtype))
+        return vectors
 
     def refresh(self, at_zero: bool = False) -> None:
         if not at_zero:
@@ -136,22 +128,19 @@ class FusedEngine(LineEngine):
 
     def take_penalties(self, penalties: Penalties, space: Space) -> None:
         super().take_penalties(penalties, space)
-        pairs = zip(self._vectors, self.point, strict=True)
-        self._vectors = [vectors._replace(point=row) for vectors, row in pairs]
+        self._attach("point", self.point)
 
     def aim_by_prox(
         self, steps: np.ndarray, thresholds: np.ndarray, momenta: np.ndarray
     ) -> Progress:
         self.applications += 1
         side, factors = self._dct.signal_side, self._prox_factors(steps, thresholds, momenta)
-        sums = np.transpose(
-            [
-                self._runner.run(
-                    side, SCATTER | PUSH, vectors, 0.0, self._diagonals, (self._shrinkage, own)
-                )
-                for vectors, own in zip(self._vectors, factors, strict=True)
-            ]
-        ).copy()
+        sums = np.empty((SUMS, self.batch))
+        for row, vectors in enumerate(self._vectors):
+            prox = self._shrinkage, factors[row]
+            sums[:, row] = self._runner.run(
+                side, SCATTER | PUSH, vectors, 0.0, self._diagonals, prox
+            )
         self._aim_coefficients(sums[:3])
         return Progress(*sums[3:])
 

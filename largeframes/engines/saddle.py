@@ -34,7 +34,7 @@ class Review(NamedTuple):
 
 
 class SaddleEngine(Engine):
-    """The box, and a threshold on the signal itself, are met exactly. Every other term has a dual."""
+    """The box and a threshold on the signal itself are met exactly. Other terms have duals."""
 
     def __init__(self, problem: Problem, noise: np.ndarray | None) -> None:
         super().__init__(problem.data)

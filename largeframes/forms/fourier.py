@@ -9,6 +9,7 @@ import scipy.fft
 from largeframes import checks
 from largeframes.forms.base import Form, Gram, SelfAdjoint, Stationary, spread_evenly
 from largeframes.forms.pointwise import Selection, listed, scaling
+from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier_plan import (

@@ -20,7 +20,7 @@ from largeframes.kernels.transforms.lines import Lines
 # What a pass does to each tile, in this order.
 PULL = 1  #: finish the transform that the other side began in the work array
 LOAD = 2  #: take the tile from `change` instead
-SCATTER = 4  #: turn the direction, and spread it over a tile of zeros
+SCATTER = 4  #: update the direction, and spread it over a tile of zeros
 GATHER = 8  #: collect the new gradient, and move the signal
 MASK = 16
 UPDATE = 32
@@ -84,9 +84,9 @@ def _piece(diagonals: Diagonals, vectors: Vectors, start: int) -> Diagonals:
     """Return the diagonals from `start` on."""
     (gains, penalty, inverse), size = diagonals, len(vectors.signal)
     return Diagonals(
-        gains[start if len(gains) == size else 0 :],
-        penalty[start if len(penalty) == size else 0 :],
-        inverse[start if len(inverse) == size else 0 :],
+        gains[shrinkage.span_start(gains, start, size) :],
+        penalty[shrinkage.span_start(penalty, start, size) :],
+        inverse[shrinkage.span_start(inverse, start, size) :],
     )
 
 
@@ -109,18 +109,11 @@ def _scatter(
     plain = len(diagonals.gains) == 0
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
-        direction, gradient, offsets = (
-            vectors.direction[own],
-            vectors.gradient[own],
-            vectors.offsets[own],
-        )
-        signal = vectors.signal[own]
+        signal, gradient = vectors.signal[own], vectors.gradient[own]
+        direction, offsets = vectors.direction[own], vectors.offsets[own]
         if len(prox_factors):
-            state, place = (
-                (signal, gradient, direction, vectors.point[own]),
-                (start, len(vectors.signal)),
-            )
-            shrinkage.aim(*state, prox, *place, prox_factors, sums[3:])
+            state = signal, gradient, direction, vectors.point[own]
+            shrinkage.aim(*state, prox, start, len(vectors.signal), prox_factors, sums[3:])
             slope += spans.dot(direction, gradient) if plain else 0.0
         elif plain:
             slope += spans.update_direction(direction, gradient, momentum)
@@ -215,13 +208,13 @@ def run_pass(
     """Do `actions` to some row or column tiles. `factor` is the momentum or the step.
 
     `fields` holds those of the lines, the other tables, the vectors, the diagonals and the
-    shrinkage, and then the factors of a proximal step if this is one. numba
-    takes longer to recognise a named tuple than to run a small pass.
+    shrinkage, and then the factors of a proximal step if this is one. numba takes longer to
+    recognise a named tuple than to run a small pass.
     """
     begin(previous_claims)
     tables = Tables(Lines(*fields[0]), *fields[1])
     vectors, diagonals = Vectors(*fields[2]), Diagonals(*fields[3])
-    done = 0
+    prox, piece, done = shrinkage.Shrinkage(*fields[4]), scratch[-PIECE:], 0
     for turn in range(len(sums)):
         index = claim(claims, first, last, turn)
         if index < 0:
@@ -238,20 +231,10 @@ def run_pass(
         if actions & LOAD and not in_rows:
             _copy(tile, vectors.change[own])
         if actions & SCATTER:
-            _scatter(
-                vectors,
-                diagonals,
-                index,
-                tile,
-                scratch[-PIECE:],
-                factor,
-                shrinkage.Shrinkage(*fields[4]),
-                fields[5],
-                sums[index],
-            )
+            _scatter(vectors, diagonals, index, tile, piece, factor, prox, fields[5], sums[index])
         if actions & GATHER:
             recur = actions & RECUR != 0
-            _gather(vectors, diagonals, index, tile, scratch[-PIECE:], factor, recur, sums[index])
+            _gather(vectors, diagonals, index, tile, piece, factor, recur, sums[index])
         if actions & MASK:
             sums[index, 0] = spans.mask(tile, vectors.kinds[own])
         if actions & UPDATE:

@@ -32,7 +32,7 @@ class Progress(NamedTuple):
 
 
 @helper
-def _at(values: np.ndarray, start: int, size: int) -> int:
+def span_start(values: np.ndarray, start: int, size: int) -> int:
     """Return where a span's values begin, which for a repeated constant is at 0."""
     return start if len(values) == size else 0
 
@@ -64,10 +64,10 @@ def shrink(
     `factors` holds the step, the threshold, the scale of the box, the momentum, and whether
     neighbouring values are the parts of a complex one.
     """
-    weights = shrinkage.weights[_at(shrinkage.weights, start, size) :]
+    weights = shrinkage.weights[span_start(shrinkage.weights, start, size) :]
     lower, upper = (
-        shrinkage.lower[_at(shrinkage.lower, start, size) :],
-        shrinkage.upper[_at(shrinkage.upper, start, size) :],
+        shrinkage.lower[span_start(shrinkage.lower, start, size) :],
+        shrinkage.upper[span_start(shrinkage.upper, start, size) :],
     )
     step, threshold, scale = factors[0], factors[0] * factors[1], factors[2]
     if not factors[4]:
@@ -140,7 +140,7 @@ def aim(
         signal,
         point,
         direction,
-        shrinkage.weights[_at(shrinkage.weights, start, size) :],
+        shrinkage.weights[span_start(shrinkage.weights, start, size) :],
         factors,
         sums,
     )
@@ -198,10 +198,10 @@ def _reflect(
     for unit in range(first, last):
         row, own, _ = chunk(unit, sums)
         y, out, start, new = signal[row][own], pull[row][own], anchor[row][own], point[row][own]
-        cut, step = weights[row][_at(weights[row], own.start, size) :], steps[row]
+        cut, step = weights[row][span_start(weights[row], own.start, size) :], steps[row]
         low, high = (
-            lower[row][_at(lower[row], own.start, size) :],
-            upper[row][_at(upper[row], own.start, size) :],
+            lower[row][span_start(lower[row], own.start, size) :],
+            upper[row][span_start(upper[row], own.start, size) :],
         )
         of_new, of_old, of_anchor = mix[row, 0], mix[row, 1], mix[row, 2]
         if step == 0:
@@ -276,7 +276,7 @@ def _confine(
         row, own, _ = chunk(unit, sums)
         span, limits, scale = (
             values[row][own],
-            radii[_at(radii, own.start, values.shape[1]) :],
+            radii[span_start(radii, own.start, values.shape[1]) :],
             scales[row],
         )
         if not paired:

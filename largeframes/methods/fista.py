@@ -3,9 +3,8 @@
     x⁺ = prox(y + g / L)
     y  = x⁺ + k / (k + 3) · (x⁺ - x)
 
-``L`` is the greatest curvature that the iteration has met. A threshold starts high and falls, which
-keeps the iterates sparse. If the data are a constraint, it is steered until the misfit is right.
-Where that stalls, the primal-dual method takes over.
+``L`` is the greatest curvature that the iteration has met. `thresholds.py` says how a threshold
+changes on the way. Where that stalls, the primal-dual method takes over.
 """
 
 import numpy as np
@@ -16,7 +15,8 @@ from largeframes.kernels.shrinkage import Progress
 from largeframes.methods.base import Method, Signals, Spectrum
 from largeframes.methods.line import check_adjoint
 from largeframes.methods.primal_dual import PrimalDual
-from largeframes.methods.proximal import IMPOSSIBLE, ProximalMethod, share
+from largeframes.methods.proximal import ProximalMethod, share
+from largeframes.methods.thresholds import SteeredThreshold, Threshold
 from largeframes.model import outcomes
 from largeframes.model.options import PRIOR_RTOL, Options
 from largeframes.model.outcomes import Outcome
@@ -28,15 +28,6 @@ _MARGIN = 1.1
 #: The signal is taken to be at least this share of its norm away from the answer. The second is
 #: for the lasso, whose support is wanted as well as its objective.
 _LEAST_DISTANCE, _LASSO_DISTANCE = 0.02, 0.2
-
-#: The most that the logarithm of the threshold changes in one iteration.
-_PACE = 0.2
-
-#: It waits until the force left on the signal is below this multiple of what the change would add.
-_SETTLED = 1.0
-
-#: Exact data count as met at this share of their norm, by the bytes per number that they came in.
-_EXACT = {4: 1e-6, 8: 3e-8}
 
 #: After this many iterations it seeks no more digits, in the signal or in exact data, than the
 #: objective requires.
@@ -66,54 +57,45 @@ class Fista(ProximalMethod):
                 self._curvature > 0, self._curvature, spectrum.largest() or 1
             )
         self._count, self._travelled = engine.zeros, [engine.zeros]
-        self._threshold = np.ones(engine.batch)  # as a multiple of the prior's own
-        self._noise = engine.data.scaled_noise(options.noise) if penalties.constrained else None
-        if penalties.norms:
-            self._start_threshold(float(penalties.norms[0].weights.max()))
-
-    def _start_threshold(self, weight: float) -> None:
-        engine = self.engine
-        typical = self._first_force / np.sqrt(engine.signal.shape[1])
-        silencing = engine.largest_gradient() / (weight * engine.data.scales)
-        if self._noise is None:
-            self._threshold = np.maximum(silencing, 1)
-            return
-        self._threshold = np.maximum(silencing, 0.1 * typical / engine.data.scales)
-        self._threshold[self._threshold == 0] = 1
-        self._gain, self._last_mismatch = np.ones(engine.batch), engine.zeros
-        lower, upper = engine.penalties.limits
-        nearest = np.abs(np.clip(0, lower, upper))
-        self._least_norm = nearest.mean() * engine.signal.shape[1] * engine.data.scales
+        self._steered = SteeredThreshold(engine, options) if penalties.constrained else None
+        self._threshold = self._steered or Threshold(engine)
+        self._open = np.ones(engine.batch, bool)
 
     @property
     def weight(self) -> np.ndarray | None:
-        return None if self._noise is None else np.where(self._noise > 0, self._threshold, 0)
+        steered = self._steered
+        return None if steered is None else np.where(steered.noise > 0, steered.multiple, 0)
 
     @property
     def eager(self) -> np.ndarray | bool:
         if len(self._measures) > _PATIENCE:
             return False
-        return super().eager & (True if self._noise is None else self._noise > 0)
+        return super().eager & (self._steered is None or self._steered.noise > 0)
 
     def step(self, signals: Signals) -> np.ndarray:
         if len(self._measures) == 1:  # the engine is still aimed along the gradient
             check_adjoint(self.engine, signals)
-        steps = np.where(signals.moving, 1 / self._curvature, 0)
+        curvature = self._curvature
+        steps = np.where(signals.moving, 1 / curvature, 0)
         progress = self._advance(steps, self._count / (self._count + 3))
         self._count = np.where(progress.against > 0, 0, self._count + 1)
         self._travelled.append(self._travelled[-1] + np.sqrt(progress.moved))
-        force = np.sqrt(progress.pulled) * ratio(np.ones(len(steps)), steps)
+        force = np.sqrt(progress.pulled) * curvature
         self._record(signals, self._measure(progress, force))
         if self.engine.penalties.norms:
-            self._steer(signals, progress, force)
+            unfinished = signals.moving & (self._measures[-1] > self.options.rtol)
+            self._threshold.update(progress, force, unfinished)
             self._give_up_if_drifting(signals)
-        self._stepped = signals.open.copy()
+        if self._steered:
+            self._steered.hurried = len(self._measures) > _PATIENCE
+            signals.close(self._steered.is_impossible(curvature), outcomes.IMPOSSIBLE)
+        self._open = signals.open.copy()
         return steps
 
     def _give_up_if_drifting(self, signals: Signals) -> None:
         """Under a small threshold, a signal that is not sparse only creeps towards the answer."""
         count = len(self._measures)
-        first = _PATIENCE if self._noise is None else 3 * _WINDOW
+        first = 3 * _WINDOW if self._steered else _PATIENCE
         if count % _WINDOW == 0 and first <= count < self.options.maxiter:
             earlier, lately = (
                 np.min(self._measures[end - _WINDOW // 2 : end], axis=0)
@@ -126,7 +108,7 @@ class Fista(ProximalMethod):
 
     def _advance(self, steps: np.ndarray, momenta: np.ndarray) -> Progress:
         engine = self.engine
-        progress = engine.aim_by_prox(steps, self._threshold * engine.data.scales, momenta)
+        progress = engine.aim_by_prox(steps, self._threshold.scaled, momenta)
         engine.advance(1.0 * (steps > 0))
         met = ratio(engine.curvature, progress.direction)
         self._curvature = np.where(met > 1.001 * self._curvature, _MARGIN * met, self._curvature)
@@ -136,70 +118,25 @@ class Fista(ProximalMethod):
         engine, curvature = self.engine, self._curvature
         engine.signal[:] = engine.point
         engine.refresh()
-        progress = self._advance(np.where(self._stepped, 1 / curvature, 0), engine.zeros)
+        progress = self._advance(np.where(self._open, 1 / curvature, 0), engine.zeros)
         self._count = engine.zeros
         measure = self._measure(progress, np.sqrt(progress.pulled) * curvature)
-        self._measures[-1] = np.where(self._stepped, measure, self._measures[-1])
+        self._measures[-1] = np.where(self._open, measure, self._measures[-1])
 
     def _measure(self, progress: Progress, force: np.ndarray) -> np.ndarray:
-        engine, travelled = self.engine, self._travelled
-        lately = travelled[-1] - travelled[len(travelled) // 2]
-        size = np.sqrt(progress.size)
+        engine, size = self.engine, np.sqrt(progress.size)
         force = np.maximum(force - 2 * engine.eps * self._curvature * size, 0)  # less round-off
-        least = (
-            _LASSO_DISTANCE if engine.penalties.norms and self._noise is None else _LEAST_DISTANCE
-        )
-        excess = force * (np.minimum(lately, size) + least * size)
-        excess = np.where(size > 0, excess, force * np.sqrt(progress.pulled))
-        prior = self._threshold * engine.data.scales * progress.norm
-        if self._noise is None:
-            vanished = share(force, self._first_force) / _VANISHED[engine.dtype.itemsize]
-            measure = share(excess, np.maximum(engine.objective, 0) / 2 + prior)
-            return np.minimum(measure, vanished * PRIOR_RTOL) + np.log(self._threshold)
-        mismatch = self._mismatch(progress)
-        slack = np.where(self._is_least(progress), 0, np.abs(engine.misfit - self._noise**2))
-        return share(excess + slack, prior) + np.clip(mismatch, 0, 1)
+        excess = force * np.where(size > 0, self._distance(size), np.sqrt(progress.pulled))
+        if self._steered:
+            return self._steered.measure(progress, excess)
+        objective = np.maximum(engine.objective, 0) / 2 + self._threshold.scaled * progress.norm
+        # An objective whose least value is 0 can only be judged by the force.
+        vanished = share(force, self._first_force) / _VANISHED[engine.dtype.itemsize]
+        measure = np.minimum(share(excess, objective), vanished * PRIOR_RTOL)
+        return measure + np.log(self._threshold.multiple)
 
-    def _is_least(self, progress: Progress) -> np.ndarray:
-        """Return where the data are met by a signal with the least prior that the box allows."""
-        assert self._noise is not None
-        at_least = progress.norm <= self._least_norm * (1 + 1e-12)
-        return at_least & (self.engine.misfit <= self._noise**2)
-
-    def _mismatch(self, progress: Progress) -> np.ndarray:
-        """Return the logarithm of the factor by which ``‖r‖`` should fall, or rise if negative."""
-        engine, noise = self.engine, self._noise
-        assert noise is not None
-        least = _EXACT[self.options.precision] * np.sqrt(engine.misfit_at_zero)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            mismatch = np.nan_to_num(np.log(np.sqrt(engine.misfit) / np.maximum(noise, least)))
-        prior = self._threshold * engine.data.scales * progress.norm
-        enough = (len(self._measures) > _PATIENCE) & (engine.misfit < self.options.rtol / 3 * prior)
-        met = (noise <= least) & ((mismatch < 0) | enough)
-        return np.where(met | self._is_least(progress), 0, np.clip(mismatch, -10, 10))
-
-    def _steer(self, signals: Signals, progress: Progress, force: np.ndarray) -> None:
-        """Change the threshold of the signals that have settled to it."""
-        engine = self.engine
-        if self._noise is None:
-            change = np.minimum(np.log(self._threshold), _PACE)
-        else:
-            mismatch = self._mismatch(progress)
-            change = np.clip(self._gain * mismatch, -_PACE, _PACE)
-            change = np.where((self._noise == 0) & (mismatch > 0), _PACE, change)
-        pull = self._threshold * engine.data.scales * np.sqrt(progress.support)
-        wanted = np.abs(change) if self._noise is not None else _PACE
-        settled = signals.moving & (force <= _SETTLED * wanted * pull)
-        settled &= self._measures[-1] > self.options.rtol
-        self._threshold = self._threshold * np.exp(-change * settled)
-        if self._noise is None:
-            self._threshold = np.where(self._threshold < 1 + 1e-9, 1, self._threshold)
-            return
-        # The misfit can depend weakly on the threshold, which must then change by more.
-        slow = mismatch * self._last_mismatch > 0.5 * self._last_mismatch**2
-        gain = np.clip(self._gain * np.where(slow & (np.abs(change) < _PACE), 1.5, 0.5), 1, 1e4)
-        self._gain = np.where(settled & (np.abs(change) < _PACE), gain, self._gain)
-        self._last_mismatch = np.where(settled, mismatch, self._last_mismatch)
-        most = self._threshold * engine.data.scales * np.sqrt(engine.signal.shape[1])
-        stuck = most < IMPOSSIBLE * np.sqrt(self._curvature * np.maximum(engine.misfit, 0))
-        signals.close(settled & stuck & (mismatch > 0), outcomes.IMPOSSIBLE)
+    def _distance(self, size: np.ndarray) -> np.ndarray:
+        """Return a guess of how far signals of this norm are from the answer."""
+        lately = self._travelled[-1] - self._travelled[len(self._travelled) // 2]
+        is_lasso = self.engine.penalties.norms and not self._steered
+        return np.minimum(lately, size) + (_LASSO_DISTANCE if is_lasso else _LEAST_DISTANCE) * size

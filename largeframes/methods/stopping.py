@@ -36,6 +36,7 @@ class StoppingRules:
         self._noise = None
         if options.noise is not None and method.stops_at_noise:
             self._noise = engine.data.scaled_noise(options.noise) ** 2
+        self._arrived = np.zeros(engine.batch, bool)  # by their optimality, not by the noise
         self._last_fresh = np.full(engine.batch, np.inf)
         self._watched: list[tuple[np.ndarray, np.ndarray]] = []
         self._best: np.ndarray | None = None  # the least optimality and objective before those
@@ -46,6 +47,7 @@ class StoppingRules:
         signals = self._signals
         if self._shortfalls:
             self._tighten(signals.moving & ~self._short_of(self._trigger), fresh=False)
+        self._arrived |= signals.moving & ~(self._method.optimality > self._trigger)
         # NaN waits too, for `confirm` to end it.
         signals.moving &= self._short_of(self._trigger) | self._method.eager
         if self._tolerant:
@@ -94,7 +96,7 @@ class StoppingRules:
             signals.close(self._engine.misfit <= self._noise, outcomes.NOISE_LEVEL)
         if self._tolerant and not start and np.count_nonzero(signals.open):
             # The recurrence had drifted. Ask it for a factor of 4, and give up without a true 2.
-            waited = ~signals.moving
+            waited, self._arrived = self._arrived & ~signals.moving, np.zeros_like(self._arrived)
             signals.close(waited & (optimality > self._last_fresh / 4), outcomes.STALLED)
             self._last_fresh = np.where(waited, optimality, self._last_fresh)
             self._trigger = np.minimum(self._trigger, optimality / 16)

@@ -28,6 +28,12 @@ class Operators:
     preconditioner: Form | None = None
     preconditioner_name: str | None = None  #: of one that is to be built once the data is known
 
+    def working_dtype(self, given: np.dtype) -> np.dtype:
+        """Return the dtype in which coefficients of the `given` one are worked on."""
+        dtype = checks.working_dtype(given, self.dtype)
+        # The weight that meets a constraint can be too small for single precision.
+        return np.result_type(dtype, float) if self.penalties.constrained else dtype
+
 
 def read_operators(
     frame: Any,

@@ -45,10 +45,6 @@ def read_options(
         relaxation = checks.number("relaxation", relaxation, positive=True)
     polishes = rtol is None and not smooth
     if accuracy is not None:
-        if not smooth:
-            raise ValueError(
-                "accuracy needs an error estimate that prior and within lack; use rtol"
-            )
         if rtol is not None:
             raise ValueError("accuracy takes the place of rtol; give only one of them")
         accuracy = checks.number("accuracy", accuracy, positive=True)

@@ -68,10 +68,7 @@ def read_request(
         masks.append(erased_rows(erased, dimsd, len(values)))
     if np.ma.is_masked(coefficients):
         masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd)[0])
-    dtype = checks.working_dtype(values.dtype, operators.dtype)
-    precision = checks.precision(dtype)
-    if operators.penalties.constrained:  # its weight can be too small for single precision
-        dtype = np.result_type(dtype, float)
+    dtype, precision = operators.working_dtype(values.dtype), checks.precision(values.dtype)
     weights = read_amounts("weights", weights, values, dimsd, checks.precision(dtype))
     steps = read_amounts("quantization", quantization, values, dimsd, checks.precision(dtype))
 
