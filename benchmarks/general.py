@@ -1,4 +1,4 @@
-"""Other people's operators: the cost of an iteration, and of a batch."""
+"""The general engine on a sparse matrix: the cost of an iteration, and of a batch."""
 
 from functools import partial
 
@@ -32,23 +32,20 @@ def _ours(frame, c):
 
 
 def general(quick: bool):
-    rng, side = np.random.default_rng(0), 256 if quick else 1024
-    blur = np.outer(np.hanning(9), np.hanning(9)) / 16
-    matrix = ct_matrix(side // 4, 180)
-    operators = {
-        f"convolution, {side} × {side}": pylops.signalprocessing.Convolve2D(
-            (side, side), blur, offset=(4, 4)
-        ),
-        f"sparse CT matrix, {side // 4} × {side // 4} pixels": pylops.MatrixMult(matrix),
+    rng, side = np.random.default_rng(0), 64 if quick else 256
+    matrix = ct_matrix(side, 180)
+    T, c, zeros = (
+        pylops.MatrixMult(matrix),
+        matrix @ rng.standard_normal(side**2),
+        np.zeros(side**2),
+    )
+    contestants = {
+        "ours": partial(_ours, T, c),
+        "PyLops cgls": partial(cgls, T, c, x0=zeros, niter=_ITERATIONS, tol=0),
     }
-    for name, T in operators.items():
-        c, zeros = T.matvec(rng.standard_normal(T.shape[1])), np.zeros(T.shape[1])
-        contestants = {
-            "ours": partial(_ours, T, c),
-            "PyLops cgls": partial(cgls, T, c, x0=zeros, niter=_ITERATIONS, tol=0),
-        }
-        contestants["ours"]()
-        yield against(f"{name}, {_ITERATIONS} iterations", race(contestants, 7), 1)
+    contestants["ours"]()
+    name = f"sparse CT matrix, {side} × {side} pixels, {_ITERATIONS} iterations"
+    yield against(name, race(contestants, 7), 1)
     batch = matrix @ rng.standard_normal((matrix.shape[1], 16))
     contestants = {
         "ours": partial(_ours, matrix, batch),

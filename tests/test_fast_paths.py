@@ -30,24 +30,10 @@ def damaged(shape, type=2, dtype=float, batch=(), seed=0):
     return frame, x, c, rng.random(c.shape) < 0.05
 
 
-@pytest.fixture
-def paths(monkeypatch):
-    """The names of the engines that `reconstruct` builds."""
-    seen, build = [], solve.build_engine
-
-    def recording(*args):
-        engine = build(*args)
-        seen.append(engine.path.split(":")[0])
-        return engine
-
-    monkeypatch.setattr(solve, "build_engine", recording)
-    return seen
-
-
 @pytest.mark.parametrize("shape", FUSED + OTHER, ids=str)
 @pytest.mark.parametrize("type", [2, 3])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_two_steps_agree_with_scipy_fft(shape, type, dtype, paths):
+def test_two_steps_agree_with_scipy_fft(shape, type, dtype):
     frame, _, c, erased = damaged(shape, type, dtype)
     spread = np.zeros(frame.shape[0])
 
@@ -56,10 +42,10 @@ def test_two_steps_agree_with_scipy_fft(shape, type, dtype, paths):
 
     first = spread[frame.support] = synthesis(c.astype(float))
     second = first + synthesis(c - scipy.fft.dctn(spread.reshape(c.shape), type, norm="ortho"))
-    ys, _ = iterates(frame, c, 2, erased=erased, method="classical", relaxation=1)
+    ys, result = iterates(frame, c, 2, erased=erased, method="classical", relaxation=1)
     assert ys.dtype == dtype
     assert relative_error(ys, np.array([first, second])) < 10 * np.finfo(dtype).eps
-    assert (paths == ["fused"]) == (shape in FUSED)
+    assert (result.path == "fused") == (shape in FUSED)
 
 
 @pytest.mark.parametrize("shape", [2**14, (60, 80), 5003, 360], ids=str)
@@ -96,12 +82,13 @@ def test_any_smooth_shape_agrees_with_the_general_path(primes, split, third):
     assert_allclose(fast, general, atol=1e-12)
 
 
-def test_the_path_is_chosen_automatically(paths):
+def test_the_path_is_chosen_automatically():
     frame, _, c, erased = damaged(2**13)
     direct = lf.reconstruct(frame, c, erased=erased)
     product = lf.reconstruct(lf.ErasureMask(erased) @ frame, np.where(erased, np.nan, c))
-    lf.reconstruct(opaque(frame), c)
-    lf.reconstruct(lf.DCTFrame(4099, [1, 2]), np.ones(4099))
+    hidden = lf.reconstruct(opaque(frame), c)
+    prime = lf.reconstruct(lf.DCTFrame(4099, [1, 2]), np.ones(4099))
+    paths = [each.path.split(":")[0] for each in (direct, product, hidden, prime)]
     assert paths == ["fused", "fused", "general", "toeplitz"]
     assert_array_equal(direct.x, product.x)
 

@@ -116,19 +116,15 @@ class SaddleEngine(Engine):
         for dual in self.duals[1:]:
             dual.pull(self._pull, self._spare)
 
+    def _reflect(
+        self, anchor: np.ndarray, point: np.ndarray, steps: np.ndarray, mix: np.ndarray
+    ) -> None:
+        reflect(self.signal, self._pull, anchor, point, self._shrinkage, steps, mix, self._paired)
+
     def step(self, primal: np.ndarray, dual_steps: np.ndarray, mix: np.ndarray) -> None:
         """Take a step, and make every variable the `mix` of its result, itself and its anchor."""
         self._gather_pull()
-        reflect(
-            self.signal,
-            self._pull,
-            self._anchor,
-            self.point,
-            self._shrinkage,
-            primal,
-            mix,
-            self._paired,
-        )
+        self._reflect(self._anchor, self.point, primal, mix)
         self.applications += self.fit is not None
         for dual, steps in zip(self.duals, dual_steps, strict=True):
             dual.ascend(self._pull, steps, mix)
@@ -139,25 +135,15 @@ class SaddleEngine(Engine):
         duals_moved = [rows.distance(dual.dual, dual.anchor) for dual in self.duals]
         self._gather_pull()
         keep = np.tile([0.0, 1.0, 0.0], (self.batch, 1))
-        reflect(
-            self.signal,
-            self._pull,
-            self.point,
-            self._anchor,
-            self._shrinkage,
-            primal,
-            keep,
-            self._paired,
-        )
+        self._reflect(self.point, self._anchor, primal, keep)  # a trial step, into the anchor
         imbalance = np.sqrt(rows.distance(self._anchor, self.point)) / primal
         self._anchor[:] = self.point
         for dual in self.duals:
             dual.anchor[:] = dual.dual
         value, gap = np.sum([dual.standing(self.point) for dual in self.duals], axis=0)
         if self._weights.any():
-            value += (np.abs(self._space.values(self.point)) * self._weights).sum(
-                axis=1
-            ) * self.data.scales
+            moduli = np.abs(self._space.values(self.point))
+            value += (moduli * self._weights).sum(axis=1) * self.data.scales
         if self.fit:
             self.misfit, self.applications = self.fit.last_misfit, self.applications + 1
         self.objective = value
