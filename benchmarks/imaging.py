@@ -81,7 +81,7 @@ def deblurring(quick: bool):
     # Its gradients follow from theirs, as those of MINRES do from those of CG.
     least = np.cumsum(plain.residuals**-2.0) ** -0.5
     contestants["SciPy lsmr"] = partial(peers["SciPy lsmr"], int(np.argmax(least <= _RTOL)))
-    yield against(f"{name}, to rtol {_RTOL:g}", race(contestants, 1), None if quick else 8)
+    yield against(f"{name}, to rtol {_RTOL:g}", race(contestants, 3), None if quick else 8)
 
 
 def _coils(side: int, count: int = 8) -> list[np.ndarray]:

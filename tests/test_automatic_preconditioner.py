@@ -78,12 +78,14 @@ def test_a_circulant_evens_out_uneven_sampling(shape):
         (Convolve1D(87, np.hanning(8), 2), None),
         (Convolve1D(11, np.hanning(11) * np.exp(1j * np.arange(11)), 5, dtype=complex), 0.01),
         (Convolve2D((7, 9), np.ones((3, 4)), (1, 1)), 0.01 * pylops.Laplacian((7, 9))),
+        (Convolve2D((19, 11), np.tri(3, 2), (1, 1)), None),
+        (Convolve1D(87, np.hanning(8), 2, dtype=complex), None),
         (lf.FourierFrame(np.random.default_rng(0).random(60) / 2, 23), None),
     ],
 )
 def test_the_inverse_symbol_is_positive_definite(frame, regularizer):
     operators = read_operators(frame, regularizer, "auto")
-    inverse = read_request(operators, np.ones(frame.shape[0])).problem.preconditioner
+    inverse = read_request(operators, np.ones(frame.shape[0], frame.dtype)).problem.preconditioner
     matrix = np.empty(inverse.shape)
     inverse.forward(np.eye(len(matrix)), matrix)
     assert inverse.form.transforms == ("FFT",)

@@ -150,17 +150,17 @@ class Convolution(_Filter):
             for axis, length in enumerate(lengths)
         )
         plan = fourier_plan(grid, axes, checks.precision(dtype))
-        inlet = plan.sample_places(*(_embedded(part, grid) for part in inlets))
+        inlet = plan.sample_places(*(embedded(part, grid) for part in inlets))
         outlet = inlet
         if outlets is not inlets:
-            outlet = plan.sample_places(*(_embedded(part, grid) for part in outlets))
+            outlet = plan.sample_places(*(embedded(part, grid) for part in outlets))
         return plan, Route(inlet, self._symbol(plan, axes), outlet)
 
     def _symbol(self, plan: FourierPlan, axes: tuple[int, ...]) -> np.ndarray:
         numbers, shifts = 2 * indices(self.kernel.shape), [-(n // 2) for n in self.kernel.shape]
         sides = [length if axis in axes else 1 for axis, length in enumerate(plan.grid)]
         # A kernel longer than the circle cannot occur, as it reaches less far than the samples.
-        real = np.roll(_embedded(numbers, sides, 2 * NOWHERE), shifts, range(numbers.ndim))
+        real = np.roll(embedded(numbers, sides, 2 * NOWHERE), shifts, range(numbers.ndim))
         real = np.broadcast_to(real, plan.grid)
         values = np.ascontiguousarray(self.kernel, checks.with_field(plan.real, True))
         return plan.symbol(values.view(plan.real).ravel(), plan.sample_places(real, real + 1))
@@ -193,7 +193,8 @@ def _in_halves(
     return inlets, outlets, [*lengths[:axis], halved[axis], *lengths[axis + 1 :]]
 
 
-def _embedded(numbers: np.ndarray, grid: Sequence[int], padding: int = NOWHERE) -> np.ndarray:
+def embedded(numbers: np.ndarray, grid: Sequence[int], padding: int = NOWHERE) -> np.ndarray:
+    """Return `numbers` in the first corner of a larger `grid`."""
     result = np.full(grid, padding, numbers.dtype)
     result[tuple(map(slice, numbers.shape))] = numbers
     return result

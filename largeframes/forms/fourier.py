@@ -7,9 +7,8 @@ import numpy as np
 import scipy.fft
 
 from largeframes import checks
-from largeframes.forms.base import Form, Gram, SelfAdjoint, Stationary, spread_evenly
+from largeframes.forms.base import Form, Gram, SelfAdjoint, spread_evenly
 from largeframes.forms.pointwise import Selection, listed, scaling
-from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier_plan import (
@@ -19,13 +18,6 @@ from largeframes.kernels.transforms.fourier_plan import (
     index_dtype,
 )
 from largeframes.kernels.transforms.places import NOWHERE, Places
-
-#: The larger of these shares is added to a symbol before it is inverted. Edges and erasures leak
-#: into the frequencies where it is small, so inverting it fully there does harm.
-_OF_MEAN, _OF_PEAK = 0.03, 0.001
-
-#: A symbol that spans less than this factor saves fewer iterations than its transforms cost.
-_WORTHWHILE = 20
 
 
 class Fourier(Form):
@@ -142,43 +134,6 @@ def _places(plan: FourierPlan, inner: Selection, is_complex: bool) -> Places:
     if is_complex:
         return plan.sample_places(2 * entries, 2 * entries + 1)
     return plan.sample_places(entries, np.full_like(entries, NOWHERE))
-
-
-def inverse_symbol(stationary: Stationary) -> Form | None:
-    """Return a positive definite inverse of the circulant near a convolution, if it is worth it.
-
-    A short kernel gets a circle on which the ends of the grid stay apart. A long one is tapered
-    to fit, which gives T. Chan's optimal circulant (1988).
-    """
-    if not jit.ENABLED:
-        return None
-    grid, lags = stationary
-    circle = []
-    for axis, length in enumerate(grid):
-        reach = lags.shape[axis] // 2
-        offsets = np.arange(-reach, reach + 1).reshape(-1, *[1] * (len(grid) - 1 - axis))
-        is_long = 2 * reach >= length
-        if is_long:
-            lags = lags * np.maximum(1 - np.abs(offsets) / length, 0)
-        circle.append(scipy.fft.next_fast_len(length + reach * (not is_long), real=True))
-        lags = _wrapped(lags, axis, circle[-1])
-    symbol = np.maximum(scipy.fft.fftn(lags, workers=threads_for(lags.size)).real, 0)
-    symbol += max(_OF_MEAN * symbol.mean(), _OF_PEAK * symbol.max())
-    if not symbol.max() > _WORTHWHILE * symbol.min():
-        return None
-    rows = np.arange(symbol.size).reshape(circle)[tuple(map(slice, grid))].ravel()
-    padding = Selection((symbol.size, len(rows)), rows, distinct=True)
-    return Circulant(Fourier(tuple(circle), tuple(range(len(grid)))), [(1 / symbol, padding)])
-
-
-def _wrapped(lags: np.ndarray, axis: int, length: int) -> np.ndarray:
-    """Return centred `lags` wound round a circle along one axis, with lag 0 first."""
-    lags = np.moveaxis(lags, axis, 0)
-    result, reach = np.zeros((length, *lags.shape[1:]), lags.dtype), len(lags) // 2
-    used = min(reach, length - 1)
-    result[: used + 1] = lags[reach : reach + used + 1]
-    result[length - used :] += lags[reach - used : reach]
-    return np.moveaxis(result, 0, axis)
 
 
 def written(form: Form, values: np.ndarray, adjoint: bool) -> np.ndarray:

@@ -131,9 +131,16 @@ class _Multiplier(SelfAdjoint):
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         x = self._gabor.signals(x)
-        plan, result = self._gabor.plan(x.dtype), np.empty_like(x)
-        if x.dtype not in self._tiled:
-            self._tiled[x.dtype] = plan.tiled_weights(self._weights)
-        for source, target in zip(x, result, strict=True):
-            plan.filter(source, self._tiled[x.dtype], target)
+        result = np.empty_like(x)
+        self.write(x, result)
         return result
+
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        if (source.dtype.kind == "f") != self._gabor.real:
+            return False
+        plan = self._gabor.plan(source.dtype)
+        if source.dtype not in self._tiled:
+            self._tiled[source.dtype] = plan.tiled_weights(self._weights)
+        for row, out in zip(source, target, strict=True):
+            plan.filter(row, self._tiled[source.dtype], out)
+        return True

@@ -8,7 +8,7 @@ from largeframes import checks
 from largeframes.forms.base import ONE, Form
 from largeframes.forms.compose import stationary_sum
 from largeframes.forms.foreign import Explicit
-from largeframes.forms.fourier import inverse_symbol
+from largeframes.forms.inverse_symbol import inverse_symbol
 from largeframes.forms.pointwise import Selection, listed
 from largeframes.kernels.spans import EXACT
 from largeframes.model.problem import Problem
