@@ -53,7 +53,7 @@ def draw(rows, path: Path) -> None:
         )
     ax.set(
         xscale="log",
-        xlim=(0.7, 2 * max(row.figure for row in rows)),
+        xlim=(0.7 * min(1, *(row.figure for row in rows)), 2 * max(row.figure for row in rows)),
         xlabel="times faster than the peer",
     )
     ax.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
