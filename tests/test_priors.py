@@ -6,6 +6,7 @@ import pyproximal
 import pytest
 import scipy.fft
 import scipy.optimize
+import scipy.sparse
 import skimage
 from helpers import intervals, iterates, misfit, normal, opaque, quietly, relative_error
 from numpy.linalg import norm
@@ -370,7 +371,11 @@ def test_quantised_values_are_intervals(method, n):
         {"prior": lf.Sparsity()},
         {"prior": lf.Sparsity(), "noise": 1.0, "within": (-1, None), "saturation": 0.5},
         {"prior": [lf.Sparsity(np.linspace(0, 0.1, 4500)), lf.Tikhonov(0.1)], "quantization": 0.1},
-        {"within": (np.linspace(-1, 0, 4500), 0.5), "x0": np.ones(4500)},
+        {
+            "prior": lf.Sparsity(0.01),
+            "within": (np.linspace(-1, 0, 4500), 0.5),
+            "x0": np.ones(4500),
+        },
     ],
 )
 def test_thresholds_and_boxes_run_fused(options):
@@ -380,6 +385,41 @@ def test_thresholds_and_boxes_run_fused(options):
     (fast, result), (slow, _) = (iterates(T, c, 25, **options) for T in (frame, opaque(frame)))
     assert result.path == "fused"
     assert_allclose(fast, slow, atol=1e-10)
+
+
+@pytest.mark.parametrize("saturation", [None, 0.8])
+def test_a_box_alone_has_one_answer_on_the_fused_and_the_general_path(saturation):
+    rng, frame = np.random.default_rng(0), lf.DCTFrame.random(4500, 1500, rng=0)
+    c, lower = frame @ normal(rng, (1500, 2)), np.linspace(-1, 0, 1500)
+    options = {"erased": rng.random(4500) < 0.3, "saturation": saturation, "regularizer": 0.1}
+    options |= {"within": (lower, 0.5), "x0": np.ones(1500), "rtol": 1e-12}
+    fast, slow = (lf.reconstruct(T, c, **options) for T in (frame, opaque(frame)))
+    assert (fast.path, slow.path[:7]) == ("fused", "general")
+    assert_allclose(fast.x, slow.x, atol=1e-7)
+
+
+def test_a_box_with_a_fast_normal_operator_agrees_with_the_plain_one():
+    rng, bell = np.random.default_rng(0), np.hanning(15)
+    blur = pylops.signalprocessing.Convolve2D((70, 90), np.outer(bell, bell), (7, 7))
+    c = blur.matvec(rng.random(6300)) + normal(rng, 6300)
+    options = {"within": (0.4, 0.6), "regularizer": 3.0}
+    fast, slow = (iterates(T, c, 12, **options)[0] for T in (blur, opaque(blur)))
+    assert_allclose(fast, slow, atol=1e-9)
+
+
+def test_non_negativity_on_a_large_sparse_matrix_takes_about_as_many_steps_as_l_bfgs_b():
+    rng = np.random.default_rng(0)
+    T = scipy.sparse.random_array((2500, 2100), density=0.21, format="csr", rng=rng)
+    c = T @ np.maximum(normal(rng, 2100), 0) + normal(rng, 2500)
+
+    def misfit(y):
+        return norm(residual := T @ y - c) ** 2 / 2, T.T @ residual
+
+    peer = scipy.optimize.minimize(misfit, np.zeros(2100), jac=True, bounds=[(0, None)] * 2100)
+    for options in ({}, {"rtol": 0, "maxiter": int(1.5 * peer.nfev)}):
+        assert (
+            misfit(lf.reconstruct(T, c, within=(0, None), **options).x)[0] < (1 + 1e-4) * peer.fun
+        )
 
 
 def test_sparsity_in_the_dct_of_an_image_runs_fused():

@@ -8,6 +8,7 @@ import numpy as np
 
 from largeframes import checks, memory
 from largeframes.engines.base import LineEngine
+from largeframes.engines.boxed import BoxedEngine
 from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
@@ -47,25 +48,32 @@ class _Choice(NamedTuple):
 
 def build_engine(problem: Problem, keeps_residual: bool) -> LineEngine:
     """Return an engine at ``y = 0``; `keeps_residual` asks for an accurate ``‖r‖`` at each step."""
-    data = problem.data
-    choice = _choose(
-        _Task(
-            problem.frame.form,
-            problem.regularizer.form if problem.regularizer else None,
-            problem.preconditioner.form if problem.preconditioner else None,
-            problem.frame.range.dtype,
-            keeps_residual or data.piecewise or _erases_parts(problem),
-            data.piecewise,
-            data.weights is not None,
-            problem.penalties,
-        )
-    )
+    choice = _choose(_task(problem, keeps_residual))
     engine = choice.build(problem)
     engine.path, engine.tolerance = choice.path, problem.frame.form.tolerance
     engine.penalties = problem.penalties
     if not problem.penalties.is_smooth:
         engine.take_penalties(problem.penalties, problem.frame.domain)
     return engine
+
+
+def is_fused(problem: Problem) -> bool:
+    """Return whether `build_engine` would choose the fused engine."""
+    return _choose(_task(problem, keeps_residual=False)).path == "fused"
+
+
+def _task(problem: Problem, keeps_residual: bool) -> _Task:
+    data = problem.data
+    return _Task(
+        problem.frame.form,
+        problem.regularizer.form if problem.regularizer else None,
+        problem.preconditioner.form if problem.preconditioner else None,
+        problem.frame.range.dtype,
+        keeps_residual or data.piecewise or _erases_parts(problem),
+        data.piecewise,
+        data.weights is not None,
+        problem.penalties,
+    )
 
 
 def build_saddle_engine(problem: Problem, noise: np.ndarray | None) -> SaddleEngine:
@@ -164,7 +172,8 @@ def _general(task: _Task, normal: bool, problem: Problem) -> LineEngine:
         fit = Term(
             _stacked(task, len(data.targets)) or frame, data.kinds.shape, data.targets.dtype, data
         )
-    return GeneralEngine(fit, frame.shape[1], data, problem.regularizer, problem.preconditioner)
+    engine = BoxedEngine if task.penalties.is_only_a_box else GeneralEngine
+    return engine(fit, frame.shape[1], data, problem.regularizer, problem.preconditioner)
 
 
 def _stacked(task: _Task, batch: int) -> Map | None:

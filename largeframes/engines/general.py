@@ -31,12 +31,13 @@ class GeneralEngine(LineEngine):
         if regularizer is not None:
             self._penalty = Term(regularizer, (self.batch, regularizer.shape[0]), self.dtype, None)
             self._pull = np.zeros_like(self.signal)
+        self._terms = [fit] if self._penalty is None else [fit, self._penalty]
         if preconditioner is not None:
             self.preconditioned, self.preconditioner_norm = True, self.zeros
 
     def refresh(self, at_zero: bool = False) -> None:
         self.applications += not at_zero
-        for term in filter(None, (self._fit, self._penalty)):
+        for term in self._terms:
             term.reset(None if at_zero else self.signal)
         self.advance(self.zeros)
 
@@ -62,9 +63,8 @@ class GeneralEngine(LineEngine):
 
     def _aim_terms(self) -> None:
         self.applications += 1
-        self._fit.aim(self._direction)
-        if self._penalty is not None:
-            self._penalty.aim(self._direction)
+        for term in self._terms:
+            term.aim(self._direction)
         sums = self.try_step(self.zeros)
         self.slope, self.curvature = sums[0], sums[1]
 

@@ -16,6 +16,9 @@ class Term:
     Without `data` it is a regularizer, whose targets are zero.
     """
 
+    #: While this is set, the gradient may be left at 0 outside it.
+    wanted: np.ndarray | None = None
+
     def __init__(
         self, operator: Map, shape: tuple[int, ...], dtype: np.dtype, data: Measurements | None
     ) -> None:
@@ -39,6 +42,19 @@ class Term:
     def aim(self, directions: np.ndarray) -> None:
         self._operator.forward(directions, self._change)
 
+    def bend(
+        self, directions: np.ndarray, steps: np.ndarray, correction: np.ndarray | None
+    ) -> None:
+        """Aim at `directions`, which are the last ones times `steps` plus any `correction`."""
+        self._change *= steps[:, None].astype(self._change.dtype)
+        if correction is not None:  # it is nearly all zeros, which a sparse matrix skips
+            self._operator.forward(correction, self._room)
+            self._change += self._room
+
+    @cached_property
+    def _room(self) -> np.ndarray:
+        return np.empty_like(self._change)
+
     def try_step(self, steps: np.ndarray) -> np.ndarray:
         """Return the slope, the curvature and the value after `steps`."""
         return rows.try_step(self._deviation, self._change, self._kinds, self._widths, steps)
@@ -46,8 +62,17 @@ class Term:
     def advance(self, steps: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Take the `steps`, write this term's part of the `gradient`, and return its value."""
         value = rows.update(self._deviation, self._change, self._kinds, self._widths, steps)
-        self._operator.adjoint(self._change, gradient)
+        self._pull(gradient)
         return value
+
+    def _pull(self, gradient: np.ndarray) -> None:
+        operator, wanted = self._operator, self.wanted
+        if wanted is not None and isinstance(operator, OperatorMap) and operator.range.parts == 1:
+            found = operator.form.adjoint_at(self._change, wanted)
+            if found is not None:
+                gradient[:] = found
+                return
+        operator.adjoint(self._change, gradient)
 
     def normal(self, vectors: np.ndarray, image: np.ndarray) -> None:
         """Write ``T* T`` of `vectors`, for the unerased coefficients."""
@@ -92,6 +117,17 @@ class NormalTerm(Term):
 
     def aim(self, directions: np.ndarray) -> None:
         self.normal(directions, self._image)
+        self._measure(directions)
+
+    def bend(
+        self, directions: np.ndarray, steps: np.ndarray, correction: np.ndarray | None
+    ) -> None:
+        if correction is not None:
+            return self.aim(directions)
+        self._image *= steps[:, None].astype(self._image.dtype)
+        return self._measure(directions)
+
+    def _measure(self, directions: np.ndarray) -> None:
         self._sums[:2] = rows.dot(directions, self._gradient), rows.dot(directions, self._image)
 
     def try_step(self, steps: np.ndarray) -> np.ndarray:

@@ -9,11 +9,16 @@ import pylops
 import scipy.sparse
 import scipy.sparse.linalg
 
-from largeframes import checks
+from largeframes import checks, memory
 from largeframes.forms.base import Field, Fields, Form, Gram, is_real, turned, uniform
-from largeframes.kernels.sparse import multiply
+from largeframes.kernels.runtime import jit
+from largeframes.kernels.sparse import multiply, multiply_vector
 
 _BASES = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
+
+# A sparse matrix of `_WORTH_COPYING` entries is also stored by columns, once it has met as many
+# signals as that costs products, each with less than `_SPARSE_SHARE` of its entries not zero.
+_WORTH_COPYING, _COPY_COST, _SPARSE_SHARE = 1 << 20, 20, 0.7
 
 
 class NoAdjointError(TypeError):
@@ -104,16 +109,39 @@ class Explicit(Form):
         self.shape, self.is_complex = entries.shape, entries.dtype.kind == "c"
         self._entries, self._transposed = entries, entries.T
         self._multiply = multiply if scipy.sparse.issparse(entries) else np.matmul
+        self._by_columns, self._sparse_products = None, 0
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         self._widen(x.dtype)
-        return self._times(self._entries, x)
+        return self._times(self._suited_to(x), x)
+
+    def _suited_to(self, x: np.ndarray) -> Any:
+        """Return the matrix, by columns if that lets a run of sparse signals skip most of it."""
+        entries = self._entries
+        by_rows = (
+            jit.ENABLED
+            and getattr(entries, "format", "") == "csr"
+            and entries.nnz >= _WORTH_COPYING
+        )
+        if not (by_rows and len(x) == 1 and np.count_nonzero(x) < _SPARSE_SHARE * x.size):
+            return entries
+        self._sparse_products += 1
+        size = entries.data.nbytes + entries.indices.nbytes
+        if self._sparse_products == _COPY_COST and 4 * size < memory.available_bytes():
+            self._by_columns = entries.tocsc()
+            self._transposed = self._by_columns.T  # gathering is quicker than scattering
+        return entries if self._by_columns is None else self._by_columns
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
         self._widen(c.dtype)
         if self.is_complex:
             return self._times(self._transposed, c.conj()).conj()
         return self._times(self._transposed, c)
+
+    def adjoint_at(self, c: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+        if self._by_columns is None or self.is_complex or c.dtype != self._entries.dtype:
+            return None
+        return multiply_vector(self._transposed, c[0], wanted[0])[None] if len(c) == 1 else None
 
     def _times(self, matrix: Any, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind == "c" and not self.is_complex:
@@ -127,6 +155,7 @@ class Explicit(Form):
         if self._entries.dtype.char in "fF" and dtype.char in "dD":
             wide = self._entries.astype(np.result_type(float, self._entries.dtype))
             self._entries, self._transposed = wide, wide.T
+            self._by_columns, self._sparse_products = None, 0
 
     def main_diagonal(self) -> np.ndarray:
         return self._entries.diagonal()

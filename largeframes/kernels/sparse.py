@@ -22,7 +22,7 @@ def multiply(matrix: Any, x: np.ndarray) -> np.ndarray:
             return _multiply_batch(matrix, x)
         worth_partials = matrix.format == "csr" or matrix.nnz >= 8 * _PARTIALS * matrix.shape[0]
         if x.ndim == 1 and matrix.nnz >= 4 * pool.GRAIN and worth_partials:
-            return _multiply_vector(matrix, np.array(x, matrix.dtype))
+            return multiply_vector(matrix, np.array(x, matrix.dtype))
     return matrix @ x
 
 
@@ -40,12 +40,15 @@ def _multiply_parts(
     entries: np.ndarray,
     by_rows: bool,
     cuts: np.ndarray,
+    wanted: np.ndarray,
     source: np.ndarray,
     targets: np.ndarray,
 ) -> None:
     for part in range(first, last):
         target = targets[0 if by_rows else part]
         for line in range(cuts[part], cuts[part + 1]):
+            if not wanted[line]:
+                continue
             own = range(np.uint64(starts[line]), np.uint64(starts[line + 1]))
             if by_rows:
                 total = 0.0
@@ -58,13 +61,19 @@ def _multiply_parts(
                     target[np.uint64(indices[k])] += entries[k] * value
 
 
-def _multiply_vector(matrix: Any, x: np.ndarray) -> np.ndarray:
+def multiply_vector(matrix: Any, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """Return ``matrix @ x``, reading no more than is needed.
+
+    A CSC matrix skips the zeros of `x`. A CSR matrix gives 0 outside any mask of `rows`.
+    """
+    if rows is None:
+        rows = np.ones(matrix.shape[0], bool) if matrix.format == "csr" else x != 0
     threads = pool.threads_for(matrix.nnz)
     parts, partials = (threads, 1) if matrix.format == "csr" else (_PARTIALS, _PARTIALS)
     shares = np.linspace(0, matrix.nnz, parts + 1).astype(matrix.indptr.dtype)
     cuts = np.searchsorted(matrix.indptr, shares)  # equal numbers of entries, not of lines
     targets = np.zeros((partials, matrix.shape[0]), matrix.dtype)
-    pool.run(_multiply_parts, parts, threads, *_arrays(matrix), cuts, x, targets)
+    pool.run(_multiply_parts, parts, threads, *_arrays(matrix), cuts, rows, x, targets)
     return targets[0] if partials == 1 else targets.sum(axis=0)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 
+from largeframes.engines.choose import is_fused
 from largeframes.methods.base import Method
 from largeframes.methods.conjugate_gradients import ConjugateGradients
 from largeframes.methods.fista import Fista
 from largeframes.methods.fixed_steps import Chebyshev, Classical
 from largeframes.methods.greedy import Greedy, GreedyEuclidean
 from largeframes.methods.primal_dual import PrimalDual
+from largeframes.methods.projected_cg import ProjectedConjugateGradients
 from largeframes.model.problem import Problem
 
 _METHODS: tuple[type[Method], ...] = (
@@ -63,8 +65,10 @@ def choose_method(
 
 
 def for_penalties(method: type[Method], problem: Problem) -> type[Method]:
-    """Return `method`, or the primal-dual one if the penalties have no one proximal map."""
+    """Return `method`, or the one that suits these penalties better."""
     penalties, is_complex = problem.penalties, problem.frame.domain.parts == 2
+    if penalties.is_only_a_box and not is_fused(problem):  # the fused passes hold FISTA's steps
+        return ProjectedConjugateGradients
     return method if penalties.is_smooth or penalties.has_one_prox(is_complex) else PrimalDual
 
 

@@ -18,7 +18,7 @@ from largeframes.methods.primal_dual import PrimalDual
 from largeframes.methods.proximal import ProximalMethod, share
 from largeframes.methods.thresholds import SteeredThreshold, Threshold
 from largeframes.model import outcomes
-from largeframes.model.options import PRIOR_RTOL, Options
+from largeframes.model.options import Options
 from largeframes.model.outcomes import Outcome
 from largeframes.model.result import Status
 
@@ -35,9 +35,6 @@ _PATIENCE = 1000
 
 #: Every `_WINDOW` iterations, the measure must have fallen by `_HEADWAY` in the last half.
 _WINDOW, _HEADWAY = 100, 2.5
-
-#: A force this far below its first value is at round-off, by bytes per number.
-_VANISHED = {4: 1e-6, 8: 1e-10}
 
 _DRIFTING = Outcome(Status.STALLED, "The signal only crept towards the answer.")
 
@@ -130,9 +127,7 @@ class Fista(ProximalMethod):
         if self._steered:
             return self._steered.measure(progress, excess)
         objective = np.maximum(engine.objective, 0) / 2 + self._threshold.scaled * progress.norm
-        # An objective whose least value is 0 can only be judged by the force.
-        vanished = share(force, self._first_force) / _VANISHED[engine.dtype.itemsize]
-        measure = np.minimum(share(excess, objective), vanished * PRIOR_RTOL)
+        measure = self._unless_vanished(share(excess, objective), force, self._first_force)
         return measure + np.log(self._threshold.multiple)
 
     def _distance(self, size: np.ndarray) -> np.ndarray:

@@ -12,12 +12,15 @@ import numpy as np
 from largeframes.engines.base import Engine
 from largeframes.methods.base import Estimate, Knowledge, Method, Signals, Spectrum
 from largeframes.model import outcomes
-from largeframes.model.options import Options
+from largeframes.model.options import PRIOR_RTOL, Options
 
 # While the measure has fallen by `_QUICK` in the last half of the run, more digits are cheap. With
 # the default tolerance they are then taken, until the measure is `_POLISH` times below it.
 _QUICK = 30
 _POLISH = 1e4
+
+#: A force this far below its first value is at round-off, by bytes per number.
+_VANISHED = {4: 1e-6, 8: 1e-10}
 
 #: Data count as impossible to meet when ``‖T* r‖`` is this share of ``‖T‖ ‖r‖``.
 IMPOSSIBLE = 1e-6
@@ -57,6 +60,13 @@ class ProximalMethod(Method):
 
     def _record(self, signals: Signals, measure: np.ndarray) -> None:
         self._measures.append(np.where(signals.moving, measure, self._measures[-1]))
+
+    def _unless_vanished(
+        self, measure: np.ndarray, force: np.ndarray, first_force: np.ndarray
+    ) -> np.ndarray:
+        """An objective whose least value is 0 can only be judged by the force."""
+        vanished = share(force, first_force) / _VANISHED[self.engine.dtype.itemsize]
+        return np.minimum(measure, vanished * PRIOR_RTOL)
 
     def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
         return self._bound_by_misfit(signal, known)

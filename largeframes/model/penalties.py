@@ -1,7 +1,7 @@
 """Reading ``prior`` and ``within`` into the terms that they add to the objective."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,11 @@ class Penalties:
         return not (rough or self.constrained)
 
     @property
+    def is_only_a_box(self) -> bool:
+        """Whether the box is all that is not smooth."""
+        return self.box is not None and replace(self, box=None).is_smooth
+
+    @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         return self.box or _OPEN
 
@@ -66,6 +71,8 @@ class Penalties:
         """Return how many values a solve holds for these, beyond the least that any solve does."""
         if self.is_smooth:
             return 0
+        if self.is_only_a_box:
+            return n + 2 * d
         sizes = [d if norm.transform is None else norm.transform.shape[0] for norm in self.norms]
         duals = 3 * (sum(sizes) + d * len(self.foreign))
         duals += 2 * d * sum(len(each.axes) for each in self.variations)
