@@ -100,8 +100,11 @@ def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
     if value.size == 0:
         return np.empty(0, np.int64)
     lowest, highest = int(value.min()), int(value.max())
-    if value.size == size > 2 and lowest >= 0 and highest <= 1:
-        raise ValueError(f"{name} looks like a mask of 0s and 1s; convert it with .astype(bool)")
+    if value.size == size > 2 and _looks_like_a_mask(value, lowest, highest):
+        mark = highest or lowest or 1
+        raise ValueError(
+            f"{name} looks like a mask of 0s and {mark}s; convert it with .astype(bool)"
+        )
     if value.ndim > 1:
         raise ValueError(
             f"{name} must be flat indices, got shape {value.shape}; "
@@ -114,6 +117,14 @@ def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
     if lowest < 0:
         indices[indices < 0] += size
     return indices
+
+
+def _looks_like_a_mask(value: np.ndarray, lowest: int, highest: int) -> bool:
+    """Nobody lists as many indices as there are values, with nothing but 0 and one other."""
+    if not ((value == lowest) | (value == highest)).all():
+        return False
+    has_one_mark = 0 in (lowest, highest) or lowest == highest
+    return has_one_mark and ((highest in (0, 1, 255) and lowest >= 0) or value.size > 8)
 
 
 def index_array(name: str, value: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeframes import checks
+from largeframes.containers import masked_numbers
 from largeframes.diagnostics.assessment import Assessor
 from largeframes.diagnostics.frame_check import examine
 from largeframes.diagnostics.spectrum import SpectrumOnDemand
@@ -72,7 +73,7 @@ def reconstruct(
         has their precision; integers count as float64.
     erased : array_like, optional
         A boolean mask, shared or per signal, or flat indices. The values there are never used.
-        A masked array's mask counts too.
+        Whatever the container of `coefficients` masks counts too.
     saturation : float, array_like or tuple, optional
         A limit ``λ`` for ``±λ``, or ``(lower, upper)`` with None for an open side. A limit may
         be an array that broadcasts to ``frame.dimsd``. Values at or beyond a limit are
@@ -155,7 +156,7 @@ def reconstruct(
     """
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
-    given = checks.numeric_array("coefficients", coefficients)
+    given = masked_numbers("coefficients", coefficients)
     operators = read_operators(frame, regularizer, preconditioner, prior, within)
     real, smooth = checks.precision(given.dtype), operators.penalties.is_smooth
     options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, smooth)
@@ -186,7 +187,7 @@ def reconstruct(
     )
     request = read_request(
         operators,
-        coefficients if isinstance(coefficients, np.ma.MaskedArray) else given,
+        given,
         erased=erased,
         saturation=saturation,
         weights=weights,

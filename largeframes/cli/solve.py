@@ -15,7 +15,8 @@ from largeframes.kernels.spans import ERASED, EXACT
 from largeframes.model.preconditioners import BUILDERS
 from largeframes.model.result import ConvergenceWarning, Reconstruction
 from largeframes.operators.dct import DCTFrame
-from largeframes.restoration.api import classify, restore
+from largeframes.restoration.api import restore
+from largeframes.restoration.damage import read_damage
 from largeframes.solve import reconstruct
 
 UNTRUSTED = 1
@@ -114,7 +115,7 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         verify=arguments.verify is not False,
         **options,
     )
-    kinds = classify(coefficients, erased, arguments.saturation, None)[1]
+    kinds = read_damage(coefficients, erased, arguments.saturation, None).classify()[1]
     return _Answer(result, kinds, write.Output(result.x, may_clip=arguments.clip))
 
 
@@ -136,4 +137,6 @@ def _restore(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> _
     # What an integer image lost lay within its range, unless it was lost by clipping.
     may_clip = arguments.clip or arguments.saturation is None
     output = write.Output(result.x, bits, may_clip and bits is not None, source.channel_axis)
-    return _Answer(result, classify(samples, erased, arguments.saturation, None)[1], output)
+    return _Answer(
+        result, read_damage(samples, erased, arguments.saturation, None).classify()[1], output
+    )

@@ -9,6 +9,7 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.checks import read_only
+from largeframes.containers import masked_numbers
 from largeframes.kernels import rows
 from largeframes.kernels.spans import ERASED, EXACT
 from largeframes.operators.limits import Limits, broadcast_to_rows, mark_saturated, real_parts
@@ -92,9 +93,7 @@ def read_amounts(
     """Return ``weights`` or ``quantization`` with one row, or one per signal. Masked ones are 0."""
     if amounts is None:
         return None
-    given = checks.numeric_array(
-        name, np.ma.filled(amounts, 0) if np.ma.is_masked(amounts) else amounts
-    )
+    given = np.ma.filled(masked_numbers(name, amounts), 0)
     if given.dtype.kind == "c":
         raise TypeError(f"{name} must be real")
     if not (given.size and given.min() >= 0 and given.max() <= np.finfo(real).max):

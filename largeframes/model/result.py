@@ -3,7 +3,10 @@
 import enum
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +35,7 @@ class Status(enum.Enum):
 
     CONVERGED = "converged"  #: ``rtol`` or ``accuracy`` was reached
     NOISE_LEVEL = "noise_level"  #: the misfit fell to ``noise``
+    COMPLETED = "completed"  #: a method with no test of convergence ran its whole schedule
     STOPPED = "stopped"  #: the callback asked to stop
     MAX_ITERATIONS = "max_iterations"  #: ``maxiter`` was reached
     STALLED = "stalled"  #: ``rtol`` or ``accuracy`` is out of reach
@@ -75,6 +79,10 @@ class Reconstruction:
     weight : float, numpy.ndarray, tuple or None
         The prior's weight: as given, or as found, with one for each signal of a batch. It is 0
         if the data were met exactly. Several priors give a tuple, and none gives None.
+    labelled : xarray.DataArray, pandas.Series, pandas.DataFrame or None
+        From `restore`: `x` in the kind of container that came in, with its labels and attributes.
+    fill_error : float or None
+        From `restore` with ``model="auto"``: the cross-validated RMS error of a filled value.
 
     Examples
     --------
@@ -95,6 +103,8 @@ class Reconstruction:
     statuses: tuple[Status, ...]
     path: str = ""
     weight: float | np.ndarray | tuple | None = None
+    labelled: Any = None
+    fill_error: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -108,9 +118,23 @@ class Reconstruction:
         )
 
 
+_silent = ContextVar("largeframes_silent", default=False)
+
+
+@contextmanager
+def silently() -> Iterator[None]:
+    """Hold back this thread's convergence warnings. Python's filters are shared by all threads."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn_if_failed(result: Reconstruction, rtol: float) -> Reconstruction:
     """Warn the caller's caller of a failure that neither ``rtol=0`` nor a callback asked for."""
-    if rtol > 0 and not result.converged and result.status is not Status.STOPPED:
+    expected = (*SUCCESSES, Status.COMPLETED, Status.STOPPED)
+    if rtol > 0 and result.status not in expected and not _silent.get():
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
 

@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks
+from largeframes.containers import masked_numbers
 from largeframes.forms.pointwise import Mask
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
 from largeframes.operators.base import FormOperator
@@ -145,11 +146,11 @@ class SaturationMask(_Mask):
     def __init__(
         self, coefficients: ArrayLike, saturation: checks.Saturation, *, at: ArrayLike | None = None
     ) -> None:
-        given = checks.numeric_array("coefficients", coefficients)
+        masked = masked_numbers("coefficients", coefficients)
+        given, absent = np.asarray(masked), np.ma.getmaskarray(masked)
         if given.size == 0 or saturation is None:
             raise ValueError("coefficients must not be empty, and saturation must not be None")
         dtype = checks.working_dtype(given.dtype)
-        absent = np.ma.getmaskarray(np.asanyarray(coefficients))
         if not (np.isfinite(given.astype(dtype, copy=False)) | absent).all():
             raise ValueError("coefficients holds NaN or infinity; mask such values with numpy.ma")
         targets, kinds = targets_and_kinds(given, absent, saturation)

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
-from largeframes.model.outcomes import without_remarks
+from largeframes.kernels.spans import ERASED
 from largeframes.model.result import Reconstruction
 from largeframes.operators.dct import DCTFrame
-from largeframes.solve import reconstruct
+from largeframes.restoration.plane import Plane, Solver, limits_of
 
 #: Good samples that miss the model by more than this share are more than round-off away from it.
 _MISMATCH = 1e-5
@@ -33,27 +32,16 @@ def low_pass_frame(shape: tuple[int, ...], bandwidth: Any) -> DCTFrame:
     return DCTFrame(shape, support, type=3)
 
 
-def restore_bandlimited(
-    frame: DCTFrame, targets: np.ndarray, kinds: np.ndarray, options: dict[str, Any]
-) -> Reconstruction:
-    """Return a result whose ``x`` holds the samples that are not exact, in C order."""
-    limits = None
-    if options["rtol"] is None:  # gaps amplify whatever the iteration leaves
-        options = {**options, "rtol": 1e-12}
-    if ((kinds == AT_MOST) | (kinds == AT_LEAST)).any():
-        limits = (
-            np.where(kinds == AT_MOST, targets, -np.inf),
-            np.where(kinds == AT_LEAST, targets, np.inf),
-        )
-    result = reconstruct(frame, targets, erased=kinds == ERASED, saturation=limits, **options)
-    samples, good = frame.matvec(result.x).reshape(kinds.shape), kinds == EXACT
-    result = replace(result, x=samples[~good], message=without_remarks(result.message))
+def restore_bandlimited(plane: Plane, solve: Solver, frame: DCTFrame) -> Reconstruction:
+    """Return a result whose ``x`` holds the damaged samples."""
+    targets, kinds, good = plane.targets, plane.kinds, plane.good
+    solve = solve.by_default(1e-12)  # gaps amplify whatever the iteration leaves
+    result = solve(frame, targets, erased=kinds == ERASED, saturation=limits_of(targets, kinds))
+    samples = frame.matvec(result.x).reshape(kinds.shape)
+    result = replace(result, x=samples[~good], message=result.message + plane.grid.unused_note)
     misfit, size = np.linalg.norm((samples - targets)[good]), np.linalg.norm(targets[good])
-    if (
-        result.converged
-        and options.get("noise") is None
-        and misfit > max(_MISMATCH, 10 * options["rtol"]) * size
-    ):
+    tolerance = max(_MISMATCH, 10 * (solve.rtol or 0))
+    if result.converged and solve.noise is None and misfit > tolerance * size:
         note = (
             f" But the good samples miss the band-limited model by {misfit:.2g} in norm, and gaps "
             "amplify that. Raise bandwidth, or pass noise for an error estimate."

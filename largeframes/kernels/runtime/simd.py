@@ -110,6 +110,18 @@ class Cell:
         real = builder.call(fused, [self.real, factor, plus.real])
         return Cell(builder, real, builder.call(fused, [self.imag, factor, plus.imag]))
 
+    def squared_modulus(self) -> Any:
+        """Return a real vector."""
+        multiply = self.builder.fmul
+        return self.builder.fadd(multiply(self.real, self.real), multiply(self.imag, self.imag))
+
+    def share_beside(self, other: Any) -> Cell:
+        """Return ``part / (part + other)`` for each part, given a real vector."""
+        add, divide = self.builder.fadd, self.builder.fdiv
+        return Cell(
+            self.builder, *(divide(part, add(part, other)) for part in (self.real, self.imag))
+        )
+
     def conj(self) -> Cell:
         return Cell(self.builder, self.real, self.builder.fneg(self.imag))
 
@@ -186,9 +198,9 @@ class Memory:
         for part, address in zip((cell.real, cell.imag), self._vectors(index), strict=True):
             self.builder.store(part, address, align=4)
 
-    def spread(self, index: Index) -> Any:
+    def spread(self, index: Index | int) -> Any:
         """Return one number of a real array, repeated in every lane."""
-        return self._spread(self.builder.load(self.builder.gep(self.pointer, [index.value])))
+        return self._spread(self.builder.load(self.builder.gep(self.pointer, [_integer(index)])))
 
     def vector(self, index: Index) -> Any:
         """Return `lanes` numbers of a real array, from any index on."""

@@ -45,7 +45,7 @@ class Tables(NamedTuple):
 
 
 @codelet
-def _frame(
+def cut_windows(
     tile: Memory,
     signal: Memory,
     window: Memory,
@@ -127,6 +127,19 @@ def _prefetch_row(coefficients: np.ndarray, k: int, first: int, group: int) -> N
         prefetch(later, 2 * first + i)
 
 
+def unpair(tile: Memory, own: Index, mirror: Index) -> tuple[Cell, Cell]:
+    """Return one frequency of a real signal's two groups of windows, the second times ``i``."""
+    a, b = tile[own] * 0.5, tile[mirror].conj() * 0.5
+    return a + b, a - b
+
+
+def weigh_pair(tile: Memory, own: Index, mirror: Index, weight: Cell) -> None:
+    """Multiply one frequency of the two groups by the two parts of `weight`."""
+    first, second = unpair(tile, own, mirror)
+    first, second = first.scaled(weight.real), second.scaled(weight.imag)
+    tile[own], tile[mirror] = first + second, (first - second).conj()
+
+
 @codelet
 def _weigh(tile: Memory, weights: Memory, slots: Memory, count: Index, paired: Index) -> None:
     """Multiply by real weights: for each frequency, a cell with one for each window."""
@@ -137,9 +150,7 @@ def _weigh(tile: Memory, weights: Memory, slots: Memory, count: Index, paired: I
             if not pairs:
                 tile[own] = tile[own].scaled(weight.real)
                 continue
-            a, b = tile[own] * 0.5, tile[mirror].conj() * 0.5
-            first, second = (a + b).scaled(weight.real), (a - b).scaled(weight.imag)
-            tile[own], tile[mirror] = first + second, (first - second).conj()
+            weigh_pair(tile, own, mirror, weight)
 
 
 @kernel
@@ -170,7 +181,9 @@ def _run_pass(
         index = index * phases + phase
         window = index * tables.group
         if actions & ANALYSE:
-            _frame(tile, source[window * hop :], tables.window, blocks, hop, tables.imaginary, 0)
+            cut_windows(
+                tile, source[window * hop :], tables.window, blocks, hop, tables.imaginary, 0
+            )
             fft_along(lines, 0, tile, np.bool_(False), nothing)
         if actions & LOAD:
             _load(tables, tile, coefficients, window)
@@ -180,7 +193,9 @@ def _run_pass(
             _store(tables, tile, coefficients, window)
         if actions & SYNTHESISE:
             fft_along(lines, 0, tile, np.bool_(True), nothing)
-            _frame(tile, target[window * hop :], tables.window, blocks, hop, tables.imaginary, 1)
+            cut_windows(
+                tile, target[window * hop :], tables.window, blocks, hop, tables.imaginary, 1
+            )
     finish(claims, done, first == 0)
 
 
@@ -200,31 +215,31 @@ class ShortTimePlan:
         self._real = real = np.finfo(dtype).dtype
         paired, lanes = dtype.kind == "f", lane_count(real)
         group, width = lanes << paired, -(-channels // lanes) * lanes
-        self._tiles = -(-windows // group)
-        self._length = self._tiles * group * hop + width  # of the padded signal
+        self.tiles = -(-windows // group)
+        self.length = self.tiles * group * hop + width  # of the padded signal
         # Tiles that add to the same samples must not run at once, nor in a changing order.
         self._phases = -(-((group - 1) * hop + width) // (group * hop))
         lines = make_lines([np.full(channels, channels**-0.5)], real)
         k = np.arange(channels // 2 + 1 if paired else channels)
         # Our butterflies turn the other way than the usual forward transform.
-        self._cells = np.column_stack([lines.positions[-k], lines.positions[k]])
+        self.cells = np.column_stack([lines.positions[-k], lines.positions[k]])
         scales = np.where(2 * k % channels, 0.5**0.5, 0.5) if paired else np.ones(channels)
-        self._tables = Tables(
+        self.tables = Tables(
             lines,
             np.pad(window, (0, width - len(window))).astype(np.result_type(real, np.complex64)),
-            *(hop, group, paired, lanes * hop if paired else self._length),
-            self._cells * lines.cell_size,
+            *(hop, group, paired, lanes * hop if paired else self.length),
+            self.cells * lines.cell_size,
             scales.astype(real),
         )
 
     def tiled_weights(self, weights: np.ndarray) -> np.ndarray:
         """Return one weight per frequency and window, in the order of the tiles."""
-        group, size = self._tables.group, self._tables.lines.cell_size
-        padded = np.pad(weights, ((0, 0), (0, self._tiles * group - self._windows)))
-        tiles = aligned(self._tiles * len(weights) * size, self._real)
-        tiles = tiles.reshape(self._tiles, len(weights), size)
+        group, size = self.tables.group, self.tables.lines.cell_size
+        padded = np.pad(weights, ((0, 0), (0, self.tiles * group - self._windows)))
+        tiles = aligned(self.tiles * len(weights) * size, self._real)
+        tiles = tiles.reshape(self.tiles, len(weights), size)
         tiles[..., :group] = padded.reshape(len(weights), -1, group).swapaxes(0, 1)
-        return tiles.reshape(self._tiles, -1)
+        return tiles.reshape(self.tiles, -1)
 
     def analyse(self, signal: np.ndarray, coefficients: np.ndarray) -> None:
         """Write the coefficients of `signal`."""
@@ -243,8 +258,8 @@ class ShortTimePlan:
 
     def _padded(self, signal: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """Return room for the parts of a padded signal, and the view of the signal in it."""
-        parts = 1 if self._tables.paired else 2
-        padded = np.zeros((parts, 0 if signal is None else self._length), self._real)
+        parts = 1 if self.tables.paired else 2
+        padded = np.zeros((parts, 0 if signal is None else self.length), self._real)
         return padded.reshape(-1), padded[:, self._lead :][
             :, : 0 if signal is None else len(signal)
         ]
@@ -255,12 +270,12 @@ class ShortTimePlan:
         (padded_source, inlet), (padded_target, outlet) = map(self._padded, (source, target))
         if source is not None:
             inlet[...] = source.view(self._real).reshape(len(source), -1).T
-        tables, phases = self._tables, 1 if target is None else self._phases
+        tables, phases = self.tables, 1 if target is None else self._phases
         size = len(tables.window) * tables.lines.cell_size
-        relay = Relay(self._tiles * size, size, self._real)
-        for phase in range(min(phases, self._tiles)):
-            arrays = self._cells, padded_source, padded_target, middle
-            count = len(range(phase, self._tiles, phases))
+        relay = Relay(self.tiles * size, size, self._real)
+        for phase in range(min(phases, self.tiles)):
+            arrays = self.cells, padded_source, padded_target, middle
+            count = len(range(phase, self.tiles, phases))
             relay.run(_run_pass, count, actions, phase, phases, tables, *arrays)
         if target is not None:
             target.view(self._real).reshape(len(target), -1).T[...] = outlet

@@ -1,0 +1,120 @@
+"""Which samples are missing or clipped, worked out for one part of the array at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.kernels.spans import EXACT
+from largeframes.operators.limits import read_limits, real_parts, targets_and_kinds
+from largeframes.restoration.levels import find_levels
+
+_PIECE = 1 << 16
+
+Index = tuple[int | slice, ...]
+
+
+@dataclass(frozen=True)
+class Damage:
+    """All arrays have the samples' shape, if only by broadcasting."""
+
+    samples: np.ndarray
+    masks: tuple[np.ndarray, ...]  #: of gaps, besides NaN and infinity
+    limits: tuple[np.ndarray, ...] | None = None
+
+    def __getitem__(self, index: Index) -> "Damage":
+        limits = self.limits and tuple(limit[index] for limit in self.limits)
+        return Damage(self.samples[index], tuple(mask[index] for mask in self.masks), limits)
+
+    def gaps(self) -> np.ndarray:
+        gaps = ~np.isfinite(self.samples)
+        for mask in self.masks:
+            gaps |= mask
+        return gaps
+
+    def classify(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values within their limits, and their kinds. A new last axis has the parts."""
+        limits = self.limits and tuple(
+            limit if any(limit.strides) else limit.flat[0] for limit in self.limits
+        )
+        targets, kinds = targets_and_kinds(self.samples, self.gaps(), limits)
+        return targets.reshape(*self.samples.shape, -1), kinds.reshape(*self.samples.shape, -1)
+
+    def _pieces(self) -> Iterator["Damage"]:
+        rows = max(1, _PIECE * len(self.samples) // self.samples.size)
+        return (self[(slice(start, start + rows),)] for start in range(0, len(self.samples), rows))
+
+    def has_good_samples(self) -> bool:
+        return any((piece.classify()[1] == EXACT).any() for piece in self._pieces())
+
+    def _present(self, ignored: np.ndarray | None) -> Iterator[np.ndarray]:
+        """Yield the real values that are no gaps, a few at a time."""
+        part = self if ignored is None else replace(self, masks=(*self.masks, ignored))
+        return (real_parts(piece.samples[~piece.gaps()]) for piece in part._pieces())
+
+    def with_found_limits(self, axis: int | None, ignored: np.ndarray | None) -> "Damage":
+        """Return this with the levels at which each channel along `axis` seems to be clipped."""
+        shape = self.samples.shape
+        indices = list(slices(shape, () if axis is None else (axis,)))
+        found = np.array(
+            [
+                find_levels(partial(self[at]._present, None if ignored is None else ignored[at]))
+                for at in indices
+            ]
+        )
+        sides = found.T.reshape(2, *(-1 if each == axis else 1 for each in range(len(shape))))
+        return replace(self, limits=tuple(np.broadcast_to(side, shape) for side in sides))
+
+    def describe_limits(self) -> str:
+        """Say what `with_found_limits` found."""
+        assert self.limits is not None
+        sentences = []
+        for name, limit in zip(("below", "above"), self.limits, strict=True):
+            found = np.unique(limit[tuple(slice(None if n else 1) for n in limit.strides)])
+            if levels := [f"{level:.6g}" for level in found if np.isfinite(level)]:
+                sentences.append(f"{name} at {', '.join(levels[:4])}{', ...' * (len(levels) > 4)}")
+        return f"Found clipping {' and '.join(sentences)}." if sentences else "Found no clipping."
+
+
+def slices(shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Index]:
+    """Yield the index of each slice across `axes`."""
+    for places in np.ndindex(*(shape[axis] for axis in axes)):
+        chosen = dict(zip(axes, places, strict=True))
+        yield tuple(chosen.get(axis, slice(None)) for axis in range(len(shape)))
+
+
+def read_damage(
+    samples: np.ndarray,
+    erased: Any,
+    saturation: Any,
+    axis: int | None,
+    domain: np.ndarray | None = None,
+) -> Damage:
+    """Check the arguments for `samples`, which may be masked, with channels along `axis`."""
+    given = np.asarray(samples)
+    masks = [np.ma.getmaskarray(samples)] if np.ma.is_masked(samples) else []
+    if erased is not None:
+        masks.append(_read_erased(erased, given.shape, axis))
+    damage = Damage(given, tuple(masks))
+    if isinstance(saturation, str):
+        if saturation != "auto":
+            raise ValueError(f"saturation must be a limit, a pair or 'auto', got {saturation!r}")
+        return damage.with_found_limits(axis, None if domain is None else ~domain)
+    if saturation is None:
+        return damage
+    row = np.broadcast_to(np.zeros((), given.dtype), (1, given.size))  # only its form is read
+    limits = read_limits(saturation, row, given.shape)
+    sides = (each.reshape(given.shape) if each.ndim else each for each in limits)
+    return replace(damage, limits=tuple(np.broadcast_to(side, given.shape) for side in sides))
+
+
+def _read_erased(erased: Any, shape: tuple[int, ...], axis: int | None) -> np.ndarray:
+    mask = checks.index_array("erased", erased)
+    if axis is None or (mask.dtype == bool and mask.size == np.prod(shape)):
+        return checks.flat_mask("erased", mask, shape).reshape(shape)
+    shared = shape[:axis] + shape[axis + 1 :]
+    mask = checks.flat_mask("erased", mask, shared).reshape(shared)
+    return np.broadcast_to(np.expand_dims(mask, axis), shape)

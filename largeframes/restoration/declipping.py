@@ -1,0 +1,132 @@
+"""How one block of sound is restored: with which windows, thresholds and numbers of iterations.
+
+Two runs, with a short window and a long one, settle on different answers, whose mean is better than
+either. Two brief ones then take the powers of that mean as given, and fit the samples to them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from largeframes.engines.waveform import WaveformEngine
+from largeframes.forms.gabor import Gabor
+from largeframes.kernels.runtime.simd import lane_count
+from largeframes.kernels.social import Neighbourhood
+from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.methods.annealing import Annealing
+from largeframes.methods.loop import Run, iterate
+from largeframes.model.measurements import Measurements
+
+
+class _Recipe(NamedTuple):
+    length: float  #: of the window, as a share of the longest one that suits the sound
+    overlap: int
+    near: Neighbourhood
+    #: The first and the last threshold, as multiples of the sound's level before it was clipped.
+    thresholds: tuple[float, float]
+
+
+# Short windows take more neighbours in time, and long ones in frequency.
+_SEARCHES = (
+    _Recipe(1.0, 2, Neighbourhood((0.4, 0.1, 0), 0.9), (2.0, 1e-3)),
+    _Recipe(0.4, 2, Neighbourhood((0.9, 0.7, 0.5), 0.5), (2.0, 1e-3)),
+)
+_REFITS = tuple(
+    _Recipe(each, 4, Neighbourhood((0.3, 0, 0), 0.1), (3e-3, 1e-3)) for each in (0.64, 0.4)
+)
+
+#: In seconds. It is halved up to `_HALVINGS` times, if each makes the sound `_SPARSER`.
+LONGEST_WINDOW = 0.36
+_HALVINGS, _SPARSER = 3, 1.04
+
+#: A search's iterations at these shares of unclipped samples, and a refit's.
+_SHARES, _ITERATIONS, _REFIT_ITERATIONS = (0.2, 0.5, 1), (820, 650, 400), 70
+
+#: The kernel takes this many windows at a time. To fill them a window may be `_SHORTENED` so far.
+_TILE, _SHORTENED = 2 * lane_count(np.float32), 0.7
+
+_LEAST_SHARE = 0.02
+
+
+def unclipped_share(kinds: np.ndarray) -> float:
+    present = int(np.count_nonzero(kinds != ERASED)) or 1
+    return max(int(np.count_nonzero(kinds == EXACT)) / present, _LEAST_SHARE)
+
+
+def level(targets: np.ndarray, kinds: np.ndarray) -> float:
+    """Return roughly the root mean square that samples had before they were clipped."""
+    present = targets[kinds != ERASED]
+    if not (peak := np.abs(present).max(initial=0)):
+        return 0.0
+    return float(peak * np.sqrt(np.mean((present / peak) ** 2)) / unclipped_share(kinds))
+
+
+class Job(NamedTuple):
+    """One run on samples whose `level` is 1."""
+
+    data: Measurements
+    recipe: _Recipe
+    longest: float
+    iterations: int
+    pilot: np.ndarray | None = None  #: the signal whose powers are to be kept
+
+    @property
+    def window(self) -> int:
+        """The length in samples: near the recipe's, and such that the windows fill whole tiles."""
+        wanted, overlap, size = (
+            self.longest * self.recipe.length,
+            self.recipe.overlap,
+            self.data.kinds.size,
+        )
+        tiles = max(round(size * overlap / wanted / _TILE), 1)
+        fitting = size * overlap / (tiles * _TILE - overlap)
+        length = math.ceil(max(fitting, _SHORTENED * wanted) / 64)
+        return 64 * scipy.fft.next_fast_len(length, real=True)
+
+    def engine(self) -> WaveformEngine:
+        """Return the engine for a tight frame: a sine window if two overlap, and Hann's if four."""
+        size, overlap = self.window, self.recipe.overlap
+        window = np.sin(np.pi * np.arange(size) / size) ** (overlap // 2)
+        window /= np.sqrt(np.sum(window**2) * overlap / size)
+        frame = Gabor(self.data.kinds.size, window, size // overlap, size, real=True)
+        engine = WaveformEngine(self.data, frame, self.recipe.near)
+        engine.start(self.pilot)
+        if self.pilot is not None:
+            engine.fix_powers()
+        return engine
+
+    def run(self) -> tuple[np.ndarray, Run]:
+        engine, (first, last) = self.engine(), self.recipe.thresholds
+        # The heavier the clipping, the less of the quiet detail can be found.
+        last /= unclipped_share(self.data.kinds) ** 0.4
+        history = iterate(Annealing(engine, max(first, last), last, self.iterations))
+        return engine.answer[0], history
+
+
+def searches(
+    targets: np.ndarray, kinds: np.ndarray, longest: int, maxiter: int | None
+) -> list[Job]:
+    """Return the first runs for a block."""
+    exact = np.array([np.count_nonzero(kinds == EXACT)])
+    data = Measurements(targets[None].astype(np.float32), kinds[None], np.ones(1), exact, True)
+    halvings = min(
+        range(_HALVINGS + 1), key=lambda n: _magnitude(data, longest / 2**n) * _SPARSER**n
+    )
+    if maxiter is None:
+        # A gap is harder than a clipped run, as no inequality helps.
+        share = min(unclipped_share(kinds), 1 - 5 * float(np.mean(kinds == ERASED)))
+        maxiter = round(np.interp(share, _SHARES, _ITERATIONS))
+    return [Job(data, recipe, longest / 2**halvings, maxiter) for recipe in _SEARCHES]
+
+
+def refits(search: Job, pilot: np.ndarray) -> list[Job]:
+    """Return the runs that follow the searches, whose mean is `pilot`."""
+    iterations = min(search.iterations, _REFIT_ITERATIONS)
+    return [Job(search.data, recipe, search.longest, iterations, pilot) for recipe in _REFITS]
+
+
+def _magnitude(data: Measurements, longest: float) -> float:
+    recipe = _SEARCHES[0]._replace(length=0.5)
+    return Job(data, recipe, longest, 0, data.targets[0]).engine().magnitude()

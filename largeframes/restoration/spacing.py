@@ -1,0 +1,129 @@
+"""Reading ``spacing``, or the samples' own coordinates, into the axes of a grid."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.restoration.grid import Axis
+from largeframes.restoration.labels import Samples
+
+#: Steps that differ by less than this share are rounded versions of one step.
+_JITTER = 2e-3
+
+#: No axis's samples may be further apart than this many times another's, nor two steps differ so.
+_WIDEST_RATIO = 1e6
+
+
+def read_axes(
+    spacing: Any, samples: Samples, apart: tuple[int, ...]
+) -> tuple[list[Axis], list[str]]:
+    """Return each axis, and notes on coordinates that could not be used.
+
+    Coordinates that come with the samples say how uneven each axis is. They do not weigh one axis
+    against another, as days and degrees do not compare. `spacing` does both.
+    """
+    shape, axes, notes = samples.values.shape, [], []
+    for number, given in enumerate(_per_axis(spacing, samples, apart)):
+        length, name = shape[number], samples.names[number]
+        if number in apart:
+            axes.append(Axis.even(length, 0.0))
+            continue
+        distance, places = 1.0, _positions(samples.coordinates[number])
+        if given is not None and np.ndim(given):
+            places, distance = _read_coordinates(given, length, name)
+        elif given is not None:
+            distance = checks.number("spacing", given, positive=True)
+            places = None
+        elif places is not None and not _is_monotonic(places):
+            notes.append(
+                f"The coordinates of {name} repeat or are out of order, and were not used."
+            )
+            places = None
+        axes.append(_axis(places, length, distance**-2))
+    weights = [axis.weight for axis in axes if axis.is_coupled]
+    if weights and max(weights) > _WIDEST_RATIO**2 * min(weights):
+        raise ValueError("spacing differs between axes by over a million times; use like units")
+    return axes, notes
+
+
+def _per_axis(spacing: Any, samples: Samples, apart: tuple[int, ...]) -> list[Any]:
+    shape = samples.values.shape
+    if isinstance(spacing, Mapping):
+        if not set(spacing) <= set(samples.names):
+            raise ValueError(
+                f"spacing must name some of {list(samples.names)}, got {list(spacing)}"
+            )
+        return [spacing.get(name) for name in samples.names]
+    if spacing is None or isinstance(spacing, numbers.Number):
+        return [spacing] * len(shape)
+    filled = [axis for axis in range(len(shape)) if axis not in apart]
+    if len(filled) == 1 and len(spacing) == shape[filled[0]] and not np.ndim(next(iter(spacing))):
+        spacing = [spacing]  # the coordinates of the one axis
+    if len(spacing) not in (len(filled), len(shape)):
+        raise ValueError(f"spacing has {len(spacing)} entries for {len(filled)} axes")
+    entries = dict(
+        zip(filled if len(spacing) == len(filled) else range(len(shape)), spacing, strict=True)
+    )
+    return [entries.get(axis) for axis in range(len(shape))]
+
+
+def _read_coordinates(given: Any, length: int, name: Any) -> tuple[np.ndarray, float]:
+    """Return positions and their typical distance, which for dates is taken as 1."""
+    places = _positions(given)
+    if places is None or places.shape != (length,) or not _is_monotonic(places):
+        raise ValueError(
+            f"spacing for {name} must be a distance, or {length} coordinates that rise or fall "
+            "throughout"
+        )
+    has_unit = np.asarray(given).dtype.kind in "iuf" and length > 1
+    return places, float(np.median(np.abs(np.diff(places)))) if has_unit else 1.0
+
+
+def _positions(coordinates: Any) -> np.ndarray | None:
+    """Return numbers, dates or durations as distances from the first; other labels give None."""
+    if coordinates is None:
+        return None
+    if hasattr(coordinates, "to_timestamp"):  # periods
+        coordinates = coordinates.asi8
+    elif getattr(coordinates, "tz", None) is not None:
+        coordinates = coordinates.tz_convert(None)
+    values = np.asarray(coordinates)
+    if values.dtype.kind in "mM":
+        return (values - values[:1]) / np.timedelta64(1, "s")
+    if values.dtype.kind in "iu":  # subtract first, as nanoseconds since 1970 have 19 digits
+        return (values.astype(np.int64) - values[:1].astype(np.int64)).astype(float)
+    if values.dtype.kind == "f":
+        return _without_rounding(values)
+    try:
+        return np.array([(value - values[0]).total_seconds() for value in values])
+    except (TypeError, AttributeError):
+        return None
+
+
+def _without_rounding(values: np.ndarray) -> np.ndarray:
+    """Return even positions for values that are so to within their precision."""
+    if values.ndim != 1 or not np.isfinite(values).all():
+        return values
+    even = np.linspace(float(values[0]), float(values[-1]), len(values))
+    rounding = 2 * np.spacing(np.abs(values).max())
+    return even if np.abs(values - even).max() <= rounding else values.astype(float)
+
+
+def _is_monotonic(places: np.ndarray) -> bool:
+    if not np.isfinite(places).all():
+        return False
+    steps = np.diff(places)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _axis(places: np.ndarray | None, length: int, weight: float) -> Axis:
+    if places is None or length == 1:
+        return Axis.even(length, weight)
+    steps = np.abs(np.diff(places))
+    if np.ptp(steps) < _JITTER * steps.min():
+        return Axis.even(length, weight)
+    steps = np.clip(steps / np.median(steps), _WIDEST_RATIO**-0.5, _WIDEST_RATIO)
+    return Axis.through(np.append(0, np.cumsum(steps)), weight)

@@ -1,0 +1,117 @@
+"""Choosing the tension and each axis's weight by how well they fill hidden samples."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels.spans import ERASED
+from largeframes.model.result import Reconstruction
+from largeframes.restoration.hiding import hide
+from largeframes.restoration.plane import Plane, Solver
+from largeframes.restoration.smooth import restore_smooth
+
+#: The most models that are tried. Each costs a rough fill.
+_TRIALS = 12
+
+#: An axis's weight changes by this factor at a time, and by at most its cube.
+_FACTOR = 8.0
+
+#: Fewer hidden samples than this cannot tell models apart.
+_FEWEST = 3
+
+#: A model must lower the error by this share to count as better.
+_MARGIN = 0.002
+
+
+class _Model(NamedTuple):
+    tension: float
+    powers: tuple[float, ...]  #: of `_FACTOR`, by which each axis's weight is multiplied
+
+    def applied(self, plane: Plane) -> Plane:
+        weights = np.array([axis.weight for axis in plane.grid.axes])
+        return plane._replace(grid=plane.grid.weighted(weights * _FACTOR ** np.array(self.powers)))
+
+    def moved(self, axis: int, step: float) -> "_Model":
+        powers = list(self.powers)
+        powers[axis] += step
+        return self._replace(powers=tuple(powers))
+
+
+class _Search:
+    """Keeps the best model so far, and its root-mean-square error on the hidden samples."""
+
+    def __init__(
+        self,
+        plane: Plane,
+        hidden: np.ndarray,
+        solve: Solver,
+        keep_range: bool | None,
+        first: _Model,
+    ) -> None:
+        self._plane = plane._replace(kinds=np.where(hidden, np.uint8(ERASED), plane.kinds))
+        self._tested, self._truth = hidden[self._plane.damaged], plane.targets[hidden]
+        self._solve = replace(solve, maxiter=None, verify=False, progress=False)
+        self._keep_range, self._tried = keep_range, set[_Model]()
+        self.best, self.error, self.applications = first, math.inf, 0
+        self.improves(first)
+
+    def improves(self, model: _Model) -> bool:
+        if model in self._tried or len(self._tried) == _TRIALS:
+            return False
+        self._tried.add(model)
+        plane = model.applied(self._plane)
+        result = restore_smooth(plane, self._solve, model.tension, self._keep_range, rough=True)
+        self.applications += result.applications
+        error = float(np.sqrt(np.mean((result.x[self._tested] - self._truth) ** 2)))
+        if not error < (1 - _MARGIN) * self.error:
+            return False
+        self.best, self.error = model, error
+        return True
+
+    def try_tensions(self, *tensions: float) -> None:
+        for tension in tensions:
+            self.improves(self.best._replace(tension=tension))
+
+    def try_weights(self, axis: int) -> None:
+        """Walk in whichever direction pays, for as long as it does."""
+        for step in (-1, 1):
+            walked = 0
+            while walked < 3 and self.improves(self.best.moved(axis, step)):
+                walked += 1
+            if walked:
+                return
+
+
+def restore_validated(
+    plane: Plane, solve: Solver, tension: float | None, keep_range: bool | None
+) -> Reconstruction:
+    """Return the smooth fill with the best model, which keeps any given `tension`."""
+    hidden, first = hide(plane), _Model(tension or 0.0, (0,) * plane.kinds.ndim)
+    if (count := np.count_nonzero(hidden)) < _FEWEST:
+        result = restore_smooth(plane, solve, first.tension, keep_range)
+        note = "There are too few good samples to cross-validate, so the default model was used."
+        return replace(result, message=f"{result.message} {note}", fill_error=math.inf)
+    search, axes = _Search(plane, hidden, solve, keep_range, first), plane.grid.coupled
+    if tension is None:
+        search.try_tensions(1.0)
+    # Only the ratios matter, so one axis keeps its weight.
+    for axis in sorted(axes, key=lambda axis: plane.kinds.shape[axis])[:-1]:
+        search.try_weights(axis)
+    if tension is None:
+        search.try_tensions(0.5, 0.1, 0.0, 1.0)
+    chosen = search.best.applied(plane)
+    result = restore_smooth(chosen, solve, search.best.tension, keep_range)
+    weights = ", ".join(
+        f"{plane.grid.names[axis]} {chosen.grid.axes[axis].weight:.2g}" for axis in axes
+    )
+    choice = f"tension {search.best.tension:g}" + f" and the weights {weights}" * (len(axes) > 1)
+    note = f"Cross-validation on {count:,} hidden samples chose {choice}, with an RMS error of "
+    note += f"{search.error:.3g}."
+    return replace(
+        result,
+        message=f"{result.message} {note}",
+        applications=result.applications + search.applications,
+        fill_error=search.error,
+    )
