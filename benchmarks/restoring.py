@@ -12,16 +12,16 @@ import largeframes as lf
 _IMAGES = ("camera", "astronaut", "coffee", "moon", "brick", "hubble_deep_field")
 
 
-def _grey(name: str) -> np.ndarray:
+def grey(name: str) -> np.ndarray:
     image = skimage.util.img_as_float64(getattr(skimage.data, name)())
     return skimage.color.rgb2gray(image) if image.ndim == 3 else image
 
 
-def _scattered(shape, rng) -> np.ndarray:
+def scattered(shape, rng) -> np.ndarray:
     return rng.random(shape) < 0.5
 
 
-def _holes(shape, rng) -> np.ndarray:
+def holes(shape, rng) -> np.ndarray:
     mask = np.zeros(shape, bool)
     for radius in (15, 25, 35, 50):
         mask[skimage.draw.disk([rng.integers(length) for length in shape], radius, shape=shape)] = (
@@ -30,7 +30,7 @@ def _holes(shape, rng) -> np.ndarray:
     return mask
 
 
-def _contestants(image: np.ndarray, mask: np.ndarray) -> dict:
+def biharmonic_race(image: np.ndarray, mask: np.ndarray) -> dict:
     damaged = np.where(mask, 0, image)
     return {
         "ours": lambda: lf.restore(damaged, erased=mask).x,
@@ -41,8 +41,8 @@ def _contestants(image: np.ndarray, mask: np.ndarray) -> dict:
 def _quality(damage: str, make_mask, names) -> Row:
     gains = []
     for name in names:
-        image = _grey(name)
-        contestants = _contestants(image, make_mask(image.shape, np.random.default_rng(0)))
+        image = grey(name)
+        contestants = biharmonic_race(image, make_mask(image.shape, np.random.default_rng(0)))
         ours, theirs = (np.mean((solve() - image) ** 2) for solve in contestants.values())
         gains.append(10 * np.log10(theirs / ours))
     detail = ", ".join(f"{name} {gain:+.2f}" for name, gain in zip(names, gains, strict=True))
@@ -66,14 +66,14 @@ def _volume(side: int) -> tuple[float, int]:
 
 def restoring(quick: bool):
     names = _IMAGES[:2] if quick else _IMAGES
-    yield _quality("half missing", _scattered, names)
-    yield _quality("large holes", _holes, names)
+    yield _quality("half missing", scattered, names)
+    yield _quality("large holes", holes, names)
     side = 512 if quick else 1024
-    image, rng = _grey("retina")[200 : 200 + side, 200 : 200 + side], np.random.default_rng(0)
-    seconds = race(_contestants(image, _scattered(image.shape, rng)), 3)
-    yield against(f"restore, {side} × {side}, half missing", seconds, None if quick else 5)
-    seconds = race(_contestants(image, _holes(image.shape, rng)), 3)
-    yield against(f"restore, {side} × {side}, large holes", seconds, None)
+    image, rng = grey("retina")[200 : 200 + side, 200 : 200 + side], np.random.default_rng(0)
+    seconds = race(biharmonic_race(image, scattered(image.shape, rng)), 3)
+    yield against(f"restore, {side} × {side}, half missing", seconds, None if quick else 10)
+    seconds = race(biharmonic_race(image, holes(image.shape, rng)), 3)
+    yield against(f"restore, {side} × {side}, large holes", seconds, 1)
     side = 128 if quick else 256
     (small_time, small_peak), (seconds, peak) = _volume(side // 2), _volume(side)
     detail = f"{duration(seconds)} and {peak / side**3:.0f} bytes per sample"

@@ -29,12 +29,17 @@ SUITES = {
     "experiments": "sweeping",
     "cluster": "sweeping",
     "restoring": "restoring",
+    "temperatures": "fields",
+    "validation": "fields",
+    "declipping": "sound",
+    "tables": "tables",
     "calibration": "calibration",
     "memory": "scale",
     "growth": "scale",
     "roofline": "scale",
     "startup": "scale",
 }
+NEED_DATA = ("temperatures", "declipping")
 
 
 def draw(rows, path: Path) -> None:
@@ -68,6 +73,7 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="smaller problems, in a few minutes")
     parser.add_argument("--chart", type=Path, help="save a chart of the ratios here")
     parser.add_argument("--json", type=Path, help="save the rows here")
+    parser.add_argument("--data", type=Path, help="the folder of recordings and temperatures")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suites: {', '.join(unknown)}")
@@ -78,7 +84,11 @@ def main() -> int:
     print("| workload | result | target | detail |\n| --- | --- | --- | --- |")
     rows = []
     for name in arguments.suites or SUITES:
-        for row in getattr(importlib.import_module(SUITES[name]), name)(arguments.quick):
+        suite = getattr(importlib.import_module(SUITES[name]), name)
+        if name in NEED_DATA and not arguments.data:
+            print(f"| {name} | skipped: it needs --data | | |")
+            continue
+        for row in suite(arguments.quick, *[arguments.data] * (name in NEED_DATA)):
             print(row.markdown(), flush=True)
             rows.append(row)
     if arguments.json:
