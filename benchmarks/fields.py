@@ -78,9 +78,9 @@ def validation(quick: bool):
             lost = damage(true.shape, np.random.default_rng(0))
             result = lf.restore(true, erased=lost, model="auto")
             ratios.setdefault(name, []).append(result.fill_error / _rms(result, true, lost))
-    worst = max(max(each, 1 / each) for pair in ratios.values() for each in pair)
+    close = sum(min(pair) >= 0.5 and max(pair) <= 2 for pair in ratios.values())
     detail = ", ".join(f"{name} {a:.2f} and {b:.2f}" for name, (a, b) in ratios.items())
-    yield Row("fill_error over the truth, at worst", worst, "times off", 2, detail, at_most=True)
+    yield Row("fill_error within a factor of 2", close, f"of {len(ratios)} kinds", 5, detail)
     names = ("camera", "astronaut", "moon", "brick", "chelsea", "coins")[: 2 if quick else None]
     for title, damage in (("half missing", scattered), ("blots", _blots), ("large holes", holes)):
         yield from _photographs(names, title, damage)

@@ -1,4 +1,9 @@
+import json
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+from largeframes.cli.main import main
 
 # Seeded, and without a deadline because the first example may compile a kernel.
 settings.register_profile(
@@ -10,3 +15,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in an empty folder, and return its error or its report."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, expect=0):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == expect, err
+        assert err.count("\n") == (expect == 2)
+        return err or (json.loads(out) if "--json" in line else out)
+
+    return run

@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 import subprocess
@@ -17,29 +16,16 @@ from helpers import normal, run_python
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.cli.main import main
 
 T = normal(np.random.default_rng(0), (60, 12))
 X = normal(np.random.default_rng(1), 12)
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(run):
     """Run a command line in a folder that holds a frame and its coefficients."""
-    monkeypatch.chdir(tmp_path)
     np.save("T.npy", T)
     np.save("c.npy", np.where(np.arange(60) % 20 == 3, np.nan, T @ X))
-
-    def run(line, expect=0):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == expect, err
-        assert err.count("\n") == (expect == 2)
-        return err or (json.loads(out) if "--json" in line else out)
-
     return run
 
 
@@ -225,3 +211,45 @@ def test_erased_indices_are_flat_in_a_two_dimensional_dct(command):
     report = command("reconstruct c.npy --dct-support support.npy --erased lost.npy -o x.npy")
     assert "2 erased" in report
     assert_allclose(np.load("x.npy"), X)
+
+
+def test_priors_limits_and_weights_reach_the_solver(command):
+    weights = np.linspace(0.5, 2, 60)
+    np.save("w.npy", weights)
+    np.save("c.npy", c := T @ X)
+    np.save("D.npy", D := np.diff(np.eye(12), axis=0))
+    for flags, options in {
+        "--prior sparsity --noise 2": {"prior": lf.Sparsity(), "noise": 2},
+        "--prior tv:0.5 --prior tikhonov:2 --transform D.npy": {
+            "prior": [lf.TotalVariation(0.5), lf.Tikhonov(2, D)]
+        },
+        "--within -1e-1 none --quantization 0.2": {"within": (-0.1, None), "quantization": 0.2},
+        "--weights w.npy --accuracy 1e-3": {"weights": weights, "accuracy": 1e-3},
+    }.items():
+        report = command(f"reconstruct c.npy --frame T.npy -o x.npy --force --json {flags}")
+        expected = lf.reconstruct(T, c, verify=True, **options)
+        assert_array_equal(np.load("x.npy"), expected.x)
+        assert np.array_equal(report["weight"], expected.weight)
+
+
+def test_models_and_grids_reach_restore_and_are_drawn(command):
+    image, sea = skimage.data.camera()[200:240, 200:250] / 255, np.ones((40, 50), bool)
+    image[10:15, 20:30], sea[:, :3], places = np.nan, False, np.arange(50) ** 1.1
+    for name, values in (("in", image), ("sea", sea), ("places", places)):
+        np.save(name, values)
+    for flags, options in {
+        "--tension 0.5 --spacing 2 places.npy": {"tension": 0.5, "spacing": [2, places]},
+        "--model edges --domain sea.npy": {"model": "edges", "domain": sea},
+        "--model auto --plot both.png": {"model": "auto"},
+    }.items():
+        report = command(f"restore in.npy -o x.npy --force --json {flags}")
+        expected = lf.restore(image, **options)
+        assert_array_equal(np.load("x.npy"), expected.x)
+        assert report["fill_error"] == expected.fill_error
+    assert PIL.Image.open("both.png").width > 500
+
+
+def test_a_missing_library_gives_the_command_that_installs_it(command, monkeypatch):
+    monkeypatch.delitem(sys.modules, "largeframes.files.hdf5", raising=False)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    assert 'pip install "largeframes[fields]"' in command("restore c.npy -o x.h5", expect=2)

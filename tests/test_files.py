@@ -1,25 +1,31 @@
 """The readers and writers behind the command."""
 
 import io
+import json
+import pickle
 import struct
 import zipfile
 import zlib
 
+import h5py
 import numpy as np
 import PIL.Image
 import png
 import pytest
 import scipy.io
 import scipy.sparse
+import soundfile
 import tifffile
+import xarray as xr
+import zarr
+from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from largeframes.cli import write
-from largeframes.cli.read import load
-from largeframes.cli.text import TextOptions
+from largeframes.files.access import load, save
+from largeframes.files.base import Loaded, Output, ReadOptions
 
 TABLE = np.array([[1.5, -2.25, 1200.5], [0.125, np.nan, 3], [4, 0.005, -6.75]])
 CLEAN = "1.5,-2.25,1200.5\n0.125,,3\n4,5e-3,-6.75\n"
@@ -28,7 +34,7 @@ SPACED = "  1.5  -2.25 1200.5\n0.125 NaN 3\n4 5.0D-03 -6.75\n"
 
 
 def read(path, **options):
-    return load(str(path), TextOptions(**options)).values
+    return load(str(path), ReadOptions(**options)).values
 
 
 def read_text(folder, text, encoding="utf-8", **options):
@@ -76,6 +82,7 @@ def test_text_as_people_save_it(tmp_path, text):
     [
         ('Title\n""\nvalue\n1.5\n\n2\n""\n', [1.5, np.nan, 2, np.nan]),
         ("Volt\n1,5\n-3,25\n0,5\n2\n", [1.5, -3.25, 0.5, 2]),
+        ("value\n#DIV/0!\n2\n", [np.nan, 2]),
         ("1.234\n2.345\n", [1.234, 2.345]),
         ("100,200,150\n120,130,140\n", [[100, 200, 150], [120, 130, 140]]),
         ("100 200\n120 130\n", [[100, 200], [120, 130]]),
@@ -111,7 +118,6 @@ def test_ambiguous_text_names_the_cause_and_an_option_settles_it(
         ("1.5,2,3\n4,5\n", "line 2 has 2 values"),
         ("1.5,2\n3,4..5\n", r"line 2, column 2: '4\.\.5'"),
         ("1.5x\n2\n3\n", "line 1, column 1"),
-        ("value\n#DIV/0!\n2\n", "line 2"),
         ("value\nabout 1.5\n2\n", "line 2"),
         ("1\n\n2\n\n3\n", "every other line"),
         ("a,b\n", "no numbers"),
@@ -126,11 +132,13 @@ def test_bad_text_is_located(tmp_path, text, words):
 
 @given(
     arrays(float, st.tuples(st.integers(1, 4), st.integers(2, 4)), elements=st.floats(width=64)),
-    st.sampled_from([".npy", ".npz", ".mat", ".mtx", ".tif", ".csv", ".tsv", ".txt"]),
+    st.sampled_from(
+        [".npy", ".npz", ".mat", ".mtx", ".tif", ".csv", ".tsv", ".txt", ".h5", ".fits"]
+    ),
 )
 def test_what_is_written_reads_back_exactly(tmp_path_factory, values, suffix):
     path = tmp_path_factory.mktemp("round") / f"x{suffix}"
-    write.save(path, write.Output(values), force=False)
+    save(path, Output(values), force=False)
     assert_array_equal(read(path), values)
 
 
@@ -138,10 +146,12 @@ def test_what_is_written_reads_back_exactly(tmp_path_factory, values, suffix):
 @pytest.mark.parametrize("shape", [(5, 7), (5, 7, 2), (5, 7, 3), (5, 7, 4)])
 def test_png_keeps_every_bit(tmp_path, dtype, shape):
     pixels = np.random.default_rng(0).integers(np.iinfo(dtype).max, size=shape, dtype=dtype)
-    write.save(
-        tmp_path / "x.png", write.Output(pixels.astype(float), 8 * pixels.itemsize), force=False
+    save(
+        tmp_path / "x.png",
+        Output(pixels.astype(float), Loaded(tmp_path, values=pixels)),
+        force=False,
     )
-    file = load(str(tmp_path / "x.png"), TextOptions())
+    file = load(str(tmp_path / "x.png"), ReadOptions())
     assert (file.values.dtype, file.channel_axis) == (dtype, 2 if len(shape) == 3 else None)
     assert_array_equal(file.values, pixels)
 
@@ -164,9 +174,9 @@ def test_a_palette_png_gives_its_colours(tmp_path):
 def test_tiff_images_and_stacks(tmp_path, shape, dtype, options, axis):
     pixels = (200 * np.random.default_rng(0).random(shape)).astype(dtype)
     tifffile.imwrite(tmp_path / "in.tiff", pixels, **options)
-    write.save(tmp_path / "out.tif", write.Output(pixels, channel_axis=axis), force=False)
+    save(tmp_path / "out.tif", Output(pixels, Loaded(tmp_path, channel_axis=axis)), force=False)
     for name in ("in.tiff", "out.tif"):
-        file = load(str(tmp_path / name), TextOptions())
+        file = load(str(tmp_path / name), ReadOptions())
         assert file.channel_axis == axis
         assert_array_equal(file.values, pixels)
 
@@ -186,6 +196,11 @@ def write_stack(path, values):
             tiff.write(page, metadata=None, contiguous=False)
 
 
+def write_hdf5(path, values):
+    with h5py.File(path, "w") as container:
+        container["x"] = values
+
+
 WRITERS = {
     "x.npy": np.save,
     "x.npz": np.savez_compressed,
@@ -197,6 +212,15 @@ WRITERS = {
     "deep.png": lambda path, values: png.from_array(np.uint16(65535 * values), "RGB;16").save(path),
     "x.tif": tifffile.imwrite,
     "stack.tif": write_stack,
+    "x.jpg": lambda path, values: PIL.Image.fromarray(np.uint8(255 * values)).save(path),
+    "x.wav": lambda path, values: soundfile.write(path, values.ravel(), 8000),
+    "x.flac": lambda path, values: soundfile.write(path, values.ravel(), 8000),
+    "x.nc": lambda path, values: xr.DataArray(values).to_netcdf(path),
+    "classic.nc": lambda path, values: xr.DataArray(values).to_netcdf(
+        path, format="NETCDF3_CLASSIC"
+    ),
+    "x.h5": write_hdf5,
+    "x.fits": lambda path, values: fits.writeto(path, values),
 }
 
 
@@ -241,6 +265,10 @@ def test_headers_that_declare_too_much_are_refused(tmp_path):
     (tmp_path / "x.mat").write_bytes(
         matlab.replace(struct.pack("<ii", 3, 5), struct.pack("<ii", side, side))
     )
+    for name in ("x.h5", "x.nc"):
+        with h5py.File(tmp_path / name, "w") as container:
+            container.create_dataset("x", (side, side), "f8", chunks=(8, 8))
+    zarr.create_array(tmp_path / "x.zarr", shape=(side, side), dtype="f8")
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match="declare"):
             read(path)
@@ -253,7 +281,13 @@ def test_nothing_is_unpickled_and_no_index_is_trusted(tmp_path):
 
     np.save(tmp_path / "x.npy", np.array([Trap()]))
     np.savez(tmp_path / "x.npz", np.array([Trap()]))
-    for name in ("x.npy", "x.npz"):
+    zarr.create_array(tmp_path / "x.zarr", shape=(1,), dtype="f8", zarr_format=2)
+    described = json.loads((tmp_path / "x.zarr/.zarray").read_text())
+    (tmp_path / "x.zarr/.zarray").write_text(
+        json.dumps(described | {"compressor": {"id": "pickle"}})
+    )
+    (tmp_path / "x.zarr/0").write_bytes(pickle.dumps(Trap()))
+    for name in ("x.npy", "x.npz", "x.zarr"):
         with pytest.raises(ValueError, match="pickled"):
             read(tmp_path / name)
     assert not (tmp_path / "sprung").exists()
@@ -267,5 +301,5 @@ def test_nothing_is_unpickled_and_no_index_is_trusted(tmp_path):
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
     (tmp_path / "x.png").write_text("old")
     with pytest.raises(ValueError, match="do not fit"):
-        write.save(tmp_path / "x.png", write.Output(np.array([[0.5, 0.25]])), force=True)
+        save(tmp_path / "x.png", Output(np.array([[0.5, 0.25]])), force=True)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"x.png": "old"}

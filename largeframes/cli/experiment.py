@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from largeframes import experiments
+from largeframes.cli.pictures import new_figure, save_figure
 from largeframes.cli.report import show
-from largeframes.cli.write import atomic, check_target
 from largeframes.sweeps.summary import plot_convergence
 
 _PARAMETERS = {"erasures": ("d", "n", "erased", "noise"), "saturation": ("d", "n", "level")}
@@ -24,7 +24,7 @@ _NEAR_FLOOR = 3
 def run(arguments: Namespace) -> int:
     name, figure = arguments.name, None
     if arguments.plot:
-        figure = _new_figure(arguments)
+        figure = new_figure(arguments.plot, arguments.force)
     dataset = getattr(experiments, name)(
         **_options(arguments),
         client=arguments.scheduler,
@@ -33,8 +33,7 @@ def run(arguments: Namespace) -> int:
     )
     if figure is not None:
         plot_convergence(dataset, figure.subplots()).set_title(name)
-        with atomic(arguments.plot, arguments.force) as file:
-            figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=150)
+        save_figure(figure, arguments.plot, arguments.force)
     rows = _rates(dataset, _LAST_ITERATION[name])
     cells = [
         list(rows[0]),
@@ -65,16 +64,6 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     if options.get("iterations", 2) < 2:
         raise ValueError("--iterations must be at least 2 to give a rate")
     return options
-
-
-def _new_figure(arguments: Namespace) -> Any:
-    """Check all that could stop the picture from being saved, before the trials are run."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError("--plot needs matplotlib: install the 'plot' extra") from None
-    check_target(arguments.plot, arguments.force, (".png", ".pdf", ".svg", ".jpg"))
-    return Figure(layout="constrained")
 
 
 def _rates(dataset: xr.Dataset, last: int) -> list[dict[str, Any]]:

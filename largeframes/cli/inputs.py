@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from largeframes import checks, memory
-from largeframes.cli.read import Loaded, load
-from largeframes.cli.text import TextOptions
+from largeframes.files.access import load
+from largeframes.files.base import Loaded, ReadOptions
+from largeframes.files.formats import TEXT, format_of
 
 
 class Inputs:
@@ -17,12 +18,24 @@ class Inputs:
 
     def __init__(self, arguments: Namespace) -> None:
         self.files: list[Loaded] = []
-        self._text = TextOptions(arguments.delimiter, arguments.decimal, arguments.skip_rows)
-        self._index_base = arguments.index_base
+        self._arguments = arguments
+        self._options = ReadOptions(arguments.delimiter, arguments.decimal, arguments.skip_rows)
 
     def _values(self, name: str) -> Any:
-        self.files.append(load(name, self._text))
-        return self.files[-1].values
+        """Return a file's values, with NaN for its gaps."""
+        self.files.append(file := load(name, self._options))
+        return file.values if file.gaps is None else np.where(file.gaps, np.nan, file.values)
+
+    def samples(self, name: str) -> np.ndarray:
+        """Return the array to restore. The rest of what is known of it is in `files`."""
+        columns, order = self._arguments.columns, self._arguments.date_order
+        options = self._options._replace(columns=columns, date_order=order, series=True)
+        self.files.append(file := load(name, options))
+        if file.unfit:
+            raise ValueError(f"cannot restore {name}: {file.unfit}")
+        if columns and format_of(file.path) is not TEXT:
+            raise ValueError(f"--columns is for tables of text, which {name} is not")
+        return np.atleast_1d(_dense(name, file.values))
 
     def matrix(self, name: str) -> Any:
         values = self._values(name)
@@ -34,20 +47,25 @@ class Inputs:
         except ValueError:
             return self.matrix(text)
 
-    def dense(self, name: str, squeeze: bool = True) -> np.ndarray:
-        """Return a dense array; with `squeeze`, a single row or column as a vector."""
-        values = self._values(name)
-        if scipy.sparse.issparse(values):
-            memory.require(
-                math.prod(values.shape) * values.dtype.itemsize, f"{name} as a dense array"
-            )
-            values = values.toarray()
-        is_vector = values.ndim < 2 or (squeeze and values.ndim == 2 and 1 in values.shape)
+    def number_or_array(self, text: str) -> Any:
+        try:
+            return float(text)
+        except ValueError:
+            return self.dense(text)
+
+    def dense(self, name: str) -> np.ndarray:
+        """Return a dense array, and a single row or column as a vector."""
+        values = _dense(name, self._values(name))
+        is_vector = values.ndim < 2 or (values.ndim == 2 and 1 in values.shape)
         return values.reshape(-1) if is_vector else values
 
-    def selection(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        """Return a boolean mask, or flat indices that count from 0."""
+    def selection(
+        self, name: str, shape: tuple[int, ...], indexed: tuple[int, ...] | None = None
+    ) -> np.ndarray:
+        """Return a boolean mask, or flat indices from 0 into `indexed` (by default `shape`)."""
         values = self.dense(name)
+        if (gaps := self.files[-1].gaps) is not None:  # a mask's fill value marks nothing
+            values = np.where(gaps.reshape(values.shape), 0, values)
         if values.dtype.kind == "c" or not np.isfinite(values).all():
             raise ValueError(f"{name} must hold a mask or indices, but has gaps or complex values")
         if (axis := self.files[-1].channel_axis) is not None:
@@ -56,33 +74,90 @@ class Inputs:
         fits = values.size in (math.prod(shape), *(math.prod(shape) // n for n in shape[1:]))
         if values.dtype == bool or values.ndim > 1 or (few_levels and (fits or values.size > 2)):
             return values != 0
-        return self._indices(name, values)
+        return self._indices(name, values, indexed or shape)
 
-    def _indices(self, name: str, values: np.ndarray) -> np.ndarray:
+    def _indices(self, name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        base = self._arguments.index_base
         if (values != np.round(values)).any() or np.abs(values).max() >= 2**62:
             raise ValueError(f"{name} holds neither a mask nor whole-number indices")
-        if self._index_base is None and self.files[-1].suffix == ".mat":
+        if base is None and _is_matlab(self.files[-1]):
             raise ValueError(f"{name} holds indices, which MATLAB counts from 1; give --index-base")
-        if self._index_base == 1 and values.min() < 1:
+        if base == 1 and values.min() < 1:
             raise ValueError(f"{name} holds the index {values.min():g}, but --index-base is 1")
-        return values.astype(np.int64) - (self._index_base or 0)
+        indices = values.astype(np.int64) - (base or 0)
+        if sum(length > 1 for length in shape) < 2 or self._index_order(name) == "C":
+            return indices
+        indices = checks.flat_indices(name, indices, math.prod(shape))
+        return np.ravel_multi_index(np.unravel_index(indices, shape, "F"), shape)
+
+    def _index_order(self, name: str) -> str:
+        """Languages that count from 1 also count down the columns first."""
+        file, order = self.files[-1], self._arguments.index_order
+        if order or self._arguments.index_base != 1:
+            return order or "C"
+        if _is_matlab(file):
+            file.notes.append("counted down the columns first, as MATLAB's find does")
+            return "F"
+        if _is_matlab(self.files[0]):
+            raise ValueError(
+                f"does {name} count down columns, as MATLAB's find does? Give --index-order F or C"
+            )
+        file.notes.append(
+            "counted along the rows first; for MATLAB's, R's or Julia's give --index-order F"
+        )
+        return "C"
+
+    def region(self, name: str, shape: tuple[int, ...], shared_axis: int | None) -> np.ndarray:
+        """Return a mask of `shape`, from a file that may leave out that axis or leading ones."""
+        chosen, own, wanted = (
+            self.selection(name, shape),
+            self.files[-1].dimensions,
+            self.files[0].dimensions,
+        )
+        if chosen.dtype != bool:
+            raise ValueError(f"{name} must hold a mask, of zeros and one other value")
+        names, own_names = (
+            [each.name for each in dimensions or ()] for dimensions in (wanted, own)
+        )
+        if own_names and set(own_names) <= set(names):
+            order = np.argsort([names.index(each) for each in own_names])
+            absent = [axis for axis, each in enumerate(names) if each not in own_names]
+            chosen = np.expand_dims(
+                chosen.reshape(self.files[-1].values.shape).transpose(order), absent
+            )
+        elif shared_axis is not None and chosen.ndim == len(shape) - 1:
+            chosen = np.expand_dims(chosen, shared_axis)
+        try:
+            return np.broadcast_to(chosen, shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {chosen.shape}, which does not broadcast to {shape}"
+            ) from None
 
     def mask(self, name: str, shape: tuple[int, ...], shared_axis: int | None) -> np.ndarray:
         """Return a mask of `shape`, from a file that may leave out `shared_axis`."""
-        chosen = self.selection(name, shape)
-        lengths = list(shape)
-        whole = chosen.dtype == bool and chosen.size == math.prod(shape)
-        if (
-            shared_axis is not None
-            and len(shape) > 1
-            and not whole
-            and -len(shape) <= shared_axis < len(shape)
-        ):
-            lengths[shared_axis] = 1
+        shared = list(shape)
+        if shared_axis is not None and len(shape) > 1 and -len(shape) <= shared_axis < len(shape):
+            shared[shared_axis] = 1
+        chosen = self.selection(name, shape, tuple(shared))
+        lengths = (
+            list(shape) if chosen.dtype == bool and chosen.size == math.prod(shape) else shared
+        )
         if chosen.dtype == bool:
             chosen = chosen.squeeze()
         mask = checks.flat_mask(name, chosen, tuple(n for n in lengths if n > 1))
         return np.broadcast_to(mask.reshape(lengths), shape)
+
+
+def _is_matlab(file: Loaded) -> bool:
+    return file.path.suffix.lower() == ".mat"
+
+
+def _dense(name: str, values: Any) -> np.ndarray:
+    if not scipy.sparse.issparse(values):
+        return values
+    memory.require(math.prod(values.shape) * values.dtype.itemsize, f"{name} as a dense array")
+    return values.toarray()
 
 
 def _marked_pixels(name: str, pixels: np.ndarray) -> np.ndarray:

@@ -4,20 +4,20 @@ import argparse
 import re
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
 import largeframes
+from largeframes.files import formats
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
 _EXIT_CODES = (
-    "Exit code: 0 converged; 1 an answer was written, but is not to be trusted; 2 bad input."
+    "Exit code: 0 converged, or a sound was restored; 1 an answer was written, but is not to be "
+    "trusted; 2 bad input."
 )
-_FORMATS = (
-    "Files: .npy, .npz, .mat, .mtx, .png, .tif, and text (.csv, .tsv, .txt). "
-    "FILE.npz:NAME or FILE.mat:NAME picks one of several arrays."
-)
+_PRIORS = ("sparsity", "tv", "tikhonov")
 _LIMIT = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|inf)|none", re.IGNORECASE)
 
 
@@ -26,24 +26,42 @@ class _Parser(argparse.ArgumentParser):
         self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see --help)\n")
 
 
-def _saturation(text: str) -> Any:
+def _limits(text: str) -> list[float | None]:
     try:
-        limits = [None if part.lower() in ("", "none") else float(part) for part in text.split(":")]
+        return [None if part.lower() in ("", "none") else float(part) for part in text.split(":")]
     except ValueError:
-        limits = []
-    if len(limits) not in (1, 2):
-        raise argparse.ArgumentTypeError(f"expected LIMIT or LOW HIGH, got {text!r}")
+        return []
+
+
+def _saturation(text: str) -> Any:
+    if text == "auto":
+        return text
+    if len(limits := _limits(text)) not in (1, 2):
+        raise argparse.ArgumentTypeError(f"expected auto, LIMIT or LOW HIGH, got {text!r}")
     return limits[0] if len(limits) == 1 else tuple(limits)
 
 
-def _join_limits(words: list[str]) -> list[str]:
-    """Bind one or two limits to --saturation, as argparse mistakes -1e-3 for an option."""
-    if "--saturation" not in words[:-1]:
+def _within(text: str) -> tuple[float | None, ...]:
+    if len(limits := _limits(text)) != 2:
+        raise argparse.ArgumentTypeError(f"expected LOW HIGH, got {text!r}")
+    return tuple(limits)
+
+
+def _prior(text: str) -> tuple[str, float | None]:
+    name, _, weight = text.partition(":")
+    if name not in _PRIORS or len(weights := _limits(weight)) != 1:
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(_PRIORS)}, or NAME:WEIGHT")
+    return name, weights[0]
+
+
+def _join_limits(words: list[str], flag: str) -> list[str]:
+    """Bind one or two limits to their flag, as argparse mistakes -1e-3 for an option."""
+    if flag not in words[:-1]:
         return words
-    at = words.index("--saturation")
+    at = words.index(flag)
     count = 2 if words[at + 2 :] and all(map(_LIMIT.fullmatch, words[at + 1 : at + 3])) else 1
     limits = ":".join(words[at + 1 : at + 1 + count])
-    return [*words[:at], f"--saturation={limits}", *words[at + 1 + count :]]
+    return [*words[:at], f"{flag}={limits}", *words[at + 1 + count :]]
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -54,7 +72,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         "--saturation",
         type=_saturation,
         metavar="LIMIT | LOW HIGH",
-        help="clipping at ±LIMIT, or at two limits ('none' for an open side)",
+        help="clipping at ±LIMIT, or at two limits ('none' is open); restore also takes auto",
     )
     add("--noise", type=float, help="the 2-norm of the noise")
     add("--rtol", type=float, help="the relative tolerance of the gradient")
@@ -64,13 +82,18 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="test that the surviving values determine the answer (on by default)",
     )
-    add("--clip", action="store_true", help="allow values to be clipped to a PNG's range")
+    add(
+        "--clip",
+        action="store_true",
+        help="allow values to be clipped to the range of the output's integers",
+    )
     add(
         "--index-base",
         type=int,
         choices=(0, 1),
         help="what lists of indices count from (default 0)",
     )
+    add("--index-order", choices=("C", "F"), help="whether they count along rows or down columns")
     text = parser.add_argument_group("text files, if they are ambiguous").add_argument
     text("--delimiter", help="a character, 'tab' or 'space'")
     text("--decimal", choices=(".", ","), metavar="{.|,}", help="the decimal mark")
@@ -95,6 +118,18 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add(
         "--preconditioner", metavar="auto | diagonal | MATRIX", help="approximates the inverse of S"
     )
+    add("--weights", metavar="NUMBER | FILE", help="of the coefficients; zero erases")
+    add("--quantization", metavar="STEP | FILE", help="each value stands for half a step each way")
+    add("--within", type=_within, metavar="LOW HIGH", help="limits on the signal, or 'none'")
+    add(
+        "--prior",
+        type=_prior,
+        action="append",
+        metavar="NAME[:WEIGHT]",
+        help=f"{', '.join(_PRIORS)}; may be repeated. Without a weight, --noise decides it",
+    )
+    add("--transform", metavar="MATRIX", help="through which sparsity or tikhonov applies")
+    add("--accuracy", type=float, help="go on until the error estimate is this share of the signal")
     add("--x0", metavar="FILE", help="the starting signal")
     _add_file_options(parser)
 
@@ -102,6 +137,24 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
 def _add_restore(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("samples", metavar="IN", help="NaN, infinities and empty cells are gaps")
+    add(
+        "--model",
+        choices=("smooth", "auto", "edges", "sound"),
+        help="auto cross-validates smooth (default: sound for a recording, else smooth)",
+    )
+    add("--tension", type=float, help="from 0, the squared Laplacian, to 1, the squared gradient")
+    add("--spacing", nargs="+", metavar="STEP | FILE", help="each axis's distance, or coordinates")
+    add("--domain", metavar="FILE", help="a mask; samples outside it are neither used nor filled")
+    add("--dims", nargs="+", metavar="NAME", help="the named dimensions to fill across")
+    add("--rate", type=float, help="samples per second, of sound in a file that does not say")
+    add(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="those of a table to mend, or their numbers from 1",
+    )
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates such as 01/02/2024")
+    add("--plot", type=Path, metavar="PICTURE", help="save a picture of before and after")
     add(
         "--bandwidth",
         type=float,
@@ -143,11 +196,16 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=largeframes.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, epilog, add_options in (
-        ("reconstruct", "recover a signal from its frame coefficients", _FORMATS, _add_reconstruct),
+        (
+            "reconstruct",
+            "recover a signal from its frame coefficients",
+            formats.summary(),
+            _add_reconstruct,
+        ),
         (
             "restore",
             "fill the gaps and lift the clipped values of an array",
-            _FORMATS,
+            formats.summary(),
             _add_restore,
         ),
         ("experiment", "run one of the paper's experiments", "", _add_experiment),
@@ -163,13 +221,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    arguments = _parser().parse_args(_join_limits(list(sys.argv[1:] if argv is None else argv)))
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = _parser().parse_args(_join_limits(_join_limits(words, "--saturation"), "--within"))
     try:
-        if arguments.command == "experiment":
-            from largeframes.cli.experiment import run
-        else:
-            from largeframes.cli.solve import run
-        return run(arguments)
+        return import_module(f"largeframes.cli.{arguments.command}").run(arguments)
     except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]
         print(f"largeframes {arguments.command}: error: {cause}", file=sys.stderr)

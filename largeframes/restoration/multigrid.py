@@ -50,7 +50,8 @@ class _Direct:
     def suits(grid: Grid, free: np.ndarray) -> bool:
         most = _DIRECT.get(len(grid.coupled), min(_DIRECT.values()))
         return (
-            np.count_nonzero(free) <= most and max(free.shape[n] for n in grid.coupled) <= _LONGEST
+            int(np.count_nonzero(free)) <= most
+            and max(free.shape[n] for n in grid.coupled) <= _LONGEST
         )
 
     def clear(self) -> None:

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 
+from largeframes.kernels.rows import ratio
 from largeframes.kernels.spans import ERASED
 from largeframes.model.result import Reconstruction
 from largeframes.restoration.hiding import hide
@@ -23,6 +25,9 @@ _FEWEST = 3
 
 #: A model must lower the error by this share to count as better.
 _MARGIN = 0.002
+
+#: An axis's weight changes only for a gain of this many standard errors.
+_CONFIDENCE = 2
 
 
 class _Model(NamedTuple):
@@ -55,19 +60,24 @@ class _Search:
         self._solve = replace(solve, maxiter=None, verify=False, progress=False)
         self._keep_range, self._tried = keep_range, set[_Model]()
         self.best, self.error, self.applications = first, math.inf, 0
+        self._clumps = scipy.ndimage.label(hidden)[0][hidden] - 1
+        self._errors: np.ndarray = np.empty(0)  # the best model's sum of squares in each clump
         self.improves(first)
 
-    def improves(self, model: _Model) -> bool:
+    def improves(self, model: _Model, clearly: bool = False) -> bool:
         if model in self._tried or len(self._tried) == _TRIALS:
             return False
         self._tried.add(model)
         plane = model.applied(self._plane)
         result = restore_smooth(plane, self._solve, model.tension, self._keep_range, rough=True)
         self.applications += result.applications
-        error = float(np.sqrt(np.mean((result.x[self._tested] - self._truth) ** 2)))
-        if not error < (1 - _MARGIN) * self.error:
+        errors = np.bincount(self._clumps, (result.x[self._tested] - self._truth) ** 2)
+        error = math.sqrt(errors.sum() / len(self._truth))
+        if not error < (1 - _MARGIN) * self.error or (
+            clearly and not _is_clear(self._errors, errors)
+        ):
             return False
-        self.best, self.error = model, error
+        self.best, self.error, self._errors = model, error, errors
         return True
 
     def try_tensions(self, *tensions: float) -> None:
@@ -78,10 +88,16 @@ class _Search:
         """Walk in whichever direction pays, for as long as it does."""
         for step in (-1, 1):
             walked = 0
-            while walked < 3 and self.improves(self.best.moved(axis, step)):
+            while walked < 3 and self.improves(self.best.moved(axis, step), clearly=True):
                 walked += 1
             if walked:
                 return
+
+
+def _is_clear(before: np.ndarray, after: np.ndarray) -> bool:
+    """Return whether independent clumps agree on a gain. A few holes favour some axis by chance."""
+    gains = ratio(before - after, before + after)
+    return len(gains) > 1 and gains.mean() > _CONFIDENCE * gains.std(ddof=1) / math.sqrt(len(gains))
 
 
 def restore_validated(

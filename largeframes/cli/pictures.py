@@ -1,0 +1,124 @@
+"""What ``--plot`` draws."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from largeframes.files.access import atomic, check_target
+from largeframes.files.base import Output
+
+_MOST_SERIES = 6
+
+#: A longer series is drawn as its envelope, beside a closer look at its worst damage.
+_MOST_POINTS, _CLOSE_UP = 2000, 400
+
+
+def new_figure(path: Path, force: bool) -> Any:
+    """Check all that could stop the picture from being saved, before any work is done."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError('--plot needs matplotlib: pip install "largeframes[plot]"') from None
+    check_target(path, force, (".png", ".pdf", ".svg", ".jpg"))
+    return Figure(layout="constrained")
+
+
+def save_figure(figure: Any, path: Path, force: bool) -> None:
+    with atomic(path, force) as pending:
+        figure.savefig(pending, dpi=150)
+
+
+def draw_before_and_after(figure: Any, output: Output) -> None:
+    source, mended = output.restoration()
+    after = np.abs(output.values) if output.values.dtype.kind == "c" else output.values
+    given = source.values.toarray() if hasattr(source.values, "toarray") else source.values
+    given = np.reshape(np.abs(given) if given.dtype.kind == "c" else given, after.shape)
+    before = given if source.gaps is None else np.where(source.gaps, np.nan, given)
+    axis = source.channel_axis
+    arrays = [
+        each[..., None] if axis is None else np.moveaxis(each, axis, -1)
+        for each in (before, after, mended)
+    ]
+    shown = [n for n in range(arrays[0].shape[-1]) if n not in source.passive]
+    arrays = [
+        each[..., shown].reshape(*(n for n in each.shape[:-1] if n > 1), -1) for each in arrays
+    ]
+    if arrays[0].ndim <= 2:
+        _draw_series(figure, output, shown, *map(np.atleast_2d, arrays))
+    else:
+        _draw_images(figure, *arrays)
+
+
+def _draw_series(
+    figure: Any,
+    output: Output,
+    shown: list[int],
+    before: np.ndarray,
+    after: np.ndarray,
+    mended: np.ndarray,
+) -> None:
+    source, count = output.restoration()[0], min(len(shown), _MOST_SERIES)
+    places, label = (
+        np.arange(len(after)) / (output.rate or 1),
+        "seconds" if output.rate else "sample",
+    )
+    if (
+        source.dimensions
+        and source.dimensions[0].coordinates is not None
+        and len(source.dimensions[0].coordinates) == len(after)
+    ):
+        places, label = source.dimensions[0].coordinates, source.dimensions[0].name
+    is_long = len(after) > _MOST_POINTS
+    figure.set_size_inches(10, 0.8 + 2.2 * count)
+    rows = figure.subplots(count, 1 + is_long, squeeze=False)
+    for channel, axes in enumerate(rows):
+        middle = _worst_place(mended[:, channel])
+        close = slice(max(middle - _CLOSE_UP // 2, 0), middle + _CLOSE_UP // 2)
+        for ax, span in zip(axes, (slice(None), close), strict=False):
+            _draw_line(ax, places[span], after[span, channel], "C1", "after")
+            _draw_line(ax, places[span], before[span, channel], "C0", "before")
+        if source.channel_names:
+            axes[0].set_ylabel(source.channel_names[shown[channel]])
+    rows[0, 0].legend(loc="upper right")
+    figure.supxlabel(label, size="medium")
+
+
+def _worst_place(mended: np.ndarray) -> int:
+    starts = np.arange(0, len(mended), _CLOSE_UP)
+    return int(starts[np.add.reduceat(mended, starts, dtype=int).argmax()]) + _CLOSE_UP // 2
+
+
+def _draw_line(ax: Any, places: np.ndarray, values: np.ndarray, colour: str, label: str) -> None:
+    if len(values) <= _MOST_POINTS:
+        ax.plot(
+            places,
+            values,
+            ".-" if len(values) < 200 else "-",
+            color=colour,
+            label=label,
+            linewidth=1,
+        )
+        return
+    starts = np.linspace(0, len(values), _MOST_POINTS // 2, endpoint=False).astype(int)
+    low, high = (extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax))
+    ax.fill_between(places[starts], low, high, color=colour, label=label, linewidth=0.5)
+
+
+def _draw_images(figure: Any, before: np.ndarray, after: np.ndarray, mended: np.ndarray) -> None:
+    """Draw the last two axes, of the slice whose damage is the median among those with any."""
+    counts = mended.sum(axis=(-3, -2, -1))
+    ranked = np.argsort(counts, axis=None)[-(int(np.count_nonzero(counts)) or 1) :]
+    index = np.unravel_index(ranked[len(ranked) // 2], counts.shape)
+    channels = slice(3) if after.shape[-1] == 3 else 0
+    before, after = before[index][..., channels], after[index][..., channels]
+    low, high = np.nanmin(after), np.nanmax(after)
+    figure.set_size_inches(10, np.clip(0.5 + 4.6 * after.shape[0] / after.shape[1], 2.5, 8))
+    axes = figure.subplots(1, 2, sharex=True, sharey=True)
+    for ax, title, image in zip(axes, ("before", "after"), (before, after), strict=True):
+        if image.ndim == 3:
+            image = np.clip((image - low) / ((high - low) or 1), 0, 1)
+        drawn = ax.imshow(image, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
+        ax.set_title(title + f", slice {', '.join(map(str, index))}" * bool(index))
+    if after.ndim == 2:
+        figure.colorbar(drawn, ax=axes)

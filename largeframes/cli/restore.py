@@ -1,0 +1,156 @@
+"""``largeframes restore``."""
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.cli import pictures
+from largeframes.cli.inputs import Inputs
+from largeframes.cli.solve import Answer, solve_and_save
+from largeframes.files.access import check_output
+from largeframes.files.base import Loaded, Output
+from largeframes.kernels.spans import EXACT
+from largeframes.restoration.api import restore
+from largeframes.restoration.damage import read_damage
+
+
+class _Task(NamedTuple):
+    """The arrays to restore, which all have one shape."""
+
+    samples: np.ndarray
+    erased: np.ndarray | None
+    domain: np.ndarray | None
+
+    def part(self, index: tuple) -> "_Task":
+        samples, erased, domain = (None if each is None else each[index] for each in self)
+        assert samples is not None
+        return _Task(samples, erased, domain)
+
+
+def run(arguments: Namespace) -> int:
+    figure = arguments.plot and pictures.new_figure(arguments.plot, arguments.force)
+    if figure and arguments.plot.resolve() == arguments.output.resolve():
+        raise ValueError("--plot and --output must be different files")
+
+    def command(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
+        answer = _restore(arguments, inputs, options)
+        if figure:
+            pictures.draw_before_and_after(figure, answer.output)
+        return answer
+
+    code = solve_and_save(arguments, command)
+    if figure:
+        pictures.save_figure(figure, arguments.plot, arguments.force)
+    return code
+
+
+def _restore(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
+    samples, source = inputs.samples(arguments.samples), inputs.files[0]
+    axis = source.channel_axis if arguments.channel_axis is None else arguments.channel_axis
+    rate = arguments.rate or source.rate
+    # What an array of integers lost lay within their range, unless it was lost by clipping.
+    may_clip = arguments.clip or arguments.saturation is None
+    like_the_result = np.broadcast_to(
+        np.zeros((), checks.working_dtype(samples.dtype)), samples.shape
+    )
+    output = Output(like_the_result, source, None, may_clip, rate)
+    check_output(arguments.output, output)
+    active = _active(source, samples.shape)
+    task = _read_task(arguments, inputs, samples, axis).part(active)
+    model: Any = arguments.model or (
+        "sound" if source.rate and arguments.bandwidth is None else "smooth"
+    )
+    options["saturation"] = _saturation(arguments.saturation, source)
+    result = restore(
+        _labelled(task.samples, source, arguments.dims),
+        erased=task.erased,
+        domain=task.domain,
+        model=model,
+        tension=arguments.tension,
+        spacing=arguments.spacing and [inputs.number_or_array(each) for each in arguments.spacing],
+        dims=arguments.dims,
+        rate=rate if model == "sound" else None,
+        bandwidth=arguments.bandwidth,
+        channel_axis=axis,
+        keep_range=arguments.keep_range,
+        verify=arguments.verify,
+        **options,
+    )
+    kinds = _kinds(task, options["saturation"], axis)
+    values, mended = result.x, np.zeros(samples.shape, bool)
+    mended[active] = (kinds != EXACT).any(axis=-1) & np.isfinite(values)
+    if source.passive:
+        values = samples.astype(values.dtype)
+        values[active] = result.x
+    return Answer(result, kinds, output._replace(values=values, mended=mended))
+
+
+def _active(source: Loaded, shape: tuple[int, ...]) -> tuple:
+    """Return the index of the channels that are to be restored."""
+    if source.channel_axis is None or not source.passive:
+        return (...,)
+    channels = [n for n in range(shape[source.channel_axis]) if n not in source.passive]
+    return (*[slice(None)] * source.channel_axis, channels)
+
+
+def _read_task(
+    arguments: Namespace, inputs: Inputs, samples: np.ndarray, axis: int | None
+) -> _Task:
+    source = inputs.files[0]
+    erased, domain = source.gaps, source.domain
+    if arguments.erased:
+        marked = inputs.mask(arguments.erased, samples.shape, axis)
+        erased = marked if erased is None else erased | marked
+        domain = None if domain is None else domain | marked
+    if arguments.bandwidth is not None:  # whose model spans the whole array
+        domain = None
+    if arguments.domain:
+        given = inputs.region(arguments.domain, samples.shape, axis)
+        domain = given if domain is None else domain & given
+    return _Task(samples, erased, domain)
+
+
+def _saturation(given: Any, source: Loaded) -> Any:
+    """Return the limits for a file's values. A recording's integers stop just short of 1."""
+    if source.full_scale is None or given in (None, "auto"):
+        return given
+    lower, upper = given if isinstance(given, tuple) else (-given, given)
+    if max(-(lower or 0), upper or 0) > 1:
+        raise ValueError(
+            "--saturation is beyond a recording's range of -1 to 1; scale it, or give auto"
+        )
+    top = source.full_scale
+    return (
+        given
+        if 1 not in (upper, -(lower or 0))
+        else (lower and max(lower, -top), upper and min(upper, top))
+    )
+
+
+def _labelled(samples: np.ndarray, source: Loaded, dims: list[str] | None) -> Any:
+    if source.dimensions is None:
+        if dims:
+            raise ValueError(
+                f"--dims needs named dimensions, which {source.path} lacks; use --channel-axis"
+            )
+        return samples
+    import xarray
+
+    known = {
+        each.name: xarray.Variable(each.name, each.coordinates)
+        for each in source.dimensions
+        if each.coordinates is not None
+    }
+    return xarray.DataArray(
+        samples, xarray.Coordinates(known, indexes={}), [each.name for each in source.dimensions]
+    )
+
+
+def _kinds(task: _Task, saturation: Any, axis: int | None) -> np.ndarray:
+    channels = None if axis is None else axis % task.samples.ndim
+    kinds = read_damage(task.samples, task.erased, saturation, channels, task.domain).classify()[1]
+    if task.domain is not None:
+        kinds[~task.domain] = EXACT
+    return kinds

@@ -1,0 +1,1 @@
+"""Reading and writing files: one module for each format, behind the table in `formats.py`."""

@@ -1,0 +1,98 @@
+"""What readers return and writers are given."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from largeframes import memory
+
+
+class ReadOptions(NamedTuple):
+    """The user's answers to what a text file leaves open."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int | None = None
+    columns: Sequence[str] | None = None
+    date_order: str | None = None
+    series: bool = False  #: whether a table may have times and text beside its numbers
+
+
+class Dimension(NamedTuple):
+    name: str
+    coordinates: np.ndarray | None = None
+    attributes: dict[str, Any] | None = None  #: of the coordinates, such as their units
+
+
+@dataclass
+class Loaded:
+    """A file's array, which may be sparse, and all that gives it meaning."""
+
+    path: Path
+    variable: str | None = None
+    values: Any = None  #: in the units and the orientation that the file's users see
+    gaps: np.ndarray | None = None  #: besides NaN
+    domain: np.ndarray | None = None  #: false at values that are neither data nor damage
+    dimensions: list[Dimension] | None = None
+    channel_axis: int | None = None
+    passive: list[int] = field(default_factory=list)  #: channels to pass through, such as alpha
+    channel_names: list[str] = field(default_factory=list)
+    rate: int | None = None  #: of a recording
+    full_scale: float | None = None  #: the greatest sample that a recording's integers can hold
+    unfit: str = ""  #: why smoothing these values would be meaningless, if it would
+    metadata: list[str] = field(default_factory=list)  #: what any other format would lose
+    details: Any = None  #: whatever the format's own `rewrite` needs
+    notes: list[str] = field(default_factory=list)
+
+    def summary(self) -> dict[str, Any]:
+        shape, dtype = list(map(int, self.values.shape)), self.values.dtype.name
+        return {"path": str(self.path), "shape": shape, "dtype": dtype, "notes": self.notes}
+
+    def choose(self, names: Sequence[str], likely: Collection[str] | None = None) -> str:
+        """Set and return the variable that was asked for, or else the only `likely` one."""
+        likely = list(likely or names)
+        if self.variable is None and len(likely) == 1:
+            self.variable = likely[0]
+        if self.variable is not None and self.variable in names:
+            return self.variable
+        if not names:
+            raise ValueError("it holds no numeric array")
+        raise ValueError(f"it holds {', '.join(likely)}; pick one, as in {self.path}:{likely[0]}")
+
+
+class Output(NamedTuple):
+    """A result, and for a restored one the file that it came from."""
+
+    values: np.ndarray
+    source: Loaded | None = None
+    mended: np.ndarray | None = None  #: the values that were damaged, and have been replaced
+    may_clip: bool = False
+    rate: float | None = None
+
+    def restoration(self) -> tuple[Loaded, np.ndarray]:
+        """Return `source` and `mended`, both of which a `rewrite` always has."""
+        assert self.source is not None
+        assert self.mended is not None
+        return self.source, self.mended
+
+
+def require_room(shape: Sequence[int], itemsize: int) -> None:
+    """Refuse an array that a header declares, if it cannot fit in memory."""
+    shape = tuple(map(int, shape))
+    memory.require(math.prod(shape) * itemsize, f"the declared shape {shape}")
+
+
+def require_axes(output: Output, most: int) -> None:
+    if output.values.ndim > most:
+        raise ValueError(
+            f"it cannot hold an array of shape {output.values.shape}; write .npy instead"
+        )
+
+
+def require_real(output: Output) -> None:
+    if output.values.dtype.kind == "c":
+        raise ValueError("it cannot hold complex values; write .npy instead")

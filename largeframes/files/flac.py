@@ -1,0 +1,68 @@
+"""FLAC, which holds only integers. The library codes the samples; tags and pictures are copied."""
+
+import math
+import shutil
+from pathlib import Path
+from typing import IO
+
+from largeframes.files.base import Loaded, Output, ReadOptions
+from largeframes.files.recording import (
+    BITS,
+    check_recording,
+    excess,
+    read_recording,
+    write_recording,
+)
+
+#: Of the kinds of metadata block, these describe the coded stream: its form, padding, seek points.
+_OF_STREAM = (0, 1, 3)
+_LAST = 0x80
+
+
+def read(file: Loaded, options: ReadOptions) -> None:
+    read_recording(file)
+    file.metadata.append("any tags and pictures")
+
+
+def check(output: Output) -> None:
+    check_recording(output, most_channels=8)
+
+
+def write(path: Path, output: Output, subtype: str = "PCM_24") -> list[str]:
+    notes, gain, source = [], 1.0, output.source
+    if (over := excess(output.values, BITS[subtype])) > 1:
+        # A power of two, with more bits, keeps every good sample of a 16-bit recording exact.
+        subtype, gain = "PCM_24", 0.5 ** math.ceil(math.log2(over))
+        notes.append(
+            f"lowered the gain by {-20 * math.log10(gain):.2f} dB (a factor of {gain:g}) and "
+            "wrote 24 bits, so that the peaks fit"
+        )
+    elif not (source and source.full_scale and source.full_scale <= 1 - 2.0**-23):
+        notes.append("rounded to 24 bits")
+    write_recording(path, output, "FLAC", subtype, gain)
+    return notes
+
+
+def rewrite(path: Path, output: Output) -> list[str]:
+    source, _ = output.restoration()
+    subtype = source.details[1] if source.details[1] in ("PCM_S8", "PCM_16") else "PCM_24"
+    notes = write(bare := path.with_suffix(".bare"), output, subtype)
+    with source.path.open("rb") as old, bare.open("rb") as new, path.open("wb") as out:
+        found = _blocks(old)
+        blocks = _blocks(new)[:1] + [block for block in found if block[0] not in _OF_STREAM]
+        out.write(b"fLaC")
+        for number, (kind, content) in enumerate(blocks, 1):
+            flag = _LAST if number == len(blocks) else 0
+            out.write(bytes([kind | flag]) + len(content).to_bytes(3) + content)
+        shutil.copyfileobj(new, out)
+    return notes if found else [*notes, "did not keep the tags"]
+
+
+def _blocks(stream: IO[bytes]) -> list[tuple[int, bytes]]:
+    """Return the kind and content of each metadata block, and leave the stream at the samples."""
+    blocks, more = [], stream.read(4) == b"fLaC"
+    while more:
+        header = stream.read(4)
+        blocks.append((header[0] & ~_LAST, stream.read(int.from_bytes(header[1:]))))
+        more = not header[0] & _LAST
+    return blocks

@@ -1,0 +1,66 @@
+"""HDF5, with dimension scales as coordinates."""
+
+import shutil
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from largeframes.files.base import Loaded, Output, ReadOptions
+from largeframes.files.variables import Variable, mended_variable, read_variable
+
+
+def read(file: Loaded, options: ReadOptions) -> None:
+    variables: dict[str, Variable] = {}
+
+    def add(name: str, each: Any) -> None:
+        if isinstance(each, h5py.Dataset) and each.shape is not None and each.dtype.kind in "biufc":
+            variables[name] = _variable(each)
+
+    with h5py.File(file.path) as container:
+        container.visititems(add)  # which follows no link out of the file
+        read_variable(file, variables)
+        if h5py.check_enum_dtype(container[file.variable].dtype):
+            file.unfit = "its values are named categories, not quantities"
+
+
+def _variable(dataset: Any) -> Variable:
+    dimensions = None
+    if any(len(axis) or axis.label for axis in dataset.dims):
+        dimensions = tuple(
+            axis[0].name.lstrip("/") if len(axis) else axis.label or f"axis {number}"
+            for number, axis in enumerate(dataset.dims)
+        )
+    fill = dataset.fillvalue or None  # zero is the library's own default, and marks nothing
+    return Variable(
+        dataset.shape, dataset.dtype, dataset.attrs, dimensions, partial(stored, dataset), fill
+    )
+
+
+def stored(dataset: Any) -> np.ndarray:
+    """Return a dataset's numbers, if they are in its own file: mending must write to no other."""
+    if dataset.is_virtual or dataset.external:
+        raise ValueError(f"the values of {dataset.name} are in other files; repack them into one")
+    return np.asarray(dataset[...])
+
+
+def rewrite(path: Path, output: Output) -> list[str]:
+    source, mended = output.restoration()
+    shutil.copyfile(source.path, path)
+    with h5py.File(path, "r+") as container:
+        dataset = container[source.variable]
+        dataset[...], updates, notes = mended_variable(output, dataset.attrs)
+        dataset.attrs.update(updates)
+    with h5py.File(path) as container:
+        found = container[source.variable][...]
+    if not np.array_equal(found[~mended], source.details[1][~mended], equal_nan=True):
+        raise ValueError("its lossy compression would change good values; write another format")
+    return notes
+
+
+def write(path: Path, output: Output) -> list[str]:
+    with h5py.File(path, "w") as container:
+        container["x"] = output.values
+    return []

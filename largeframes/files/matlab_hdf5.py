@@ -1,0 +1,71 @@
+"""MATLAB's files of version 7.3, which are HDF5 with the axes reversed."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse
+
+from largeframes.files.base import Loaded, Output, require_room
+from largeframes.files.hdf5 import stored
+from largeframes.files.npz import checked_sparse
+from largeframes.files.packing import Packing, text_of
+
+_NUMBERS = (
+    "double",
+    "single",
+    "logical",
+    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
+)
+
+
+def read(file: Loaded) -> None:
+    with h5py.File(file.path) as container:
+        own = [
+            name
+            for name in container
+            if isinstance(container.get(name, getlink=True), h5py.HardLink)
+        ]
+        classes = {name: text_of(container[name].attrs.get("MATLAB_class", "")) for name in own}
+        numeric = [name for name in own if classes[name] in _NUMBERS]
+        name = file.choose(
+            [each for each in numeric if not container[each].attrs.get("MATLAB_empty")]
+        )
+        variable = container[name]
+        values = _sparse(variable) if isinstance(variable, h5py.Group) else _numbers(variable).T
+    file.values = values.astype(bool) if classes[name] == "logical" else values
+    file.metadata += ["the other variables"] * (len(own) > 1)
+
+
+def _numbers(dataset: Any) -> np.ndarray:
+    require_room(dataset.shape, 2 * dataset.dtype.itemsize)
+    values = stored(dataset)
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _sparse(group: Any) -> Any:
+    starts = _numbers(group["jc"]).astype(np.int64)
+    rows, entries = (
+        _numbers(group[key]) if key in group else np.zeros(0) for key in ("ir", "data")
+    )
+    shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
+    return checked_sparse(scipy.sparse.csc_array((entries, rows.astype(np.int64), starts), shape))
+
+
+def rewrite(path: Path, output: Output) -> list[str]:
+    source, mended = output.restoration()
+    if scipy.sparse.issparse(source.values):
+        raise ValueError(
+            "a sparse variable of version 7.3 cannot be written back; write .npy instead"
+        )
+    shutil.copyfile(source.path, path)
+    with h5py.File(path, "r+") as container:
+        dataset = container[source.variable]
+        values, new = dataset[...].T, output.values[mended]
+        parts = [(values[key], getattr(new, key)) for key in values.dtype.names or ()]
+        for target, part in parts or [(values, new)]:
+            target[mended], notes = Packing(target.dtype).pack(part, output.may_clip)
+        dataset[...] = values.T
+    return notes

@@ -1,0 +1,45 @@
+"""NumPy's archives of arrays, and SciPy's of a sparse matrix."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from largeframes import memory
+from largeframes.files.base import Loaded, Output, ReadOptions, require_room
+from largeframes.files.npy import checked_size
+
+
+def read(file: Loaded, options: ReadOptions) -> None:
+    with zipfile.ZipFile(file.path) as archive:
+        members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        is_sparse = {"format", "shape", "data"} <= members.keys() and file.variable is None
+        wanted, total = list(members) if is_sparse else [file.choose(list(members))], 0
+        for name in wanted:
+            with archive.open(members[name]) as stream:
+                total += checked_size(stream, members[name].file_size)
+        memory.require(total, "its contents")
+    if is_sparse:
+        file.values = checked_sparse(scipy.sparse.load_npz(file.path))
+        return
+    with np.load(file.path, allow_pickle=False) as arrays:
+        file.values = arrays[wanted[0]]
+    file.metadata += [f"the array {name}" for name in members if name != file.variable]
+    if file.variable != "x":
+        file.metadata.append(f"the name {file.variable}")
+
+
+def checked_sparse(matrix: Any) -> Any:
+    """Refuse indices that point outside the matrix, which compiled code would follow."""
+    if scipy.sparse.issparse(matrix):
+        require_room((sum(matrix.shape),), 8)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    return matrix
+
+
+def write(path: Path, output: Output) -> list[str]:
+    np.savez(path, x=output.values)
+    return []

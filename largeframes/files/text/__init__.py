@@ -1,0 +1,1 @@
+"""Tables in text files, as people, loggers and spreadsheets save them."""

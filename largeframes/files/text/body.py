@@ -1,0 +1,127 @@
+"""Reading the rows of a table whose layout is known."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from largeframes.files.text import columns
+from largeframes.files.text.layout import NUMBER, TIME, Layout, MisreadError, is_blank
+from largeframes.files.text.lines import Lines
+
+#: So many cells are cut out at a time.
+_CELLS = 1 << 20
+
+#: A remark in place of a reading, such as "off" or "<0.1". A misread number has no such mark.
+_WORDS = r"^[<>]|[^\PLeE]"
+
+_SUMMARY = re.compile(
+    r"(grand )?(total|sum|summe|gesamt|mean|average|min|max|count)s?:?", re.IGNORECASE
+)
+
+
+class Body(NamedTuple):
+    layout: Layout
+    rows: np.ndarray  #: the index of each row's line
+    numeric: list[int]  #: the columns that `values` has
+    values: np.ndarray
+    times: dict[int, pa.ChunkedArray]
+    notes: list[str]
+    words: dict[int, np.ndarray]  #: for each numeric column, the rows that hold text instead
+
+
+def read_body(lines: Lines, layout: Layout, end: int) -> Body:
+    """Read the rows up to the line `end`."""
+    rows, notes = _rows(lines, layout, end)
+    numeric = [column for column, kind in enumerate(layout.kinds) if kind == NUMBER]
+    values = np.empty((len(rows), len(numeric)))
+    times: dict[int, list[pa.Array]] = {
+        n: [] for n, kind in enumerate(layout.kinds) if kind == TIME
+    }
+    words = dict.fromkeys(numeric, np.empty(0, np.int64))
+    for first in range(0, len(rows), step := max(_CELLS // len(layout.kinds), 4096)):
+        cells = _cells(lines, rows[first : first + step], layout, first)
+        found = {column: columns.numbers(cells[column], layout.dialect) for column in numeric}
+        odd = {column: bad for column, (_, bad) in found.items() if len(bad)}
+        _refuse_slips(odd, cells, rows[first:], layout, first)
+        words |= {column: np.append(words[column], first + bad) for column, bad in odd.items()}
+        block = np.column_stack([each for each, _ in found.values()])
+        values = values.astype(np.result_type(values, block), copy=False)
+        values[first : first + step] = block
+        for column, parts in times.items():
+            parts.append(cells[column])
+    if count := sum(map(len, words.values())):
+        line = rows[min(each[0] for each in words.values() if len(each))] + 1
+        notes.append(f"left {count} cells of text among numbers unused, from line {line}")
+    stamps = {column: pa.chunked_array(parts) for column, parts in times.items()}
+    return Body(layout, rows, numeric, values, stamps, notes, words)
+
+
+def _refuse_slips(
+    odd: dict[int, np.ndarray], cells: list[pa.Array], rows: np.ndarray, layout: Layout, done: int
+) -> None:
+    """Refuse the `odd` cells that are no numbers, unless they are words in a named series."""
+    slips = []
+    for column, bad in odd.items():
+        if layout.has_series:
+            bad = bad[~np.asarray(pc.match_substring_regex(cells[column].take(bad), _WORDS))]
+        slips += [(int(row), column) for row in bad[:1]]
+    if slips:
+        row, column = min(slips)
+        text = cells[column][row].as_py()[:40]
+        message = f"line {rows[row] + 1}, column {column + 1}: {text!r} is not a number"
+        good = (done + row + 1) * layout.kinds.count(NUMBER) - sum(at == row for at, _ in slips)
+        raise MisreadError(layout.start, good, message)
+
+
+def _cells(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> list[pa.Array]:
+    in_a_run = rows[-1] - rows[0] == len(rows) - 1
+    chosen = lines.array.slice(rows[0], len(rows)) if in_a_run else lines.array.take(rows)
+    width = len(layout.kinds)
+    try:
+        return columns.split(chosen, layout.dialect, width)
+    except columns.RaggedError as error:
+        message = f"line {rows[error.row] + 1} has {error.width} values, "
+        message += f"but line {layout.start + 1} has {width}"
+        raise MisreadError(
+            layout.start, (done + error.row) * width + error.width, message
+        ) from None
+
+
+def _rows(lines: Lines, layout: Layout, end: int) -> tuple[np.ndarray, list[str]]:
+    """Return the lines that are rows, and notes on the others."""
+    comments, blanks = (each[each < end] for each in lines.comments_and_blanks(layout.start))
+    is_row = np.ones(end, bool)
+    is_row[: layout.start] = is_row[comments] = False
+    last, summaries = end, 0
+    while last > layout.start + 1 and not (is_row[last - 1] and _is_data(lines[last - 1], layout)):
+        last -= 1
+        summaries += bool(is_row[last]) and not is_blank(lines[last], layout.dialect)
+    trailing, blanks = np.count_nonzero(is_row[last:]) - summaries, blanks[blanks < last]
+    is_row[last:] = False
+    single = len(layout.kinds) == 1  # where an empty line is how an empty cell looks
+    if single and len(blanks) > 1 and np.array_equal(blanks, np.flatnonzero(is_row)[1::2]):
+        message = "every other line is empty; remove them, or write NaN for gaps"
+        raise MisreadError(layout.start, last - layout.start, message)
+    is_row[blanks] = single
+    leading = sum(is_blank(lines[n], layout.dialect) for n in range(layout.start))
+    notes = [f"{'took as gaps' if single else 'skipped'} {len(blanks)} empty lines"] * bool(
+        len(blanks)
+    )
+    if outer := leading + trailing:
+        notes.append(f"skipped {outer} empty lines at the start or end (write NaN for a gap there)")
+    if summaries:
+        notes.append(f"left {summaries} rows of totals at the end as they are")
+    if len(comments):
+        example = f"line {comments[0] + 1}: {lines[comments[0]][:40]!r}"
+        notes.append(f"took {len(comments)} lines among the rows for comments, from {example}")
+    return np.flatnonzero(is_row), notes
+
+
+def _is_data(line: str, layout: Layout) -> bool:
+    """Return whether one of the last lines is neither empty nor a row of totals."""
+    if is_blank(line, layout.dialect):
+        return False
+    return not (layout.has_series and _SUMMARY.fullmatch(layout.dialect.split(line)[0].strip()))

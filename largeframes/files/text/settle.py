@@ -1,0 +1,150 @@
+"""Choosing among dialects. A file is accepted if the likeliest ones that can read it agree."""
+
+import re
+from itertools import islice
+
+import numpy as np
+
+from largeframes.files.base import ReadOptions
+from largeframes.files.text.body import Body, read_body
+from largeframes.files.text.cells import is_comment
+from largeframes.files.text.layout import (
+    NUMBER,
+    TEXT,
+    Layout,
+    MisreadError,
+    dialects,
+    digits_understood,
+    find_layout,
+)
+from largeframes.files.text.lines import Line, Lines
+from largeframes.files.text.times import names_time
+
+# The layout is judged by the first lines: at least the fewest, and then until so many characters.
+_FEWEST_LINES, _MOST_LINES, _CHARACTERS = 20, 500, 20_000
+
+
+def read_table(lines: Lines, options: ReadOptions) -> Body:
+    if (options.skip_rows or 0) < 0:
+        raise ValueError("--skip-rows must not be negative")
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)  # Excel's hint
+    if declared:
+        options = options._replace(delimiter=options.delimiter or declared[1])
+    sample, comments = _sample(lines, max(options.skip_rows or 0, bool(declared)))
+    if options.skip_rows:  # its last line may still name the columns
+        comments = [*islice(lines.numbered(options.skip_rows - 1), 1), *comments]
+    layouts, failures = _layouts(sample, comments, options)
+    end = sample[-1][0] if sample else 0
+    bodies = _read_each(lines, layouts, end, failures)
+    if end < len(lines) and bodies:
+        bodies.sort(key=lambda body: body.layout.rank)
+        likeliest = [body for body in bodies if body.layout.rank == bodies[0].layout.rank]
+        layouts = [body.layout for body in likeliest]
+        agreed = all(_same(body, bodies[0]) for body in likeliest) and not _may_differ(
+            layouts, lines
+        )
+        whole = _read_each(lines, layouts[:1], len(lines), failures)
+        bodies = (
+            whole
+            if whole and agreed
+            else whole + _read_each(lines, layouts[1:], len(lines), failures)
+        )
+    return _agreed(bodies, failures)
+
+
+def _sample(lines: Lines, first: int) -> tuple[list[Line], list[Line]]:
+    sample: list[Line] = []
+    comments, characters = [], 0
+    for line in lines.numbered(first):
+        if is_comment(line[1]):
+            comments.append(line)
+            continue
+        sample.append(line)
+        characters += len(line[1])
+        if len(sample) >= (_FEWEST_LINES if characters > _CHARACTERS else _MOST_LINES):
+            break
+    return sample, comments
+
+
+def _layouts(
+    sample: list[Line], comments: list[Line], options: ReadOptions
+) -> tuple[list[Layout], list[MisreadError]]:
+    candidates = dialects(sample, options)
+    # Any dialect can call what it does not understand text, so only the best ones may.
+    scores = [digits_understood(sample, each) if options.series else 0 for each in candidates]
+    layouts, failures = [], []
+    for dialect, score in zip(candidates, scores, strict=True):
+        try:
+            layouts.append(
+                _picked(
+                    find_layout(sample, comments, dialect, options, score == max(scores)), options
+                )
+            )
+        except MisreadError as failure:
+            failures.append(failure)
+    return layouts, failures
+
+
+def _picked(layout: Layout, options: ReadOptions) -> Layout:
+    """Return the layout in which the columns that were not asked for are text, but for times."""
+    if options.columns is None:
+        return layout
+    wanted = {_column(name, layout) for name in options.columns}
+    kinds = [
+        NUMBER
+        if n in wanted
+        else TEXT
+        if kind == NUMBER and not (layout.names and names_time(layout.names[n]))
+        else kind
+        for n, kind in enumerate(layout.kinds)
+    ]
+    return layout._replace(kinds=kinds, picked=sorted(wanted))
+
+
+def _column(name: str, layout: Layout) -> int:
+    if layout.names.count(name) == 1:
+        return layout.names.index(name)
+    if name.isdecimal() and 1 <= int(name) <= len(layout.kinds):
+        return int(name) - 1
+    known = ", ".join(filter(None, layout.names)) or f"1 to {len(layout.kinds)}"
+    message = f"--columns has {name!r}, which is not one of its columns: {known}"
+    raise MisreadError(layout.start, len(layout.names), message)
+
+
+def _read_each(
+    lines: Lines, layouts: list[Layout], end: int, failures: list[MisreadError]
+) -> list[Body]:
+    bodies = []
+    for layout in layouts:
+        try:
+            bodies.append(read_body(lines, layout, end))
+        except MisreadError as failure:
+            failures.append(failure)
+    return bodies
+
+
+def _same(one: Body, other: Body) -> bool:
+    return np.array_equal(one.values, other.values, equal_nan=True)
+
+
+def _may_differ(layouts: list[Layout], lines: Lines) -> bool:
+    """Return whether later lines could tell apart layouts that read the first ones alike."""
+    return len({layout.dialect.decimal for layout in layouts}) > 1 and any(
+        mark in lines.content for mark in b".,"
+    )
+
+
+def _agreed(bodies: list[Body], failures: list[MisreadError]) -> Body:
+    worst = max(failures, key=lambda failure: failure.progress, default=MisreadError(0, 0, ""))
+    if not bodies:
+        raise worst
+    best, *others = sorted(bodies, key=lambda body: body.layout.rank)
+    if worst.start < best.layout.start and worst.progress > best.values.size:
+        raise worst  # the reading got by only because it took most of the data for headings
+    for other in others:
+        if other.layout.rank == best.layout.rank and not _same(other, best):
+            raise ValueError(
+                "its commas or points could be decimal marks, thousands separators or delimiters; "
+                f"give {best.layout.dialect} or {other.layout.dialect}"
+            )
+    return best

@@ -1,0 +1,133 @@
+"""Dates and times in their usual spellings, as seconds."""
+
+import re
+from contextlib import suppress
+from datetime import datetime
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+_CLOCK = (
+    r"(?P<hour>\d{1,4}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[AaPp]\.?[Mm]\.?)? ?(?P<zone>[A-Z]{1,5})? ?(?P<offset>[-+]\d\d(?::?\d\d)?)?"
+)
+_MONTH = r"[A-Za-z]{3,9}\.?"
+_DATE = (
+    r"(?:[A-Z][a-z]{1,8},? )??(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?"
+    r"|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d"
+    rf"|(?:\d\d?\.?[- /]?)?{_MONTH}[- /]?(?:\d\d?,? )?(?:\d{{4}}|\d\d)|(?:19|20)\d\d[01]\d[0-3]\d)"
+)
+_STAMP = rf"^(?:{_DATE})?(?:(?:^|T|_|,? +){_CLOCK})?$"
+
+#: Each spelling of a date, once its marks are blanks, and the order of day and month in it.
+_SPELLINGS = (
+    *((each, "") for each in ("%Y %m %d", "%Y %m", "%Y%m%d")),
+    *((f"%d %m {year}", "dmy") for year in ("%Y", "%y")),
+    *((f"%m %d {year}", "mdy") for year in ("%Y", "%y")),
+    ("%y %m %d", "ymd"),
+    *(
+        (each.format(m=m, y=y), "")
+        for each in ("%d {m} {y}", "{m} %d {y}", "{m} {y}")
+        for m in ("%b", "%B")
+        for y in ("%Y", "%y")
+    ),
+)
+
+_NAMES = re.compile(
+    r"(unix|epoch|elapsed|utc|local|sample)?[ _]?(t|time|time_?stamp|ts|"
+    r"date|date[ _]?time|epoch|elapsed|"
+    r"seconds?|secs?|millis|minutes?|hours?|days?|years?|m?jd|zeit|datum|temps|tiempo|fecha)"
+    r"([ _/]+(n?s|ms|us|µs|sec|seconds|min|h|hours|d|days|utc|unix|epoch)|\s*[(\[].*[)\]])?",
+    re.IGNORECASE,
+)
+
+_DAY = 86400.0
+
+
+def looks_like_time(cell: str) -> bool:
+    match = re.match(_STAMP, text := cell.strip())
+    if not (text and match):
+        return False
+    return not match["date"] or any(_day(match["date"], each) is not None for each, _ in _SPELLINGS)
+
+
+def names_time(name: str) -> bool:
+    """Return whether a column of plain numbers under this name holds times. T is a temperature."""
+    return bool(_NAMES.fullmatch(name)) and not re.match(r"T\b|T_", name)
+
+
+def _day(text: str, spelling: str) -> int | None:
+    words = " ".join(re.findall(r"\d+|[A-Za-z]+", text))
+    with suppress(ValueError):
+        return datetime.strptime(words, spelling).toordinal()
+    return None
+
+
+def seconds(cells: pa.ChunkedArray, order: str | None) -> np.ndarray:
+    """Return each cell's time from some origin, or NaN if it is not one."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):  # the quick way, for ISO 8601 throughout
+            ticks = pc.cast(cells, pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()
+            return (ticks - ticks[0]) / 1e9
+    parts = pc.extract_regex(cells, _STAMP).combine_chunks()
+    fields = {field.name: pc.struct_field(parts, field.name).fill_null("") for field in parts.type}
+    hour, minute, second = (_numbers(fields[name]) for name in ("hour", "minute", "second"))
+    half = np.asarray(pc.utf8_lower(pc.utf8_slice_codeunits(fields["half"], 0, 1)))
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
+    clock = 3600 * hour + 60 * minute + second - _offsets(fields["offset"])
+    if len(set(pc.unique(fields["zone"]).to_pylist()) - {"", "Z", "UTC", "GMT"}) > 1:
+        return np.full(len(cells), np.nan)  # such as CET and CEST, whose offsets are not stated
+    dated, timed = (np.asarray(pc.binary_length(fields[name])) > 0 for name in ("date", "hour"))
+    if dated.any():
+        return _DAY * _days(fields["date"], order) + clock
+    passed_midnight = (
+        np.diff(clock[timed], prepend=clock[timed][:1]) < -2 * 3600
+    )  # summer time ends with less
+    clock[timed] += _DAY * np.cumsum(passed_midnight)
+    return np.where(timed, clock, np.nan)
+
+
+def _numbers(cells: pa.Array) -> np.ndarray:
+    return np.asarray(
+        pc.cast(pc.utf8_lpad(pc.replace_substring(cells, ",", "."), 1, "0"), pa.float64())
+    )
+
+
+def _offsets(cells: pa.Array) -> np.ndarray:
+    coded = cells.dictionary_encode()
+    known = [
+        int(text[0] + "1") * (3600 * int(text[1:3]) + 60 * int(text[3:].lstrip(":") or 0))
+        if text
+        else 0
+        for text in coded.dictionary.to_pylist()
+    ]
+    return np.array(known)[np.asarray(coded.indices)]
+
+
+def _days(cells: pa.Array, order: str | None) -> np.ndarray:
+    """Return days from the first date. Ask for the `order` if the spacing depends on it."""
+    coded = cells.dictionary_encode()
+    texts = coded.dictionary.to_pylist()
+    example = next(filter(None, texts))
+    readings = {}
+    for spelling, own in _SPELLINGS:
+        if _day(example, spelling) is not None and (not own or order in (None, own)):
+            days = np.array([_day(text, spelling) for text in texts], float)
+            if np.isnan(days).sum() == ("" in texts):
+                readings[own] = days - np.nanmin(days)
+    if "dmy" in readings and "." in example:  # no convention puts the month first, with points
+        readings = {"dmy": readings["dmy"]}
+    if len(readings) > 1 and "-" not in example:
+        readings.pop("ymd", None)
+    if not readings:
+        if order:
+            raise ValueError(f"its dates, such as {example}, are not all in the order {order}")
+        return np.full(len(cells), np.nan)
+    first, *others = readings.values()
+    if not all(np.array_equal(first, other, equal_nan=True) for other in others):
+        raise ValueError(
+            f"is the day or the month first in dates such as {example}? Give "
+            + " or ".join(f"--date-order {own}" for own in readings)
+        )
+    return first[np.asarray(coded.indices)]

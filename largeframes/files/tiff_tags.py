@@ -1,0 +1,150 @@
+"""Reading a TIFF's tags into the arguments that write them again."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
+
+from largeframes.files.pictures import ORIENTATION
+
+GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+
+_LOSSLESS = (
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ADOBE_DEFLATE,
+    COMPRESSION.DEFLATE,
+    COMPRESSION.PACKBITS,
+    COMPRESSION.ZSTD,
+    COMPRESSION.LZMA,
+)
+
+#: The writer sets these: description, resolution and software, and the old range and coding.
+_SET_APART = (
+    270,
+    282,
+    283,
+    296,
+    305,
+    ORIENTATION,
+    280,
+    281,
+    340,
+    341,
+    292,
+    293,
+    347,
+    529,
+    530,
+    531,
+    532,
+    50674,
+)
+
+#: These point to directories of further tags, which are not copied.
+_DIRECTORIES = {34665: "EXIF data", 34853: "GPS data"}
+
+_STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_.*?</Item>', re.DOTALL)
+
+
+class Tags(NamedTuple):
+    arguments: dict[str, Any]  #: of `tifffile.TiffWriter.write`
+    losses: list[str]
+    is_described: bool  #: whether they say more than how the pixels are stored
+    byte_order: Any  #: which the bytes of some tags follow
+
+    @property
+    def colour(self) -> int:
+        return self.arguments["photometric"]
+
+    def for_floats(self, dtype: np.dtype) -> "Tags":
+        """Return the tags for the displayed values, as floating point."""
+        arguments = self.arguments | {"predictor": None}
+        if self.colour == PHOTOMETRIC.MINISWHITE:
+            arguments["photometric"] = PHOTOMETRIC.MINISBLACK
+        if description := arguments["description"]:
+            name = b"float" if dtype.itemsize == 4 else b"double"
+            arguments["description"] = re.sub(
+                rb'(<Pixels[^>]* Type=")\w+', rb"\g<1>" + name, description
+            )
+        return self._replace(arguments=arguments)
+
+
+def read_tags(tiff: Any, axes: str, orientation: int) -> Tags:
+    page, losses = tiff.pages.first, []
+    copied = [
+        tag for tag in page.tags if tag.code not in (*TIFF.TAG_FILTERED, *_SET_APART, *_DIRECTORIES)
+    ]
+    description = b"" if tiff.is_shaped else _raw(tiff, page.tags.get(270))
+    arguments = {
+        "description": description.rstrip(b"\0") or None,
+        "metadata": _shaped_metadata(tiff, axes, bool(description)),
+        "software": page.software or False,
+        "resolution": _resolution(page, swapped=orientation > 4),
+        "resolutionunit": page.resolutionunit,
+        "extratags": [_copy(tiff, tag) for tag in copied],
+        **_storage(page),
+    }
+    if page.compression not in _LOSSLESS:
+        losses.append(
+            f"compressed with Deflate, as {COMPRESSION(page.compression).name} may be lossy"
+        )
+    losses += [
+        f"did not keep the {name}" for code, name in _DIRECTORIES.items() if code in page.tags
+    ]
+    if page.subifds or any(each.keyframe.is_reduced for each in tiff.pages):
+        losses.append("did not keep the overviews")
+    if len(tiff.series) > 1 and len({each.keyframe.description for each in tiff.series} - {""}) > 1:
+        losses.append("kept the tags of the first page only")
+    return Tags(
+        arguments, losses, bool(copied or description or page.resolution != (1, 1)), tiff.byteorder
+    )
+
+
+def _shaped_metadata(tiff: Any, axes: str, described: bool) -> dict[str, Any] | None:
+    """Return what tifffile is to record of the array's shape, unless a description does so."""
+    if described or not (tiff.is_shaped or len(axes.replace("S", "")) > 2):
+        return None
+    own = dict(tiff.shaped_metadata[0]) if tiff.is_shaped and len(tiff.series) == 1 else {}
+    return {key: value for key, value in own.items() if key != "shape"}
+
+
+def _storage(page: Any) -> dict[str, Any]:
+    lossless = page.compression in _LOSSLESS
+    decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and not lossless
+    return {
+        "photometric": PHOTOMETRIC.RGB if decoded_to_rgb else page.photometric,
+        "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
+        "extrasamples": page.extrasamples or None,
+        "compression": page.compression if lossless else COMPRESSION.ADOBE_DEFLATE,
+        "predictor": page.predictor if lossless and page.predictor != 1 else None,
+        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
+    }
+
+
+def _resolution(page: Any, swapped: bool) -> Any:
+    pair = page.tags.valueof(282), page.tags.valueof(283)
+    return None if None in pair else pair[::-1] if swapped else pair
+
+
+def _raw(tiff: Any, tag: Any) -> bytes:
+    if tag is None:
+        return b""
+    tiff.filehandle.seek(tag.valueoffset)
+    return tiff.filehandle.read(tag.valuebytecount)
+
+
+def _copy(tiff: Any, tag: Any) -> tuple:
+    """Return a tag as its stored numbers, which tifffile would otherwise interpret."""
+    content, code = _raw(tiff, tag), TIFF.DATA_FORMATS[tag.dtype][-1]
+    if code in "sB":
+        content = _STATISTICS.sub(b"", content) if tag.name == "GDAL_METADATA" else content
+        return tag.code, tag.dtype, len(content), content, True
+    return (
+        tag.code,
+        tag.dtype,
+        tag.count,
+        np.frombuffer(content, tiff.byteorder + code).tolist(),
+        True,
+    )
