@@ -50,6 +50,11 @@ def test_at_heavy_damage_the_inequalities_matter(name, tmp_path):
     assert everything > max(others) + 0.5
 
 
+def test_declipping_gains_much(tmp_path):
+    clipped, restored = scores("declip", tmp_path)
+    assert restored > clipped + 15
+
+
 def test_sparsity_in_wavelets_beats_zero_filling(tmp_path):
     zero_filled, wavelets = scores("sparse_mri", tmp_path)
     assert wavelets > zero_filled + 3

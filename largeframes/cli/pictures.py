@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from largeframes.files.access import atomic, check_target
-from largeframes.files.base import Output
+from largeframes.files.base import Loaded, Output
+from largeframes.files.formats import format_of
 
 _MOST_SERIES = 6
 
@@ -29,12 +30,14 @@ def save_figure(figure: Any, path: Path, force: bool) -> None:
         figure.savefig(pending, dpi=150)
 
 
-def draw_before_and_after(figure: Any, output: Output) -> None:
+def draw_before_and_after(
+    figure: Any, samples: np.ndarray, erased: np.ndarray | None, output: Output
+) -> None:
     source, mended = output.restoration()
-    after = np.abs(output.values) if output.values.dtype.kind == "c" else output.values
-    given = source.values.toarray() if hasattr(source.values, "toarray") else source.values
-    given = np.reshape(np.abs(given) if given.dtype.kind == "c" else given, after.shape)
-    before = given if source.gaps is None else np.where(source.gaps, np.nan, given)
+    given, after = (
+        np.abs(each) if each.dtype.kind == "c" else each for each in (samples, output.values)
+    )
+    before = given if erased is None else np.where(erased, np.nan, given)
     axis = source.channel_axis
     arrays = [
         each[..., None] if axis is None else np.moveaxis(each, axis, -1)
@@ -47,7 +50,7 @@ def draw_before_and_after(figure: Any, output: Output) -> None:
     if arrays[0].ndim <= 2:
         _draw_series(figure, output, shown, *map(np.atleast_2d, arrays))
     else:
-        _draw_images(figure, *arrays)
+        _draw_images(figure, source, *arrays)
 
 
 def _draw_series(
@@ -63,12 +66,9 @@ def _draw_series(
         np.arange(len(after)) / (output.rate or 1),
         "seconds" if output.rate else "sample",
     )
-    if (
-        source.dimensions
-        and source.dimensions[0].coordinates is not None
-        and len(source.dimensions[0].coordinates) == len(after)
-    ):
-        places, label = source.dimensions[0].coordinates, source.dimensions[0].name
+    for name, coordinates, attributes in source.dimensions or ():
+        if coordinates is not None and len(coordinates) == len(after):
+            places, label = coordinates, ", ".join([name, *(attributes or {}).values()])
     is_long = len(after) > _MOST_POINTS
     figure.set_size_inches(10, 0.8 + 2.2 * count)
     rows = figure.subplots(count, 1 + is_long, squeeze=False)
@@ -105,7 +105,9 @@ def _draw_line(ax: Any, places: np.ndarray, values: np.ndarray, colour: str, lab
     ax.fill_between(places[starts], low, high, color=colour, label=label, linewidth=0.5)
 
 
-def _draw_images(figure: Any, before: np.ndarray, after: np.ndarray, mended: np.ndarray) -> None:
+def _draw_images(
+    figure: Any, source: Loaded, before: np.ndarray, after: np.ndarray, mended: np.ndarray
+) -> None:
     """Draw the last two axes, of the slice whose damage is the median among those with any."""
     counts = mended.sum(axis=(-3, -2, -1))
     ranked = np.argsort(counts, axis=None)[-(int(np.count_nonzero(counts)) or 1) :]
@@ -117,8 +119,16 @@ def _draw_images(figure: Any, before: np.ndarray, after: np.ndarray, mended: np.
     axes = figure.subplots(1, 2, sharex=True, sharey=True)
     for ax, title, image in zip(axes, ("before", "after"), (before, after), strict=True):
         if image.ndim == 3:
-            image = np.clip((image - low) / ((high - low) or 1), 0, 1)
+            image = np.nan_to_num(np.clip((image - low) / ((high - low) or 1), 0, 1), nan=1)
         drawn = ax.imshow(image, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
         ax.set_title(title + f", slice {', '.join(map(str, index))}" * bool(index))
+    if _rows_run_upwards(source):
+        axes[0].invert_yaxis()
     if after.ndim == 2:
         figure.colorbar(drawn, ax=axes)
+
+
+def _rows_run_upwards(source: Loaded) -> bool:
+    """So they do on a map whose latitudes rise, and in astronomers' viewers."""
+    rows = source.dimensions[-2].coordinates if source.dimensions else None
+    return format_of(source.path).name == "FITS" or (rows is not None and rows[-1] > rows[0])

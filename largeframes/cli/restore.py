@@ -1,6 +1,7 @@
 """``largeframes restore``."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,20 +34,13 @@ def run(arguments: Namespace) -> int:
     figure = arguments.plot and pictures.new_figure(arguments.plot, arguments.force)
     if figure and arguments.plot.resolve() == arguments.output.resolve():
         raise ValueError("--plot and --output must be different files")
-
-    def command(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
-        answer = _restore(arguments, inputs, options)
-        if figure:
-            pictures.draw_before_and_after(figure, answer.output)
-        return answer
-
-    code = solve_and_save(arguments, command)
+    code = solve_and_save(arguments, partial(_restore, figure))
     if figure:
         pictures.save_figure(figure, arguments.plot, arguments.force)
     return code
 
 
-def _restore(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
+def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
     samples, source = inputs.samples(arguments.samples), inputs.files[0]
     axis = source.channel_axis if arguments.channel_axis is None else arguments.channel_axis
     rate = arguments.rate or source.rate
@@ -58,7 +52,8 @@ def _restore(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> A
     output = Output(like_the_result, source, None, may_clip, rate)
     check_output(arguments.output, output)
     active = _active(source, samples.shape)
-    task = _read_task(arguments, inputs, samples, axis).part(active)
+    whole = _read_task(arguments, inputs, samples, axis)
+    task = whole.part(active)
     model: Any = arguments.model or (
         "sound" if source.rate and arguments.bandwidth is None else "smooth"
     )
@@ -84,7 +79,10 @@ def _restore(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> A
     if source.passive:
         values = samples.astype(values.dtype)
         values[active] = result.x
-    return Answer(result, kinds, output._replace(values=values, mended=mended))
+    output = output._replace(values=values, mended=mended)
+    if figure:
+        pictures.draw_before_and_after(figure, samples, whole.erased, output)
+    return Answer(result, kinds, output)
 
 
 def _active(source: Loaded, shape: tuple[int, ...]) -> tuple:

@@ -50,7 +50,8 @@ class Loaded:
 
     def summary(self) -> dict[str, Any]:
         shape, dtype = list(map(int, self.values.shape)), self.values.dtype.name
-        return {"path": str(self.path), "shape": shape, "dtype": dtype, "notes": self.notes}
+        notes = [f"the variable {self.variable}"] * bool(self.variable) + self.notes
+        return {"path": str(self.path), "shape": shape, "dtype": dtype, "notes": notes}
 
     def choose(self, names: Sequence[str], likely: Collection[str] | None = None) -> str:
         """Set and return the variable that was asked for, or else the only `likely` one."""

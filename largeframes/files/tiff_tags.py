@@ -82,7 +82,7 @@ def read_tags(tiff: Any, axes: str, orientation: int) -> Tags:
         "metadata": _shaped_metadata(tiff, axes, bool(description)),
         "software": page.software or False,
         "resolution": _resolution(page, swapped=orientation > 4),
-        "resolutionunit": page.resolutionunit,
+        "resolutionunit": page.resolutionunit if 282 in page.tags else None,
         "extratags": [_copy(tiff, tag) for tag in copied],
         **_storage(page),
     }

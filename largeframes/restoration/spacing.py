@@ -107,16 +107,16 @@ def _without_rounding(values: np.ndarray) -> np.ndarray:
     """Return even positions for values that are so to within their precision."""
     if values.ndim != 1 or not np.isfinite(values).all():
         return values
-    even = np.linspace(float(values[0]), float(values[-1]), len(values))
-    rounding = 2 * np.spacing(np.abs(values).max())
-    return even if np.abs(values - even).max() <= rounding else values.astype(float)
+    rounding, steps = 4 * np.spacing(np.abs(values[[0, -1]]).max()), np.diff(values)
+    if len(steps) and np.ptp(steps) <= rounding:
+        return np.linspace(float(values[0]), float(values[-1]), len(values))
+    return values.astype(float, copy=False)
 
 
 def _is_monotonic(places: np.ndarray) -> bool:
     if not np.isfinite(places).all():
         return False
-    steps = np.diff(places)
-    return bool((steps > 0).all() or (steps < 0).all())
+    return bool((places[1:] > places[:-1]).all() or (places[1:] < places[:-1]).all())
 
 
 def _axis(places: np.ndarray | None, length: int, weight: float) -> Axis:

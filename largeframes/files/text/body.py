@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 from largeframes.files.text import columns
 from largeframes.files.text.layout import NUMBER, TIME, Layout, MisreadError, is_blank
 from largeframes.files.text.lines import Lines
+from largeframes.files.text.times import joined, time_type
 
 #: So many cells are cut out at a time.
-_CELLS = 1 << 20
+_CELLS = 1 << 21
 
 #: A remark in place of a reading, such as "off" or "<0.1". A misread number has no such mark.
 _WORDS = r"^[<>]|[^\PLeE]"
@@ -42,21 +43,52 @@ def read_body(lines: Lines, layout: Layout, end: int) -> Body:
     }
     words = dict.fromkeys(numeric, np.empty(0, np.int64))
     for first in range(0, len(rows), step := max(_CELLS // len(layout.kinds), 4096)):
-        cells = _cells(lines, rows[first : first + step], layout, first)
-        found = {column: columns.numbers(cells[column], layout.dialect) for column in numeric}
-        odd = {column: bad for column, (_, bad) in found.items() if len(bad)}
-        _refuse_slips(odd, cells, rows[first:], layout, first)
-        words |= {column: np.append(words[column], first + bad) for column, bad in odd.items()}
-        block = np.column_stack([each for each, _ in found.values()])
-        values = values.astype(np.result_type(values, block), copy=False)
-        values[first : first + step] = block
-        for column, parts in times.items():
-            parts.append(cells[column])
+        chosen = rows[first : first + step]
+        block = _plain_block(lines, chosen, layout) or _odd_block(lines, chosen, layout, first)
+        words |= {n: np.append(words[n], first + bad) for n, bad in block.words.items()}
+        values = values.astype(
+            np.result_type(values, *{each.dtype for each in block.numbers}), copy=False
+        )
+        for place, column in enumerate(block.numbers):
+            values[first : first + step, place] = column
+        for parts, cells in zip(times.values(), block.times, strict=True):
+            parts.append(cells)
     if count := sum(map(len, words.values())):
         line = rows[min(each[0] for each in words.values() if len(each))] + 1
         notes.append(f"left {count} cells of text among numbers unused, from line {line}")
-    stamps = {column: pa.chunked_array(parts) for column, parts in times.items()}
+    stamps = {column: joined(parts) for column, parts in times.items()}
     return Body(layout, rows, numeric, values, stamps, notes, words)
+
+
+class _Block(NamedTuple):
+    numbers: list[np.ndarray]
+    times: list[pa.Array]
+    words: dict[int, np.ndarray]
+
+
+def _plain_block(lines: Lines, rows: np.ndarray, layout: Layout) -> _Block | None:
+    kinds, types = layout.kinds, {NUMBER: pa.float64(), TIME: pa.large_string()}
+    if kinds.count(TIME) == 1:
+        types[TIME] = time_type(layout.dialect.split(lines[layout.start])[kinds.index(TIME)])
+    table = columns.read_plainly(
+        lines.span(rows), layout.dialect, [types.get(kind) for kind in kinds]
+    )
+    if table is None or table.num_rows != len(rows):
+        return None
+    numbers = [each.to_numpy() for each in table.columns if each.type == pa.float64()]
+    return _Block(
+        numbers, [each.combine_chunks() for each in table.columns if each.type != pa.float64()], {}
+    )
+
+
+def _odd_block(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> _Block:
+    cells, kinds = _cells(lines, rows, layout, done), list(enumerate(layout.kinds))
+    found = {n: columns.numbers(cells[n], layout.dialect) for n, kind in kinds if kind == NUMBER}
+    odd = {column: bad for column, (_, bad) in found.items() if len(bad)}
+    _refuse_slips(odd, cells, rows, layout, done)
+    return _Block(
+        [each for each, _ in found.values()], [cells[n] for n, kind in kinds if kind == TIME], odd
+    )
 
 
 def _refuse_slips(
@@ -77,11 +109,9 @@ def _refuse_slips(
 
 
 def _cells(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> list[pa.Array]:
-    in_a_run = rows[-1] - rows[0] == len(rows) - 1
-    chosen = lines.array.slice(rows[0], len(rows)) if in_a_run else lines.array.take(rows)
     width = len(layout.kinds)
     try:
-        return columns.split(chosen, layout.dialect, width)
+        return columns.split(lines.array.take(rows), layout.dialect, width)
     except columns.RaggedError as error:
         message = f"line {rows[error.row] + 1} has {error.width} values, "
         message += f"but line {layout.start + 1} has {width}"
@@ -117,7 +147,7 @@ def _rows(lines: Lines, layout: Layout, end: int) -> tuple[np.ndarray, list[str]
     if len(comments):
         example = f"line {comments[0] + 1}: {lines[comments[0]][:40]!r}"
         notes.append(f"took {len(comments)} lines among the rows for comments, from {example}")
-    return np.flatnonzero(is_row), notes
+    return np.flatnonzero(is_row).astype(np.int32 if end < 2**31 else np.int64), notes
 
 
 def _is_data(line: str, layout: Layout) -> bool:

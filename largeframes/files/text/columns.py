@@ -1,6 +1,7 @@
 """Cutting many lines into columns, and turning those into numbers.
 
-Arrow does the usual cases at the speed of C. Only odd lines and cells go to `Dialect`.
+Arrow's reader takes the plain cases. Otherwise its string functions do most of the work, and only
+odd lines and cells go to `Dialect`.
 """
 
 from collections.abc import Callable
@@ -8,8 +9,10 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from largeframes.files.text.cells import Dialect
+from largeframes.kernels.runtime.pool import thread_count
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _BLANKS = " \t\r\n\x1a"
@@ -18,6 +21,31 @@ _BLANKS = " \t\r\n\x1a"
 class RaggedError(ValueError):
     def __init__(self, row: int, width: int) -> None:
         self.row, self.width = row, width
+
+
+def read_plainly(
+    text: pa.Buffer, dialect: Dialect, types: list[pa.DataType | None]
+) -> pa.Table | None:
+    """Return the columns that have `types`, named by their numbers; or None if any cell is odd."""
+    if dialect.delimiter == " " and len(types) > 1:
+        return None
+    names = [str(column) for column in range(len(types))]
+    wanted = {name: kind for name, kind in zip(names, types, strict=True) if kind is not None}
+    delimiter = "\x01" if dialect.delimiter in " \n" else dialect.delimiter  # which no text has
+    try:
+        return pyarrow.csv.read_csv(
+            text,
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=thread_count() > 1),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=wanted,
+                include_columns=list(wanted),
+                null_values=["", "NA", "N/A", "#N/A"],
+                decimal_point=dialect.decimal,
+            ),
+        )
+    except ValueError:
+        return None
 
 
 def split(lines: pa.Array, dialect: Dialect, width: int) -> list[pa.Array]:

@@ -15,7 +15,8 @@ _MARKS = (
 #: only to how words are shown, and this gives back every byte.
 _LEGACY = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256))
 
-_CONTROLS = bytes(range(9))
+#: Any binary file has one of these early on.
+_CONTROLS, _SNIFFED = bytes(range(9)), 1 << 20
 
 
 class Encoding(NamedTuple):
@@ -47,6 +48,6 @@ def decode(data: bytes) -> tuple[bytes, Encoding]:
             content.decode("latin-1").translate(_LEGACY).encode(),
             Encoding(None, mark),
         )
-    if any(code in content for code in _CONTROLS):
+    if any(code in content[:_SNIFFED] for code in _CONTROLS):
         raise ValueError("it is not text, and its extension is none of those that --help lists")
     return content, encoding

@@ -21,7 +21,7 @@ from largeframes.files.text.lines import Line, Lines
 from largeframes.files.text.times import names_time
 
 # The layout is judged by the first lines: at least the fewest, and then until so many characters.
-_FEWEST_LINES, _MOST_LINES, _CHARACTERS = 20, 500, 20_000
+_FEWEST_LINES, _MOST_LINES, _CHARACTERS = 50, 200, 20_000
 
 
 def read_table(lines: Lines, options: ReadOptions) -> Body:

@@ -36,6 +36,8 @@ def read(file: Loaded, options: ReadOptions) -> None:
     file.metadata += ["the headings"] * bool(layout.headings or layout.names)
     file.metadata += ["the other columns"] * (len(body.numeric) < len(layout.kinds))
     file.details = Details(lines, encoding, body._replace(times={}))
+    del body
+    pa.default_memory_pool().release_unused()
 
 
 def _without_labels(body: Body, lines: Lines, options: ReadOptions) -> Body:
@@ -112,7 +114,7 @@ def _describe_series(file: Loaded, body: Body, options: ReadOptions) -> None:
     ]
     for n in clocks:
         candidates.append((file.channel_names[n], _from_numbers(body.values[:, n].real)))
-    _use_time(file, candidates)
+    _use_time(file, candidates, stamped=len(body.times) > 0)
 
 
 def _listed(names: list[str]) -> str:
@@ -145,12 +147,13 @@ def _from_numbers(values: np.ndarray) -> np.ndarray:
 
 def _rises(times: np.ndarray) -> bool:
     """Return whether the known times rise throughout, or fall throughout."""
-    steps = np.diff(times[np.isfinite(times)])
-    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+    known = times if np.isfinite(times).all() else times[np.isfinite(times)]
+    return len(known) > 1 and bool((known[1:] > known[:-1]).all() or (known[1:] < known[:-1]).all())
 
 
-def _use_time(file: Loaded, candidates: list[tuple[str, np.ndarray]]) -> None:
-    for name, times in candidates:
+def _use_time(file: Loaded, candidates: list[tuple[str, np.ndarray]], stamped: bool) -> None:
+    """Use the first column that can be a time. If `stamped`, the first is in seconds."""
+    for number, (name, times) in enumerate(candidates):
         if not _rises(times):
             continue
         if len(unknown := np.flatnonzero(~np.isfinite(times))):
@@ -158,7 +161,8 @@ def _use_time(file: Loaded, candidates: list[tuple[str, np.ndarray]]) -> None:
             file.notes.append(
                 f"placed {len(unknown)} rows without a time evenly between the others"
             )
-        file.dimensions = [Dimension(name, times), Dimension("series")][: file.values.ndim]
+        units = {"units": "seconds"} if stamped and number == 0 else None
+        file.dimensions = [Dimension(name, times, units), Dimension("series")][: file.values.ndim]
         file.notes.append(f"spaced by {name}")
         return
     if candidates and len(file.values) > 1:

@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -57,6 +58,7 @@ def names_time(name: str) -> bool:
     return bool(_NAMES.fullmatch(name)) and not re.match(r"T\b|T_", name)
 
 
+@lru_cache(1024)
 def _day(text: str, spelling: str) -> int | None:
     words = " ".join(re.findall(r"\d+|[A-Za-z]+", text))
     with suppress(ValueError):
@@ -64,12 +66,31 @@ def _day(text: str, spelling: str) -> int | None:
     return None
 
 
+def time_type(example: str) -> pa.DataType:
+    """Return the type that Arrow can read such cells as: a timestamp if they follow ISO 8601."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            return pa.scalar(example).cast(pa.timestamp("ns", zone)).type
+    return pa.large_string()
+
+
+def joined(parts: list[pa.Array]) -> pa.ChunkedArray:
+    """Return the parts of a column as one, which is text if any part is."""
+    if len({part.type for part in parts}) > 1:
+        parts = [part.cast(pa.large_string()) for part in parts]
+    return pa.chunked_array(parts)
+
+
 def seconds(cells: pa.ChunkedArray, order: str | None) -> np.ndarray:
     """Return each cell's time from some origin, or NaN if it is not one."""
-    for zone in (None, "UTC"):
-        with suppress(pa.ArrowInvalid):  # the quick way, for ISO 8601 throughout
-            ticks = pc.cast(cells, pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()
-            return (ticks - ticks[0]) / 1e9
+    if not pa.types.is_timestamp(cells.type):
+        cells = pc.ascii_trim_whitespace(cells)
+        with suppress(pa.ArrowInvalid):
+            cells = cells.cast(time_type(cells[0].as_py() or ""))
+    if pa.types.is_timestamp(cells.type):
+        origin = pa.scalar(cells[pc.index(cells.is_valid(), True).as_py()].value)
+        ticks = pc.subtract(cells.cast(pa.int64()), origin).to_numpy()
+        return ticks / 1e9
     parts = pc.extract_regex(cells, _STAMP).combine_chunks()
     fields = {field.name: pc.struct_field(parts, field.name).fill_null("") for field in parts.type}
     hour, minute, second = (_numbers(fields[name]) for name in ("hour", "minute", "second"))
