@@ -62,6 +62,13 @@ def test_clipped_peaks_come_back_and_good_samples_stay(limits):
     assert f"{np.count_nonzero(clipped != true):,} clipped" in result.message
 
 
+def test_unsigned_samples_and_silence_need_no_care():
+    true = 128 + 400 * chord(1)
+    clipped = np.rint(true).clip(0, 255).astype("u1")
+    assert gain(restore(clipped, saturation="auto", maxiter=150).x, clipped, true) > 15
+    assert not restore(np.zeros(3000), erased=[7, 8], maxiter=5).x.any()
+
+
 def test_dropouts_are_bridged_and_a_long_one_is_reported():
     true = chord()
     lost = (np.arange(len(true)) % 3000 < 160) & (np.arange(len(true)) > 1000)

@@ -113,6 +113,11 @@ def test_another_extension_keeps_the_names_and_the_text(run):
     assert "did not keep the headings, the other columns" in run("restore in.csv -o out.npy")
 
 
+def test_a_decimal_comma_may_first_appear_late(run):
+    text = "level\n" + "0\n" * 500 + "1,5\n@\n2,5\n4\n"
+    assert mended(run, text.replace("@", "")).split()[-3].startswith("1,9")
+
+
 def test_a_long_file_is_checked_to_its_end(run):
     rows = [f"{n}.5" for n in range(3000)]
     rows[2000] = ""

@@ -151,8 +151,8 @@ def _separate_axes(
     shape = source.values.shape
     apart = () if dims is None else source.axes_outside(dims)
     axis = source.channel_axis if channel_axis is None else channel_axis
-    if axis is None and model == "sound" and dims is None:
-        axis = channel_axis_of(shape)
+    if axis is None and model == "sound":
+        axis = channel_axis_of(shape) if dims is None else next(iter(apart), None)
     if 0 in shape or len(shape) <= (axis is not None):
         raise ValueError(f"samples must have at least one axis of values, got shape {shape}")
     if axis is None:

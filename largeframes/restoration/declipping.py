@@ -55,16 +55,19 @@ def unclipped_share(kinds: np.ndarray) -> float:
     return max(int(np.count_nonzero(kinds == EXACT)) / present, _LEAST_SHARE)
 
 
-def level(targets: np.ndarray, kinds: np.ndarray) -> float:
-    """Return roughly the root mean square that samples had before they were clipped."""
+def offset_and_level(targets: np.ndarray, kinds: np.ndarray) -> tuple[float, float]:
+    """Return the silence of unsigned samples, and roughly their RMS about it before clipping."""
     present = targets[kinds != ERASED]
     if not (peak := np.abs(present).max(initial=0)):
-        return 0.0
-    return float(peak * np.sqrt(np.mean((present / peak) ** 2)) / unclipped_share(kinds))
+        return 0.0, 0.0
+    present = present / peak
+    offset = present.mean() if abs(present.mean()) > present.std() else 0.0
+    level = np.sqrt(np.mean((present - offset) ** 2)) / unclipped_share(kinds)
+    return float(peak * offset), float(peak * level)
 
 
 class Job(NamedTuple):
-    """One run on samples whose `level` is 1."""
+    """One run on samples whose level is 1."""
 
     data: Measurements
     recipe: _Recipe
@@ -75,11 +78,8 @@ class Job(NamedTuple):
     @property
     def window(self) -> int:
         """The length in samples: near the recipe's, and such that the windows fill whole tiles."""
-        wanted, overlap, size = (
-            self.longest * self.recipe.length,
-            self.recipe.overlap,
-            self.data.kinds.size,
-        )
+        wanted, overlap = self.longest * self.recipe.length, self.recipe.overlap
+        size = self.data.kinds.size
         tiles = max(round(size * overlap / wanted / _TILE), 1)
         fitting = size * overlap / (tiles * _TILE - overlap)
         length = math.ceil(max(fitting, _SHORTENED * wanted) / 64)

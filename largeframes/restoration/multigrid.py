@@ -38,10 +38,8 @@ class _Direct:
 
     def __init__(self, grid: Grid, free: np.ndarray, tension: float) -> None:
         self.force, self.correction = np.zeros((2, free.size))
-        matrix, self._cells = (
-            roughness_system(grid, free, np.zeros(free.shape), tension)[0],
-            np.flatnonzero(free),
-        )
+        self._cells = np.flatnonzero(free)
+        matrix, _ = roughness_system(grid, free, np.zeros(free.shape), tension)
         normal = scipy.sparse.csc_array(matrix.T @ matrix)
         options = {"SymmetricMode": True}
         self._factors = scipy.sparse.linalg.splu(normal, "MMD_AT_PLUS_A", 0, options=options)
@@ -77,12 +75,8 @@ class _Level:
 
     def _coarsen(self, grid: Grid, free: np.ndarray, depth: int) -> "_Level | _Direct | None":
         merged = coarsening.mergers(grid, backwards=depth % 2 == 1)
-        if depth == 0:
-            roomy = np.count_nonzero(coarsening.coarsen(grid, free, merged, whole=True)[1])
-            if roomy <= _SCATTERED * np.count_nonzero(free) and not (
-                roomy and coarsening.in_wide_holes(grid, free).any()
-            ):
-                return None
+        if depth == 0 and _is_scattered(grid, free, merged):
+            return None
         coarse, kept = coarsening.coarsen(grid, free, merged)
         if not kept.any():
             return None
@@ -121,6 +115,13 @@ class _Level:
         mesh, threads = self._mesh, 1 if downwards else self._threads  # runs share coarse cells
         tables = mesh.shape, mesh.runs, self._parents
         pool.run(laplacian.transfer, len(mesh.runs), threads, downwards, *tables, fine, coarse)
+
+
+def _is_scattered(grid: Grid, free: np.ndarray, merged: list[coarsening.Merger]) -> bool:
+    roomy = np.count_nonzero(coarsening.coarsen(grid, free, merged, whole=True)[1])
+    if roomy > _SCATTERED * np.count_nonzero(free):
+        return False
+    return not (roomy and coarsening.in_wide_holes(grid, free).any())
 
 
 def _step_sizes(count: int) -> np.ndarray:

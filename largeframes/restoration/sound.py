@@ -44,6 +44,38 @@ class _Tally:
         self.windows: set[int] = set()
         self.residuals = np.zeros(1)  #: of the longest schedule: each step's relative length
 
+    def count(self, kinds: np.ndarray) -> None:
+        gaps = kinds == ERASED
+        edges = np.flatnonzero(np.diff(gaps, prepend=False, append=False))
+        self.longest_gap = max(self.longest_gap, int((edges[1::2] - edges[::2]).max(initial=0)))
+        self.missing += int(np.count_nonzero(gaps))
+        self.clipped += int(np.count_nonzero(~gaps & (kinds != EXACT)))
+
+
+class _Part:
+    """One stretch's samples."""
+
+    def __init__(self, channel: Damage, stretch: Stretch) -> None:
+        targets, kinds = channel[(slice(stretch.start, stretch.stop),)].classify()
+        self.stretch, self.kinds = stretch, kinds[:, 0]
+        self.targets = np.where(kinds == ERASED, 0, targets)[:, 0].astype(float)
+        self.offset, self.level = declipping.offset_and_level(self.targets, self.kinds)
+
+    def scaled(self) -> np.ndarray:
+        return (self.targets - self.offset) / (self.level or 1)
+
+    def write(self, scaled: np.ndarray, out: np.ndarray, tally: _Tally) -> None:
+        """Write the damaged samples that are this stretch's own, from an answer for all of it."""
+        start, first, last, _ = self.stretch
+        own = slice(first - start, last - start)
+        targets, kinds = self.targets[own], self.kinds[own]
+        values = scaled[own] * np.float64(self.level) + self.offset
+        # Single precision may have left a value just short of its limit.
+        values = np.where(kinds == AT_LEAST, np.maximum(values, targets), values)
+        values = np.where(kinds == AT_MOST, np.minimum(values, targets), values)
+        np.copyto(out[first:last], values, "same_kind", kinds != EXACT)
+        tally.count(kinds)
+
 
 class _Block:
     """Stretches of one channel, each scaled to the same level and laid end to end."""
@@ -51,28 +83,21 @@ class _Block:
     def __init__(
         self, channel: Damage, stretches: list[Stretch], out: np.ndarray, tally: _Tally
     ) -> None:
-        self._stretches, self._out, self._tally = stretches, out, tally
-        found = (channel[(slice(each.start, each.stop),)].classify() for each in stretches)
-        self._parts = [(np.where(k == ERASED, 0, t)[:, 0].astype(float), k[:, 0]) for t, k in found]
-        self._levels = [declipping.level(*part) for part in self._parts]
+        self._parts, self._out, self._tally = [_Part(channel, each) for each in stretches], out, tally
 
     def begin(self, executor: ThreadPoolExecutor, longest: int, maxiter: int | None) -> None:
-        scaled = [t / (level or 1) for (t, _), level in zip(self._parts, self._levels, strict=True)]
-        kinds = np.concatenate([kinds for _, kinds in self._parts])
-        self._jobs = declipping.searches(np.concatenate(scaled), kinds, longest, maxiter)
+        targets = np.concatenate([part.scaled() for part in self._parts])
+        kinds = np.concatenate([part.kinds for part in self._parts])
+        self._jobs = declipping.searches(targets, kinds, longest, maxiter)
         self._searches = executor.map(Job.run, self._jobs)
         self._tally.windows |= {job.window for job in self._jobs}
 
     def finish(self, executor: ThreadPoolExecutor) -> None:
         pilot, searched = self._mean(self._searches)
         mean, refitted = self._mean(executor.map(Job.run, declipping.refits(self._jobs[0], pilot)))
-        offset = 0
-        for stretch, (targets, kinds), level in zip(
-            self._stretches, self._parts, self._levels, strict=True
-        ):
-            own = slice(stretch.first - stretch.start, stretch.last - stretch.start)
-            self._write(stretch, mean[offset:][own] * np.float64(level), targets[own], kinds[own])
-            offset += len(kinds)
+        for part in self._parts:
+            part.write(mean, self._out, self._tally)
+            mean = mean[len(part.kinds) :]
         residuals = np.append(searched.residuals, refitted.residuals[1:])
         self._tally.residuals = max(self._tally.residuals, residuals, key=len)
 
@@ -81,19 +106,6 @@ class _Block:
         answers, histories = zip(*runs, strict=True)
         self._tally.applications += sum(2 * len(each.steps) for each in histories)
         return np.mean(answers, axis=0), histories[0]
-
-    def _write(
-        self, stretch: Stretch, values: np.ndarray, targets: np.ndarray, kinds: np.ndarray
-    ) -> None:
-        # Single precision may have left a value just short of its limit.
-        values = np.where(kinds == AT_LEAST, np.maximum(values, targets), values)
-        values = np.where(kinds == AT_MOST, np.minimum(values, targets), values)
-        np.copyto(self._out[stretch.first : stretch.last], values, "same_kind", kinds != EXACT)
-        gaps, tally = kinds == ERASED, self._tally
-        edges = np.flatnonzero(np.diff(gaps, prepend=False, append=False))
-        tally.longest_gap = max(tally.longest_gap, int((edges[1::2] - edges[::2]).max(initial=0)))
-        tally.missing += int(np.count_nonzero(gaps))
-        tally.clipped += int(np.count_nonzero(~gaps & (kinds != EXACT)))
 
 
 def restore_sound(

@@ -91,11 +91,9 @@ def is_comment(line: str) -> bool:
     text = line.lstrip()
     if not text.startswith(("#", "%", "//")):
         return False
-    first, *rest = re.split(r"[,;|\s]+", text)
+    first = re.split(r"[,;|\s]", text)[0]
     if not _is_error(first):
         return True
     if re.search(r"[!?/]|^#N.?.?$", first):  # all errors look so; those without a mark mean N/A
         return False
-    return not any(re.fullmatch(r"[-+]?[.\d]+", cell) for cell in rest[:1]) or not re.match(
-        r"[,;|\t]", text[len(first) :]
-    )
+    return not re.match(r"[,;|\t] *[-+]?[.\d]", text[len(first) :])  # a number in the next cell

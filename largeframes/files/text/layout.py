@@ -19,7 +19,7 @@ _WORD = re.compile(r"[^\W\d_]{3}|^\W*[^\W\d_]")
 #: One word and a decimal number is more likely bad data than a heading.
 _SLIP = re.compile(r"^[^\W\d]+ ?-?\d+[.,]\d+$")
 
-#: A code such as 007 is no quantity.
+#: Under a heading, a code such as 007 is no quantity.
 _CODE = re.compile(r"0\d+")
 
 NUMBER, TIME, TEXT = "number", "time", "text"
@@ -48,7 +48,8 @@ class MisreadError(ValueError):
         self.start, self.progress = start, progress
 
 
-def dialects(lines: list[Line], options: ReadOptions) -> list[Dialect]:
+def dialects(lines: list[Line], options: ReadOptions, has_commas: bool) -> list[Dialect]:
+    """Return the plausible ones, given the first lines and whether the whole file has commas."""
     text = "\n".join(line for _, line in lines)
     if options.delimiter is None:
         delimiters = [mark for mark in "\t;|," if mark in text]
@@ -63,6 +64,7 @@ def dialects(lines: list[Line], options: ReadOptions) -> list[Dialect]:
             raise ValueError("--delimiter must be one character, 'tab', 'space' or 'none'")
     # A point is a decimal point, unless commas or semicolons hint at the other convention.
     continental = bool(re.search(r"\d,\d", text)) or ";" in delimiters
+    continental |= has_commas and "," not in text
     decimals = [options.decimal] if options.decimal else [".", ","] if continental else ["."]
     found = [Dialect(a, b) for a in delimiters for b in decimals if a != b or '"' in text]
     if not found:
@@ -123,12 +125,9 @@ def _kinds(rows: list[list[str]], dialect: Dialect, allows_text: bool) -> list[s
     for column in range(width):
         counts = Counter(found[n][column] for n in data)
         kind = max((NUMBER, TIME, TEXT), key=counts.__getitem__)
-        is_code = width > 1 and any(_CODE.fullmatch(rows[n][column]) for n in data)
-        if (
-            kind == NUMBER
-            and is_code
-            and all(rows[n][column].isdigit() for n in data if found[n][column])
-        ):
+        cells = [rows[n][column] for n in data if found[n][column]]
+        is_code = any(map(_CODE.fullmatch, cells)) and all(map(str.isdigit, cells))
+        if is_code and width > 1 and TEXT in found[0]:
             kind = TEXT
         kinds.append(NUMBER if kind == TEXT and not allows_text else kind)
     return kinds if NUMBER in kinds else []

@@ -7,7 +7,7 @@ import numpy as np
 
 from largeframes.files.base import ReadOptions
 from largeframes.files.text.body import Body, read_body
-from largeframes.files.text.cells import is_comment
+from largeframes.files.text.cells import Dialect, is_comment
 from largeframes.files.text.layout import (
     NUMBER,
     TEXT,
@@ -33,23 +33,26 @@ def read_table(lines: Lines, options: ReadOptions) -> Body:
     sample, comments = _sample(lines, max(options.skip_rows or 0, bool(declared)))
     if options.skip_rows:  # its last line may still name the columns
         comments = [*islice(lines.numbered(options.skip_rows - 1), 1), *comments]
-    layouts, failures = _layouts(sample, comments, options)
+    candidates = dialects(sample, options, b"," in lines.content)
+    layouts, failures = _layouts(sample, comments, candidates, options)
     end = sample[-1][0] if sample else 0
     bodies = _read_each(lines, layouts, end, failures)
     if end < len(lines) and bodies:
-        bodies.sort(key=lambda body: body.layout.rank)
-        likeliest = [body for body in bodies if body.layout.rank == bodies[0].layout.rank]
-        layouts = [body.layout for body in likeliest]
-        agreed = all(_same(body, bodies[0]) for body in likeliest) and not _may_differ(
-            layouts, lines
-        )
-        whole = _read_each(lines, layouts[:1], len(lines), failures)
-        bodies = (
-            whole
-            if whole and agreed
-            else whole + _read_each(lines, layouts[1:], len(lines), failures)
-        )
+        bodies = _read_to_the_end(lines, bodies, failures)
     return _agreed(bodies, failures)
+
+
+def _read_to_the_end(lines: Lines, beginnings: list[Body], failures: list[MisreadError]) -> list[Body]:
+    """Read the whole file in the likeliest layouts, but only once if they cannot differ."""
+    best = min(body.layout.rank for body in beginnings)
+    likeliest = [body for body in beginnings if body.layout.rank == best]
+    layouts = [body.layout for body in likeliest]
+    has_marks = b"." in lines.content or b"," in lines.content
+    may_differ = has_marks and len({layout.dialect.decimal for layout in layouts}) > 1
+    whole = _read_each(lines, layouts[:1], len(lines), failures)
+    if whole and not may_differ and all(_same(body, likeliest[0]) for body in likeliest):
+        return whole
+    return whole + _read_each(lines, layouts[1:], len(lines), failures)
 
 
 def _sample(lines: Lines, first: int) -> tuple[list[Line], list[Line]]:
@@ -67,19 +70,15 @@ def _sample(lines: Lines, first: int) -> tuple[list[Line], list[Line]]:
 
 
 def _layouts(
-    sample: list[Line], comments: list[Line], options: ReadOptions
+    sample: list[Line], comments: list[Line], candidates: list[Dialect], options: ReadOptions
 ) -> tuple[list[Layout], list[MisreadError]]:
-    candidates = dialects(sample, options)
     # Any dialect can call what it does not understand text, so only the best ones may.
     scores = [digits_understood(sample, each) if options.series else 0 for each in candidates]
     layouts, failures = [], []
     for dialect, score in zip(candidates, scores, strict=True):
         try:
-            layouts.append(
-                _picked(
-                    find_layout(sample, comments, dialect, options, score == max(scores)), options
-                )
-            )
+            layout = find_layout(sample, comments, dialect, options, score == max(scores))
+            layouts.append(_picked(layout, options))
         except MisreadError as failure:
             failures.append(failure)
     return layouts, failures
@@ -90,14 +89,13 @@ def _picked(layout: Layout, options: ReadOptions) -> Layout:
     if options.columns is None:
         return layout
     wanted = {_column(name, layout) for name in options.columns}
-    kinds = [
-        NUMBER
-        if n in wanted
-        else TEXT
-        if kind == NUMBER and not (layout.names and names_time(layout.names[n]))
-        else kind
-        for n, kind in enumerate(layout.kinds)
-    ]
+    clocks = {column for column, name in enumerate(layout.names) if names_time(name)}
+    kinds = list(layout.kinds)
+    for column, kind in enumerate(kinds):
+        if column in wanted:
+            kinds[column] = NUMBER
+        elif kind == NUMBER and column not in clocks:
+            kinds[column] = TEXT
     return layout._replace(kinds=kinds, picked=sorted(wanted))
 
 
@@ -125,13 +123,6 @@ def _read_each(
 
 def _same(one: Body, other: Body) -> bool:
     return np.array_equal(one.values, other.values, equal_nan=True)
-
-
-def _may_differ(layouts: list[Layout], lines: Lines) -> bool:
-    """Return whether later lines could tell apart layouts that read the first ones alike."""
-    return len({layout.dialect.decimal for layout in layouts}) > 1 and any(
-        mark in lines.content for mark in b".,"
-    )
 
 
 def _agreed(bodies: list[Body], failures: list[MisreadError]) -> Body:

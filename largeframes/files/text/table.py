@@ -88,15 +88,7 @@ def _describe_series(file: Loaded, body: Body, options: ReadOptions) -> None:
         name or f"column {n + 1}" for n, name in enumerate(layout.names or [""] * len(layout.kinds))
     ]
     file.channel_names = [names[column] for column in body.numeric]
-    clocks = [
-        n
-        for n, column in enumerate(body.numeric)
-        if names_time(names[column]) and column not in (layout.picked or ())
-    ]
-    clocks = clocks if len(clocks) < len(body.numeric) else []
-    clocks = [
-        n for n in clocks if not np.isnan(body.values[:, n]).any() or _rises(body.values[:, n].real)
-    ]
+    clocks = _clocks(body, file.channel_names)
     empty = np.flatnonzero(np.isnan(body.values).all(axis=0)).tolist()
     if len(body.numeric) > 1:
         file.channel_axis, file.passive = 1, sorted({*clocks, *empty})
@@ -115,6 +107,16 @@ def _describe_series(file: Loaded, body: Body, options: ReadOptions) -> None:
     for n in clocks:
         candidates.append((file.channel_names[n], _from_numbers(body.values[:, n].real)))
     _use_time(file, candidates, stamped=len(body.times) > 0)
+
+
+def _clocks(body: Body, names: list[str]) -> list[int]:
+    """Return which numeric columns are times. One with gaps that does not rise is a measurement."""
+    picked = body.layout.picked or ()
+    named = [n for n, column in enumerate(body.numeric) if names_time(names[n]) and column not in picked]
+    if len(named) == len(names):
+        return []
+    columns = body.values.real.T
+    return [n for n in named if not np.isnan(columns[n]).any() or _rises(columns[n])]
 
 
 def _listed(names: list[str]) -> str:
