@@ -102,6 +102,12 @@ def test_land_is_neither_used_nor_filled():
     assert_array_equal(first[..., 6], samples[..., 6])
 
 
+def test_land_keeps_its_values_but_not_a_fill_value():
+    samples = np.ma.masked_equal([1, 7, 3, 5, -9999], -9999)
+    found = lf.restore(samples, erased=[1, 3], domain=[1, 1, 1, 0, 0]).x
+    assert_allclose(found, [1, 2, 3, 5, np.nan])
+
+
 def test_a_lake_without_data_stays_empty_and_is_reported():
     samples = np.array([1, np.nan, 3, 5, np.nan, np.nan])
     with pytest.warns(lf.ConvergenceWarning, match="2 damaged samples were left"):

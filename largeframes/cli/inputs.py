@@ -109,16 +109,10 @@ class Inputs:
 
     def region(self, name: str, shape: tuple[int, ...], shared_axis: int | None) -> np.ndarray:
         """Return a mask of `shape`, from a file that may leave out that axis or leading ones."""
-        chosen, own, wanted = (
-            self.selection(name, shape),
-            self.files[-1].dimensions,
-            self.files[0].dimensions,
-        )
+        chosen = self.selection(name, shape)
         if chosen.dtype != bool:
             raise ValueError(f"{name} must hold a mask, of zeros and one other value")
-        names, own_names = (
-            [each.name for each in dimensions or ()] for dimensions in (wanted, own)
-        )
+        names, own_names = _dimension_names(self.files[0]), _dimension_names(self.files[-1])
         if own_names and set(own_names) <= set(names):
             order = np.argsort([names.index(each) for each in own_names])
             absent = [axis for axis, each in enumerate(names) if each not in own_names]
@@ -147,6 +141,10 @@ class Inputs:
             chosen = chosen.squeeze()
         mask = checks.flat_mask(name, chosen, tuple(n for n in lengths if n > 1))
         return np.broadcast_to(mask.reshape(lengths), shape)
+
+
+def _dimension_names(file: Loaded) -> list[str]:
+    return [each.name for each in file.dimensions or ()]
 
 
 def _is_matlab(file: Loaded) -> bool:

@@ -12,9 +12,10 @@ from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, solve_and_save
 from largeframes.files.access import check_output
 from largeframes.files.base import Loaded, Output
-from largeframes.kernels.spans import EXACT
+from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
 from largeframes.restoration.api import restore
 from largeframes.restoration.damage import read_damage
+from largeframes.restoration.sound import channel_axis_of
 
 
 class _Task(NamedTuple):
@@ -42,21 +43,12 @@ def run(arguments: Namespace) -> int:
 
 def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
     samples, source = inputs.samples(arguments.samples), inputs.files[0]
-    axis = source.channel_axis if arguments.channel_axis is None else arguments.channel_axis
-    rate = arguments.rate or source.rate
-    # What an array of integers lost lay within their range, unless it was lost by clipping.
-    may_clip = arguments.clip or arguments.saturation is None
-    like_the_result = np.broadcast_to(
-        np.zeros((), checks.working_dtype(samples.dtype)), samples.shape
-    )
-    output = Output(like_the_result, source, None, may_clip, rate)
-    check_output(arguments.output, output)
-    active = _active(source, samples.shape)
-    whole = _read_task(arguments, inputs, samples, axis)
+    model, axis = _model_and_axis(arguments, source, samples.shape)
+    rate, dtype = arguments.rate or source.rate, checks.working_dtype(samples.dtype)
+    empty = np.broadcast_to(np.zeros((), dtype), samples.shape)
+    check_output(arguments.output, Output(empty, source, rate=rate))
+    whole, active = _read_task(arguments, inputs, samples, axis), _active(source, samples.shape)
     task = whole.part(active)
-    model: Any = arguments.model or (
-        "sound" if source.rate and arguments.bandwidth is None else "smooth"
-    )
     options["saturation"] = _saturation(arguments.saturation, source)
     result = restore(
         _labelled(task.samples, source, arguments.dims),
@@ -74,15 +66,38 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
         **options,
     )
     kinds = _kinds(task, options["saturation"], axis)
-    values, mended = result.x, np.zeros(samples.shape, bool)
-    mended[active] = (kinds != EXACT).any(axis=-1) & np.isfinite(values)
-    if source.passive:
-        values = samples.astype(values.dtype)
-        values[active] = result.x
-    output = output._replace(values=values, mended=mended)
+    values, mended = _in_place(result.x, kinds, source, samples, active)
+    # What an array of integers lost lay within their range, unless it was lost by clipping.
+    may_clip = arguments.clip or not ((kinds == AT_LEAST) | (kinds == AT_MOST)).any()
+    output = Output(values, source, mended, may_clip, rate)
     if figure:
         pictures.draw_before_and_after(figure, samples, whole.erased, output)
     return Answer(result, kinds, output)
+
+
+def _model_and_axis(
+    arguments: Namespace, source: Loaded, shape: tuple[int, ...]
+) -> tuple[Any, int | None]:
+    is_recording = source.rate is not None and arguments.bandwidth is None
+    model = arguments.model or ("sound" if is_recording else "smooth")
+    axis = source.channel_axis if arguments.channel_axis is None else arguments.channel_axis
+    return model, channel_axis_of(shape) if model == "sound" and axis is None else axis
+
+
+def _in_place(
+    restored: np.ndarray, kinds: np.ndarray, source: Loaded, samples: np.ndarray, active: tuple
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values of all channels, given the `active` ones, and which were mended."""
+    values, mended = restored, np.zeros(samples.shape, bool)
+    mended[active] = (kinds != EXACT).any(axis=-1) & np.isfinite(restored)
+    if source.passive:
+        values = samples.astype(restored.dtype)
+        values[active] = restored
+    if source.gaps is not None:
+        gaps = np.zeros_like(mended)
+        gaps[active] = source.gaps[active] & ~mended[active]
+        values[gaps] = np.nan
+    return values, mended
 
 
 def _active(source: Loaded, shape: tuple[int, ...]) -> tuple:
@@ -119,12 +134,10 @@ def _saturation(given: Any, source: Loaded) -> Any:
         raise ValueError(
             "--saturation is beyond a recording's range of -1 to 1; scale it, or give auto"
         )
+    if lower != -1 and upper != 1:
+        return given
     top = source.full_scale
-    return (
-        given
-        if 1 not in (upper, -(lower or 0))
-        else (lower and max(lower, -top), upper and min(upper, top))
-    )
+    return -top if lower == -1 else lower, top if upper == 1 else upper
 
 
 def _labelled(samples: np.ndarray, source: Loaded, dims: list[str] | None) -> Any:

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, TIFF
 
-from largeframes.files.pictures import ORIENTATION
-
 GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 
 _LOSSLESS = (
@@ -20,26 +18,10 @@ _LOSSLESS = (
     COMPRESSION.LZMA,
 )
 
-#: The writer sets these: description, resolution and software, and the old range and coding.
-_SET_APART = (
-    270,
-    282,
-    283,
-    296,
-    305,
-    ORIENTATION,
-    280,
-    281,
-    340,
-    341,
-    292,
-    293,
-    347,
-    529,
-    530,
-    531,
-    532,
-    50674,
+#: Tags that the writer sets itself, or that describe the old range, coding or orientation.
+_NOT_COPIED = re.compile(
+    r"ImageDescription|[XY]Resolution|ResolutionUnit|Software|Orientation|S?M(in|ax)SampleValue"
+    r"|T[46]Options|JPEGTables|YCbCr.*|ReferenceBlackWhite|LercParameters"
 )
 
 #: These point to directories of further tags, which are not copied.
@@ -73,9 +55,8 @@ class Tags(NamedTuple):
 
 def read_tags(tiff: Any, axes: str, orientation: int) -> Tags:
     page, losses = tiff.pages.first, []
-    copied = [
-        tag for tag in page.tags if tag.code not in (*TIFF.TAG_FILTERED, *_SET_APART, *_DIRECTORIES)
-    ]
+    own = (tag for tag in page.tags if tag.code not in (*TIFF.TAG_FILTERED, *_DIRECTORIES))
+    copied = [tag for tag in own if not _NOT_COPIED.fullmatch(tag.name)]
     description = b"" if tiff.is_shaped else _raw(tiff, page.tags.get(270))
     arguments = {
         "description": description.rstrip(b"\0") or None,
@@ -141,10 +122,5 @@ def _copy(tiff: Any, tag: Any) -> tuple:
     if code in "sB":
         content = _STATISTICS.sub(b"", content) if tag.name == "GDAL_METADATA" else content
         return tag.code, tag.dtype, len(content), content, True
-    return (
-        tag.code,
-        tag.dtype,
-        tag.count,
-        np.frombuffer(content, tiff.byteorder + code).tolist(),
-        True,
-    )
+    numbers = np.frombuffer(content, tiff.byteorder + code).tolist()
+    return tag.code, tag.dtype, tag.count, numbers, True

@@ -138,6 +138,7 @@ def restore(
         together = model != "edges" and bandwidth is None
         separate = apart if not together else () if axis is None else (axis,)
         result = restore_field(damage, grid, separate, fill, strict)
+        result.x[np.ma.getmask(source.values) & ~inside] = np.nan  # and not a fill value
         notes += doubts
     message = " ".join([result.message, *notes])
     result = replace(result, message=message, labelled=source.labelled(result.x))

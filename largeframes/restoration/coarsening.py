@@ -31,13 +31,10 @@ def merge(axis: Axis, limit: float, backwards: bool) -> Merger:
 
     Pairing from each end in turn keeps an odd cell from being left over again and again.
     """
-    close = np.diff(axis.centres) <= limit * math.sqrt(axis.weight) if axis.weight else None
-    paired = np.zeros(len(axis.centres) - 1, bool)
-    if close is not None:
-        order = slice(None, None, -1 if backwards else 1)
-        places = np.arange(len(close))
-        since = places - np.maximum.accumulate(np.where(close[order], -1, places))
-        paired = (since % 2 == 1)[order]
+    close = np.diff(axis.centres) <= (limit * math.sqrt(axis.weight) if axis.weight else 0)
+    order, places = slice(None, None, -1 if backwards else 1), np.arange(len(close))
+    in_a_row = places - np.maximum.accumulate(np.where(close[order], -1, places))
+    paired = (in_a_row % 2 == 1)[order]
     firsts = np.flatnonzero(np.append(True, ~paired))
     lasts = np.append(firsts[1:], len(axis.centres)) - 1
     widths = np.add.reduceat(axis.widths, firsts)

@@ -26,8 +26,8 @@ def restore_field(
         6 * given.size * max(given.itemsize, 8), f"restoring samples of shape {given.shape}"
     )
     restored = given.astype(checks.working_dtype(given.dtype), "C")
-    for mask in damage.masks:  # so that a fill value which is not mended cannot pass for data
-        restored[mask] = np.nan
+    for mask in damage.masks:  # so that a gap which cannot be filled does not pass for data
+        restored[mask & grid.inside] = np.nan
     parts = real_parts(restored).reshape(*given.shape, -1)
     targets, kinds = damage.classify()
     usable = (kinds == EXACT) & grid.inside[..., None]

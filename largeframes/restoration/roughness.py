@@ -63,11 +63,8 @@ class _Rows:
         for cells, entries in [(self._cells, diagonal), *(link[1:] for link in self._links)]:
             self._rows.append(self._numbers.take(cells))
             self._entries.append(entries * np.sqrt(share / self._volumes(cells)))
-        mesh, found, nothing = (
-            self._grid.mesh(self._touched),
-            np.zeros(len(self._guess)),
-            np.empty(0),
-        )
+        mesh, found = self._grid.mesh(self._touched), np.zeros(len(self._guess))
+        nothing = np.empty(0)
         arrays = nothing.astype(np.float32), nothing, self._guess, found, nothing
         laplacian.sweep(0, len(mesh.runs), laplacian.LAPLACIAN, tuple(mesh), 0.0, 0.0, *arrays)
         roots = np.sqrt(share * self._volumes(self._row_cells))

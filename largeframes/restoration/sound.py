@@ -83,7 +83,11 @@ class _Block:
     def __init__(
         self, channel: Damage, stretches: list[Stretch], out: np.ndarray, tally: _Tally
     ) -> None:
-        self._parts, self._out, self._tally = [_Part(channel, each) for each in stretches], out, tally
+        self._parts, self._out, self._tally = (
+            [_Part(channel, each) for each in stretches],
+            out,
+            tally,
+        )
 
     def begin(self, executor: ThreadPoolExecutor, longest: int, maxiter: int | None) -> None:
         targets = np.concatenate([part.scaled() for part in self._parts])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
+from largeframes.containers import is_instance
 from largeframes.restoration.grid import Axis
 from largeframes.restoration.labels import Samples
 
@@ -86,7 +87,7 @@ def _positions(coordinates: Any) -> np.ndarray | None:
     """Return numbers, dates or durations as distances from the first; other labels give None."""
     if coordinates is None:
         return None
-    if hasattr(coordinates, "to_timestamp"):  # periods
+    if is_instance(coordinates, "pandas", "PeriodIndex"):
         coordinates = coordinates.asi8
     elif getattr(coordinates, "tz", None) is not None:
         coordinates = coordinates.tz_convert(None)

@@ -18,9 +18,7 @@ _CELLS = 1 << 21
 #: A remark in place of a reading, such as "off" or "<0.1". A misread number has no such mark.
 _WORDS = r"^[<>]|[^\PLeE]"
 
-_SUMMARY = re.compile(
-    r"(grand )?(total|sum|summe|gesamt|mean|average|min|max|count)s?:?", re.IGNORECASE
-)
+_SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
 
 
 class Body(NamedTuple):

@@ -42,7 +42,9 @@ def read_table(lines: Lines, options: ReadOptions) -> Body:
     return _agreed(bodies, failures)
 
 
-def _read_to_the_end(lines: Lines, beginnings: list[Body], failures: list[MisreadError]) -> list[Body]:
+def _read_to_the_end(
+    lines: Lines, beginnings: list[Body], failures: list[MisreadError]
+) -> list[Body]:
     """Read the whole file in the likeliest layouts, but only once if they cannot differ."""
     best = min(body.layout.rank for body in beginnings)
     likeliest = [body for body in beginnings if body.layout.rank == best]

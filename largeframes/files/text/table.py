@@ -112,7 +112,9 @@ def _describe_series(file: Loaded, body: Body, options: ReadOptions) -> None:
 def _clocks(body: Body, names: list[str]) -> list[int]:
     """Return which numeric columns are times. One with gaps that does not rise is a measurement."""
     picked = body.layout.picked or ()
-    named = [n for n, column in enumerate(body.numeric) if names_time(names[n]) and column not in picked]
+    named = [
+        n for n, column in enumerate(body.numeric) if names_time(names[n]) and column not in picked
+    ]
     if len(named) == len(names):
         return []
     columns = body.values.real.T

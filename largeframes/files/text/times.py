@@ -102,9 +102,8 @@ def seconds(cells: pa.ChunkedArray, order: str | None) -> np.ndarray:
     dated, timed = (np.asarray(pc.binary_length(fields[name])) > 0 for name in ("date", "hour"))
     if dated.any():
         return _DAY * _days(fields["date"], order) + clock
-    passed_midnight = (
-        np.diff(clock[timed], prepend=clock[timed][:1]) < -2 * 3600
-    )  # summer time ends with less
+    # The clock also goes back when summer time ends, but by less.
+    passed_midnight = np.diff(clock[timed], prepend=clock[timed][:1]) < -2 * 3600
     clock[timed] += _DAY * np.cumsum(passed_midnight)
     return np.where(timed, clock, np.nan)
 
@@ -117,13 +116,13 @@ def _numbers(cells: pa.Array) -> np.ndarray:
 
 def _offsets(cells: pa.Array) -> np.ndarray:
     coded = cells.dictionary_encode()
-    known = [
-        int(text[0] + "1") * (3600 * int(text[1:3]) + 60 * int(text[3:].lstrip(":") or 0))
-        if text
-        else 0
-        for text in coded.dictionary.to_pylist()
-    ]
+    known = [_offset(text) if text else 0 for text in coded.dictionary.to_pylist()]
     return np.array(known)[np.asarray(coded.indices)]
+
+
+def _offset(text: str) -> int:
+    size = 3600 * int(text[1:3]) + 60 * int(text[3:].lstrip(":") or 0)
+    return -size if text[0] == "-" else size
 
 
 def _days(cells: pa.Array, order: str | None) -> np.ndarray:

@@ -72,14 +72,12 @@ def _mended_cells(values: np.ndarray, mended: np.ndarray) -> Iterator[tuple[int,
     ]
     for row in np.flatnonzero(mended.any(axis=1)).tolist():
         cells = zip(values[row].tolist(), mended[row].tolist(), decimals, strict=True)
-        yield (
-            row,
-            {
-                place: _spelt(value if isinstance(value, complex) else round(value, digits))
-                for place, (value, is_mended, digits) in enumerate(cells)
-                if is_mended
-            },
-        )
+        texts = {
+            place: _spelt(value if isinstance(value, complex) else round(value, digits))
+            for place, (value, is_mended, digits) in enumerate(cells)
+            if is_mended
+        }
+        yield row, texts
 
 
 def _patched(details: Details, values: np.ndarray, mended: np.ndarray) -> Iterator[bytes]:
