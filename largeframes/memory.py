@@ -1,12 +1,9 @@
 """Refusing work that cannot fit in memory, before any of it is allocated."""
 
-from contextlib import suppress
-from pathlib import Path
+from largeframes import quotas
 
 #: Smaller requests are not worth the system calls.
 _ALWAYS_FITS = 1 << 28
-
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -19,15 +16,12 @@ def available_bytes() -> int:
 
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            room.append(int(Path(path).read_text()) - used.rss)
+    room = [psutil.virtual_memory().available, quotas.memory_room()]
     if hasattr(psutil, "RLIMIT_AS"):
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             room.append(limit - used.vms)
-    return max(0, min(room))
+    return int(max(0, min(room)))
 
 
 def require(size: float, what: str, remedy: str = "") -> None:

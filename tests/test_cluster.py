@@ -1,5 +1,6 @@
 """Sweeps on a real cluster of worker processes, on the loopback interface."""
 
+import asyncio
 import os
 import signal
 import socket
@@ -9,6 +10,7 @@ import threading
 import time
 import uuid
 
+import dask
 import numpy as np
 import psutil
 import pytest
@@ -111,6 +113,33 @@ def test_a_killed_worker_costs_only_time(client, tmp_path):
     assert marker.exists()
     xr.testing.assert_identical(results, lf.sweep(trial, trials=200, seed=3))
     client.wait_for_workers(2, timeout=60)
+
+
+def test_a_batch_outlives_its_workers_but_a_deadly_trial_is_reported(tmp_path):
+    def trial(rng, deaths):
+        if len(list(tmp_path.iterdir())) < deaths:
+            (tmp_path / uuid.uuid4().hex).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {"v": 1}
+
+    # The scheduler is to give up on a task at its first lost worker, and not its fourth.
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        start_cluster(1) as cluster,
+    ):
+        options = {"trials": 2, "batch_size": 2, "client": cluster.scheduler_address}
+        assert lf.sweep(trial, {"deaths": [1]}, **options).v.sum() == 2
+        with pytest.raises(RuntimeError, match=r"trial 0 .*KilledWorker"):
+            lf.sweep(trial, {"deaths": [99]}, **options | {"trials": 1})
+
+
+def test_an_asynchronous_client_is_a_clear_error(client):
+    async def main():
+        async with Client(client.scheduler.address, asynchronous=True):
+            lf.sweep(lambda rng: {"v": 1}, trials=1)
+
+    with pytest.raises(TypeError, match="asynchronous"):
+        asyncio.run(main())
 
 
 SCRIPT = """

@@ -53,7 +53,7 @@ def sweep(
         dask's threaded scheduler.
     store : str or path, optional
         A Zarr directory that keeps results as they arrive. Running the same sweep again
-        computes only what it lacks.
+        computes only what it lacks, also with more trials or more grid values.
     batch_size : int, optional
         The number of trials in one dask task.
     progress : bool
@@ -106,6 +106,8 @@ def sweep(
         def receive(outcome: Outcome) -> bool:
             if len(outcome.cells):
                 try:
+                    if mirror is not None:
+                        mirror.admit(outcome.values)
                     table.add(outcome.cells, outcome.values)
                 except ValueError as error:
                     failures.append(f"{job.describe(outcome.cells[0])} failed: {error}")

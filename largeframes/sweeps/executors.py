@@ -4,10 +4,11 @@ import sys
 import threading
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import cloudpickle
@@ -48,12 +49,14 @@ class Local:
 
         # Among equals this scheduler starts with the last key, so the keys count down.
         graph = {("batch", -i): (run_batch, cells) for i, cells in enumerate(batches)}
+        pool = ThreadPoolExecutor(workers)  # a forked child inherits dask's, but not its threads
         try:
             with one_blas_thread():
                 callbacks = [(None, None, None, collect, None)]  # the fourth runs after each task
-                dask.threaded.get(graph, list(graph), num_workers=workers, callbacks=callbacks)
+                dask.threaded.get(graph, list(graph), pool=pool, callbacks=callbacks)
         finally:
             stop.set()
+            pool.shutdown(wait=False)
 
 
 class _Parcel:
@@ -78,18 +81,25 @@ class Cluster:
     """A ``distributed`` client."""
 
     def __init__(self, client: Any) -> None:
+        if client.asynchronous:
+            raise TypeError(
+                "client is asynchronous, and a sweep blocks; run the sweep in a thread, with the "
+                "scheduler's address as client"
+            )
         self._client = client
         self.slots = max(1, sum(client.nthreads().values()))
 
     def run(self, job: Job, batches: list[np.ndarray], receive: Receiver) -> None:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
-        parcel, waiting, key = self._ship(job), iter(batches), f"sweep-{uuid.uuid4().hex}"
+        parcel, waiting = self._ship(job), deque(batches)
+        retried: set[int] = set()
         running: dict[Any, np.ndarray] = {}
         stream = as_completed(loop=self._client.loop)
 
         def top_up() -> None:
-            chosen = list(islice(waiting, _WINDOW - len(running)))
+            chosen = [waiting.popleft() for _ in range(min(len(waiting), _WINDOW - len(running)))]
+            key = f"sweep-{uuid.uuid4().hex}"
             keys = [(key, int(cells[0])) for cells in chosen]
             futures = self._client.map(_run_on_worker, chosen, [parcel] * len(chosen), key=keys)
             running.update(zip(futures, chosen, strict=True))
@@ -98,12 +108,21 @@ class Cluster:
         try:
             top_up()
             for future in stream:
-                if not receive(self._outcome(job, future, running.pop(future))):
+                cells = running.pop(future)
+                if (
+                    future.status == "error"
+                    and isinstance(future.exception(), KilledWorker)
+                    and cells[0] not in retried
+                ):
+                    # That may be bad luck. Run alone, a trial that kills its worker is found out.
+                    retried.update(cells.tolist())
+                    waiting.extendleft(np.split(cells, len(cells)))
+                elif not receive(self._outcome(job, future, cells)):
                     for other in [other for other in running if other.status == "finished"]:
                         receive(self._outcome(job, other, running.pop(other)))
                     return
                 future.release()
-                if len(running) == _WINDOW // 2:
+                if waiting and len(running) <= _WINDOW // 2:
                     top_up()
         finally:
             for future in [*running, parcel]:

@@ -4,7 +4,6 @@ Zarr replaces each file atomically. Values are written before the flags that mar
 done, and the consolidated metadata, which is all that xarray reads, is written last.
 """
 
-import json
 import math
 import os
 import shutil
@@ -17,11 +16,12 @@ from typing import Any
 import numpy as np
 import zarr
 
+from largeframes.sweeps.claim import claim, locked, write_json
+from largeframes.sweeps.fingerprints import fingerprints
 from largeframes.sweeps.grid import DONE, TRIAL
-from largeframes.sweeps.table import Table
-
-FORMAT_KEY = "largeframes_format"
-FORMAT_VERSION = 1
+from largeframes.sweeps.growth import finish_growing, grow
+from largeframes.sweeps.job import check_alike
+from largeframes.sweeps.table import Table, blank
 
 _CHUNK_BYTES = 1 << 20
 _CHUNK_TRIALS = 1024
@@ -29,8 +29,8 @@ _CHUNK_TRIALS = 1024
 #: Writing may take up to one part in this many of the time; results wait in memory meanwhile.
 _WRITE_SHARE = 5
 
-_PENDING_ATTRIBUTES = ".zattrs.partial"
 _SWAP = ".swap"
+_WRITE_ALL: Any = {"write_empty_chunks": True}
 
 
 @contextmanager
@@ -42,8 +42,14 @@ def open_store(location: Any, identity: dict[str, Any], table: Table) -> Iterato
     if path.exists() and not path.is_dir():
         raise ValueError(f"store {path} is a file, not a directory")
     path.mkdir(parents=True, exist_ok=True)
-    with _locked(path):
-        _claim(path, identity)
+    with locked(path):
+        finish_growing(path)
+        stored, attributes = claim(path, identity, fingerprints(table.job))
+        _tidy(path)
+        if stored["grid"] != attributes["grid"]:
+            grow(path, stored["grid"], attributes)
+        elif stored != attributes:
+            write_json(path, ".zattrs", attributes)
         store = Store(path, table)
         try:
             yield store
@@ -51,52 +57,15 @@ def open_store(location: Any, identity: dict[str, Any], table: Table) -> Iterato
             store.flush()
 
 
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """Keep a second sweep out. The system drops the lock if this process dies."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(path, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"store {path} is in use by another sweep") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        os.close(handle)
-
-
-def _claim(path: Path, identity: dict[str, Any]) -> None:
-    """Mark an empty directory as this sweep's, or check that it already is."""
-    if all(entry.name == _PENDING_ATTRIBUTES for entry in path.iterdir()):
-        (path / _PENDING_ATTRIBUTES).write_text(
-            json.dumps({FORMAT_KEY: FORMAT_VERSION, **identity})
-        )
-        (path / _PENDING_ATTRIBUTES).replace(path / ".zattrs")
-    try:
-        stored = json.loads((path / ".zattrs").read_text())
-        version = stored[FORMAT_KEY]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"store {path} holds other files; choose a new or empty directory"
-        ) from None
-    if version != FORMAT_VERSION:
-        raise ValueError(f"store {path} has format {version}, which needs a newer largeframes")
-    for key, value in identity.items():
-        if stored.get(key) != value:
-            raise ValueError(
-                f"store {path} holds a different sweep: its {key} is {stored.get(key)}, not "
-                f"{value}; choose another directory"
-            )
-    if not (path / ".zgroup").exists():
-        (path / _PENDING_ATTRIBUTES).write_text('{"zarr_format": 2}')
-        (path / _PENDING_ATTRIBUTES).replace(path / ".zgroup")
+def _tidy(path: Path) -> None:
+    """Undo what a kill left half done: a swap of arrays, or an array without its metadata."""
+    for old in (path / _SWAP / "old").glob("*"):
+        if not (path / old.name).exists():
+            old.rename(path / old.name)
+    shutil.rmtree(path / _SWAP, ignore_errors=True)
+    for folder in path.glob("*/"):
+        if all(entry.name == ".zattrs" or entry.suffix == ".partial" for entry in folder.iterdir()):
+            shutil.rmtree(folder)
 
 
 class Store:
@@ -107,18 +76,9 @@ class Store:
         self._axis = len(table.shape) - 1
         self._unsaved: list[np.ndarray] = []
         self._rested_at = 0.0
-        self._finish_swaps()
-        self._clear_unborn_arrays()
         self._group = zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)
         self._arrays: dict[str, zarr.Array] = {}
         self._load()
-
-    def _clear_unborn_arrays(self) -> None:
-        """Remove the directory of an array that was killed before its metadata was written."""
-        for folder in self._path.glob("*/"):
-            entries = list(folder.iterdir())
-            if all(entry.name == ".zattrs" or entry.suffix == ".partial" for entry in entries):
-                shutil.rmtree(folder)
 
     def _load(self) -> None:
         table = self._table
@@ -159,7 +119,7 @@ class Store:
                     fill_value=None,
                     attributes={"_ARRAY_DIMENSIONS": [name]},
                     overwrite=True,
-                    config={"write_empty_chunks": True},
+                    config=_WRITE_ALL,
                 )
                 array[...] = labels
 
@@ -185,6 +145,20 @@ class Store:
             overwrite=True,
         )
 
+    def admit(self, values: dict[str, np.ndarray]) -> None:
+        """Refuse results that the store could take only by changing them, or what it holds."""
+        arrays = {name: array for name, array in self._arrays.items() if name != DONE}
+        forms = {name: np.empty((0, *a.shape[self._axis + 1 :])) for name, a in arrays.items()}
+        check_alike(values, forms or values)
+        for name, rows in values.items():
+            held = [rows] + [each[name] for each in (self._table.values, arrays) if name in each]
+            dtype = np.result_type(*(each.dtype for each in held))
+            if not all(each.dtype == dtype or _survives(np.asarray(each), dtype) for each in held):
+                raise ValueError(
+                    f"the result {name!r} would have to become {dtype}, which cannot hold its "
+                    "integers exactly; return one type throughout"
+                )
+
     def save(self, cells: np.ndarray) -> None:
         """Write newly finished cells now, or soon if they arrive faster than is worth writing."""
         self._unsaved.append(cells)
@@ -201,7 +175,7 @@ class Store:
         if any(changed):
             self._consolidate()
         for name, column in {**table.values, DONE: table.done}.items():
-            array = self._arrays[name]
+            array = self._arrays[name].with_config(_WRITE_ALL)
             sizes = np.array(array.chunks[: self._axis + 1])
             corners = (
                 np.unique(np.column_stack(np.unravel_index(cells, table.shape)) // sizes, axis=0)
@@ -209,35 +183,50 @@ class Store:
             )
             for corner in corners:
                 block = tuple(map(slice, corner, np.minimum(corner + sizes, table.shape)))
-                array[block] = table.shaped(column)[block]
+                array[block] = _blanked(
+                    table.shaped(column)[block], table.shaped(table.done)[block], array.dtype
+                )
         self._unsaved = []
 
     def _prepare(self, name: str, column: np.ndarray) -> bool:
         """Create or widen the array for a result, and return whether that was needed."""
         old, dims = self._arrays.get(name), self._table.dims_of(name)
-        if old is not None and old.dtype == column.dtype:
+        if old is not None and np.can_cast(column.dtype, old.dtype):
             return False
         if old is None:
             self._arrays[name] = self._create(self._group, name, dims, column)
             return True
-        swap = self._path / _SWAP
+        swap, column = self._path / _SWAP, column[:0].astype(np.result_type(old.dtype, column))
         staged = self._create(
             zarr.open_group(swap / "new", mode="w", zarr_format=2), name, dims, column
         )
-        staged[...] = np.asarray(old[...]).astype(column.dtype)
+        staged[...] = _blanked(
+            np.asarray(old[...]), np.asarray(self._arrays[DONE][...]), column.dtype
+        )
         (swap / "old").mkdir()
         (self._path / name).rename(swap / "old" / name)
         (swap / "new" / name).rename(self._path / name)
-        self._finish_swaps()
+        _tidy(self._path)
         self._arrays[name] = zarr.open_array(self._path / name, mode="r+", zarr_format=2)
         return True
 
-    def _finish_swaps(self) -> None:
-        """Put back an array whose replacement never arrived, and clear the staging area."""
-        for old in (self._path / _SWAP / "old").glob("*"):
-            if not (self._path / old.name).exists():
-                old.rename(self._path / old.name)
-        shutil.rmtree(self._path / _SWAP, ignore_errors=True)
-
     def _consolidate(self) -> None:
+        for name, array in self._arrays.items():
+            if array.fill_value is None:  # Zarr 2 reads such an array's unwritten chunks as garbage
+                for block in np.ndindex(array.cdata_shape):
+                    if not (self._path / name / ".".join(map(str, block))).exists():
+                        array.with_config(_WRITE_ALL).blocks[block] = 0
         zarr.consolidate_metadata(self._path, zarr_format=2)
+
+
+def _survives(values: np.ndarray, dtype: np.dtype) -> bool:
+    with np.errstate(invalid="ignore"):
+        return values.dtype.kind not in "iu" or np.array_equal(
+            values.astype(dtype).real.astype(values.dtype), values
+        )
+
+
+def _blanked(values: np.ndarray, done: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    result = values.astype(dtype)
+    result[~done] = blank(dtype)
+    return result

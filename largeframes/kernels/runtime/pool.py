@@ -5,6 +5,7 @@ Python threads enter it or after a fork, and its sums depend on the number of th
 """
 
 import ctypes
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,11 +15,14 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+from largeframes import quotas
 from largeframes.checks import integer
 from largeframes.kernels.runtime.claims import FINISHED
 
 #: A thread is worth waking (some tens of microseconds) only for this many array elements.
 GRAIN = 1 << 16
+
+_cpu_quota = cache(quotas.cpu_quota)
 
 _requested: ContextVar[int | None] = ContextVar("largeframes_threads", default=None)
 
@@ -27,9 +31,9 @@ _requested: ContextVar[int | None] = ContextVar("largeframes_threads", default=N
 def threads(n: int) -> Iterator[None]:
     """Set how many threads largeframes uses inside a ``with`` block.
 
-    The default is the number of CPUs available to the process, capped by ``OMP_NUM_THREADS``,
-    and 1 inside a dask worker's task. The setting applies to the calling Python thread.
-    Results do not depend on it.
+    The default is the number of CPUs available to the process, capped by any quota and by
+    ``OMP_NUM_THREADS``, and 1 inside a dask worker's task. The setting applies to the calling
+    Python thread. Results do not depend on it.
 
     Parameters
     ----------
@@ -58,6 +62,7 @@ def thread_count() -> int:
     if inside_dask_task():
         return 1
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cpus = math.ceil(min(cpus, _cpu_quota()))
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(cpus, int(cap)) if cap.isdecimal() and int(cap) > 0 else cpus
 
