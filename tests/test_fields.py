@@ -74,8 +74,10 @@ def test_iterations_depend_on_neither_the_size_nor_its_parity():
         image[corner] = skimage.data.camera()[200:, 200:][corner]
         return lf.restore(image).iterations
 
-    counts = [iterations(side) for side in (127, 128, 129, 255, 256, 257, 513)]
+    counts = [iterations(side) for side in (255, 256, 257, 513, 1025)]
     assert max(counts) < min(1.5 * min(counts), 40)
+    small = [iterations(side) for side in (127, 128, 129)]  # whose second grid is solved directly
+    assert max(small) < min(1.5 * min(small), min(counts))
 
 
 def test_a_long_gap_in_a_series_is_a_cubic():

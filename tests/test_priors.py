@@ -250,9 +250,9 @@ def test_a_pyproximal_operator_alone_sees_the_callers_units(scale):
         (pyproximal.Box(0, 0.01 * scale), {"within": (0, 0.01 * scale)}),
     ):
         found, expected = (
-            lf.reconstruct(T, scale * c, **each) for each in ({"prior": theirs}, ours)
+            lf.reconstruct(T, scale * c, rtol=1e-10, **each) for each in ({"prior": theirs}, ours)
         )
-        assert relative_error(found.x, expected.x) < 1e-3
+        assert relative_error(found.x, expected.x) < 1e-5
 
 
 @pytest.mark.parametrize("seed", range(8))
