@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 import scipy.fft
-from distributed import Client, LocalCluster
-from harness import Row, against, duration, race
+from harness import against, race
+from spreading import speed_up, workers
 
 import largeframes as lf
 
@@ -58,16 +58,6 @@ def experiments(quick: bool):
         yield against(f"the paper's {ours.__name__} experiment", seconds, 8)
 
 
-def _cluster(workers: int) -> LocalCluster:
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    )
-
-
 def cluster(quick: bool):
     def busy(rng):
         return {"sum": sum(i * i for i in range(300_000)) * rng.random()}
@@ -76,20 +66,13 @@ def cluster(quick: bool):
         return {"draw": np.random.default_rng([0, index]).random()}
 
     busy_trials, tiny_trials = (100, 5_000) if quick else (600, 100_000)
-    with _cluster(1) as small, _cluster(2) as large, Client(small) as one, Client(large) as two:
+    with workers(1) as one, workers(2) as two:
         sweeps = {
             name: partial(lf.sweep, busy, trials=busy_trials, client=c)
             for name, c in (("one", one), ("two", two))
         }
         race(sweeps, 1)  # workers import on their first task
-        seconds = race(sweeps, 3)
-        detail = f"two {duration(seconds['two'])}; one {duration(seconds['one'])}"
-        yield Row(
-            "CPU-bound trials, two workers against one",
-            seconds["one"] / seconds["two"],
-            target=None if quick else 1.7,
-            detail=detail,
-        )
+        yield speed_up("CPU-bound trials", race(sweeps, 3), None if quick else 1.7)
         contestants = {
             "ours": partial(
                 lf.sweep, lambda rng: {"draw": rng.random()}, trials=tiny_trials, client=two

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from largeframes.operators.fourier import FourierFrame
     from largeframes.operators.gabor import GaborFrame
     from largeframes.operators.masks import ErasureMask, SaturationMask
+    from largeframes.operators.split import SplitFrame
     from largeframes.restoration.api import restore
     from largeframes.solve import reconstruct
     from largeframes.sweeps.api import sweep
@@ -36,6 +37,7 @@ __all__ = [
     "Reconstruction",
     "SaturationMask",
     "Sparsity",
+    "SplitFrame",
     "Status",
     "Tikhonov",
     "TotalVariation",
@@ -62,6 +64,7 @@ _MODULES = {
     "operators.fourier": ["FourierFrame"],
     "operators.gabor": ["GaborFrame"],
     "operators.masks": ["ErasureMask", "SaturationMask"],
+    "operators.split": ["SplitFrame"],
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],
     "model.priors": ["Sparsity", "Tikhonov", "TotalVariation"],

@@ -24,13 +24,19 @@ def masked_numbers(name: str, value: Any) -> np.ndarray:
         return checks.numeric_array(name, value)
     if is_instance(value, "xarray", "Dataset"):
         raise TypeError(f"{name} is a Dataset; pick one of its variables, {list(value.data_vars)}")
-    fills, value = _fill_values(value), _unwrapped(value)
+    fills, value = fill_values(value), _unwrapped(value)
     numbers, mask = checks.numeric_array(name, value), getattr(value, "mask", None)
-    masks = [np.isin(numbers, np.asarray(fill).astype(numbers.dtype)) for fill in fills]
-    if isinstance(mask, np.ndarray | np.bool_):
-        masks.append(np.broadcast_to(mask.astype(bool, copy=False), numbers.shape))
-    masks = [mask for mask in masks if mask.any()]
-    return np.ma.MaskedArray(numbers, np.logical_or.reduce(masks)) if masks else numbers
+    if isinstance(mask, np.ndarray | np.bool_) and mask.any():
+        numbers = np.ma.MaskedArray(numbers, np.broadcast_to(mask.astype(bool), numbers.shape))
+    return with_fills_masked(numbers, fills)
+
+
+def with_fills_masked(numbers: np.ndarray, fills: list[Any]) -> np.ndarray:
+    """Return `numbers`, masked also where they have one of the values that stand for gaps."""
+    for fill in fills:
+        if (hit := np.isin(np.asarray(numbers), fill.astype(numbers.dtype))).any():
+            numbers = np.ma.MaskedArray(np.asarray(numbers), hit | np.ma.getmask(numbers))
+    return numbers
 
 
 def _unwrapped(value: Any) -> Any:
@@ -62,7 +68,7 @@ def _from_pandas(value: Any) -> np.ndarray:
     return np.ma.MaskedArray(value.to_numpy(dtype, na_value=0), np.asarray(value.isna()))
 
 
-def _fill_values(value: Any) -> list[Any]:
+def fill_values(value: Any) -> list[Any]:
     """Return the fill values of a variable that was read without decoding them."""
     attributes = getattr(value, "attrs", None)
     if is_instance(value, "scipy.io", "netcdf_variable") and not value.maskandscale:

@@ -4,25 +4,27 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Literal
+from os import PathLike
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from largeframes import checks
-from largeframes.containers import masked_numbers
 from largeframes.diagnostics.assessment import Assessor
 from largeframes.diagnostics.frame_check import examine
 from largeframes.diagnostics.spectrum import SpectrumOnDemand
 from largeframes.engines.choose import require_memory
+from largeframes.forms.split import Split
 from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Method
 from largeframes.methods.choose import choose_method, for_penalties
 from largeframes.methods.loop import Observer, Run, iterate
+from largeframes.model.measurements import Amounts
 from largeframes.model.operators import read_operators
 from largeframes.model.options import DEFAULT_MAXITER, Options, read_options
 from largeframes.model.priors import Prior
-from largeframes.model.request import Request, read_request
+from largeframes.model.request import Request, read_coefficients, read_request
 from largeframes.model.result import FrameBounds, Reconstruction, warn_if_failed
 from largeframes.operators.convert import OperatorLike
 
@@ -52,6 +54,8 @@ def reconstruct(
     verify: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
+    out: str | PathLike | None = None,
+    client: Any = None,
 ) -> Reconstruction:
     r"""Reconstruct a signal from frame coefficients that are noisy, erased or saturated.
 
@@ -126,6 +130,13 @@ def reconstruct(
         signal. A true return value stops the iteration.
     progress : bool
         Show a progress bar.
+    out : str or path, optional
+        A Zarr store for the signals of a stack that need not fit in memory: a dask, Zarr or xarray
+        array whose last axis holds signals. Its chunks are solved one by one, and ``x`` is a dask
+        array that reads the store. Running the same call again computes only what it lacks.
+    client : distributed.Client or str, optional
+        With `out`, a client or a scheduler's address. By default the active client if there is
+        one, else this process.
 
     Returns
     -------
@@ -154,10 +165,17 @@ def reconstruct(
     >>> result.converged, np.allclose(result.x, x, atol=1e-6)
     (True, True)
     """
+    arguments = dict(locals())
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
-    given = masked_numbers("coefficients", coefficients)
     operators = read_operators(frame, regularizer, preconditioner, prior, within)
+    if out is not None:
+        from largeframes.stacks import solve_stack
+
+        return warn_if_failed(solve_stack(reconstruct, operators, arguments), rtol != 0)
+    if client is not None and not isinstance(operators.frame, Split):
+        raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
+    given = read_coefficients(operators, coefficients)
     real, smooth = checks.precision(given.dtype), operators.penalties.is_smooth
     options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, smooth)
     if accuracy is not None and not (smooth and quantization is None):
@@ -175,7 +193,7 @@ def reconstruct(
     )
     dtype = operators.working_dtype(given.dtype)
     batch = max(1, given.size // operators.frame.shape[0])
-    copied = batch > 1 or given.dtype != dtype or not given.flags.c_contiguous
+    copied = batch > 1 or given.dtype != dtype or not _is_contiguous(given)
     require_memory(
         operators,
         dtype,
@@ -185,18 +203,14 @@ def reconstruct(
         weighted=weights is not None,
         extra=copied * given.size * dtype.itemsize,
     )
-    request = read_request(
-        operators,
-        given,
-        erased=erased,
-        saturation=saturation,
-        weights=weights,
-        quantization=quantization,
-        noise=options.noise,
-        x0=x0,
-    )
+    amounts = Amounts(erased, saturation, weights, quantization)
+    request = read_request(operators, given, amounts, options.noise, x0)
     result = _solve(request, options, chosen, bool(verify), callback, bool(progress))
     return warn_if_failed(result, options.rtol)
+
+
+def _is_contiguous(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.flags.c_contiguous
 
 
 def _solve(

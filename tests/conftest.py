@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from helpers import start_cluster
 from hypothesis import HealthCheck, settings
 
 from largeframes.cli.main import main
@@ -15,6 +16,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def two_workers():
+    from distributed import Client
+
+    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def client(two_workers):
+    """Worker processes on the loopback interface. Any that a test kills is started again."""
+    two_workers.wait_for_workers(2, timeout=60)
+    return two_workers
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """Problems and dense oracles that the tests share."""
 
+import contextlib
+import os
 import pickle
+import signal
 import subprocess
 import sys
 import textwrap
@@ -144,3 +147,31 @@ def run_python(code, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def start_cluster(workers, threads=1):
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=threads,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+
+
+def die_once(marker):
+    """Kill the worker that first gets here."""
+    with contextlib.suppress(FileExistsError):
+        marker.touch(exist_ok=False)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def contents(folder):
+    return {
+        path: (path.read_bytes(), path.stat().st_mtime_ns)
+        for path in folder.rglob("*")
+        if path.is_file()
+    }

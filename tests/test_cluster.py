@@ -15,26 +15,10 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, get_task_stream
+from helpers import start_cluster
 
 import largeframes as lf
-
-
-def start_cluster(workers):
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-    )
-
-
-@pytest.fixture(scope="module")
-def client():
-    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
-        yield client
 
 
 def test_the_test_cluster_listens_on_loopback_only(client):

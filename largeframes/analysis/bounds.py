@@ -10,11 +10,11 @@ from largeframes.diagnostics.frame_check import count_objection
 from largeframes.diagnostics.spectrum import lanczos_bounds
 from largeframes.engines.choose import build_engine, require_memory
 from largeframes.forms.base import ONE
-from largeframes.kernels.spans import EXACT
-from largeframes.model.measurements import unerased_kinds, zero_measurements
+from largeframes.model.measurements import Amounts
 from largeframes.model.operators import Operators, read_operators
 from largeframes.model.options import DEFAULT_MAXITER
 from largeframes.model.problem import Problem
+from largeframes.model.request import read_data
 from largeframes.model.result import ConvergenceWarning, FrameBounds
 from largeframes.operators.convert import OperatorLike
 from largeframes.operators.maps import frame_map
@@ -93,10 +93,8 @@ def find_bounds(
         return FrameBounds(float(diagonal.min()), float(diagonal.max()))
     (n, d), dtype = operators.frame.shape, operators.dtype
     require_memory(operators, dtype, extra=5 * dtype.itemsize * d)  # the Lanczos vectors
-    frame = frame_map(operators.frame, dtype)
-    frame.check_adjoint()
-    masks = [] if operators.dropped is None else [operators.dropped[None]]
-    kept = unerased_kinds(masks, (1, n), frame.range.parts)[0] == EXACT
-    problem = Problem(frame, zero_measurements(kept, checks.precision(dtype)))
+    zeros = read_data(operators, np.broadcast_to(np.zeros((), dtype), n), Amounts())
+    problem = Problem(frame_map(operators.frame, dtype), zeros)
+    problem.check_adjoint()
     singular = count_objection(problem, 0) is not None
     return lanczos_bounds(build_engine(problem, keeps_residual=False), rtol, maxiter, rng, singular)

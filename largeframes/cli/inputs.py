@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,16 +27,18 @@ class Inputs:
         self.files.append(file := load(name, self._options))
         return file.values if file.gaps is None else np.where(file.gaps, np.nan, file.values)
 
-    def samples(self, name: str) -> np.ndarray:
+    def samples(self, name: str, in_parts: Callable[[int], bool]) -> np.ndarray:
         """Return the array to restore. The rest of what is known of it is in `files`."""
         columns, order = self._arguments.columns, self._arguments.date_order
-        options = self._options._replace(columns=columns, date_order=order, series=True)
+        options = self._options._replace(
+            columns=columns, date_order=order, series=True, in_parts=in_parts
+        )
         self.files.append(file := load(name, options))
         if file.unfit:
             raise ValueError(f"cannot restore {name}: {file.unfit}")
         if columns and format_of(file.path) is not TEXT:
             raise ValueError(f"--columns is for tables of text, which {name} is not")
-        return np.atleast_1d(_dense(name, file.values))
+        return file.values if file.in_parts else np.atleast_1d(_dense(name, file.values))
 
     def matrix(self, name: str) -> Any:
         values = self._values(name)

@@ -155,6 +155,7 @@ def _add_restore(parser: argparse.ArgumentParser) -> None:
     )
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates such as 01/02/2024")
     add("--plot", type=Path, metavar="PICTURE", help="save a picture of before and after")
+    add("--scheduler", metavar="ADDRESS", help="restore Zarr or NetCDF in parts, on a dask cluster")
     add(
         "--bandwidth",
         type=float,

@@ -7,7 +7,7 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.cli.inputs import Inputs
-from largeframes.cli.solve import Answer, solve_and_save
+from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_output
 from largeframes.files.base import Output
 from largeframes.model.preconditioners import BUILDERS
@@ -56,7 +56,7 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         **options,
     )
     kinds = read_damage(coefficients, erased, arguments.saturation, None).classify()[1]
-    return Answer(result, kinds, output._replace(values=result.x))
+    return Answer(result, count_kinds(kinds), output._replace(values=result.x))
 
 
 def _frame(arguments: Namespace, inputs: Inputs, shape: tuple[int, ...]) -> Any:

@@ -1,21 +1,25 @@
 """``largeframes restore``."""
 
+import shutil
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes import checks
+from largeframes import checks, memory
 from largeframes.cli import pictures
 from largeframes.cli.inputs import Inputs
-from largeframes.cli.solve import Answer, solve_and_save
+from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_output
 from largeframes.files.base import Loaded, Output
+from largeframes.files.formats import format_of
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
 from largeframes.restoration.api import restore
 from largeframes.restoration.damage import read_damage
 from largeframes.restoration.sound import channel_axis_of
+from largeframes.restoration.tiled.tiling import BYTES_PER_SAMPLE
 
 
 class _Task(NamedTuple):
@@ -35,14 +39,37 @@ def run(arguments: Namespace) -> int:
     figure = arguments.plot and pictures.new_figure(arguments.plot, arguments.force)
     if figure and arguments.plot.resolve() == arguments.output.resolve():
         raise ValueError("--plot and --output must be different files")
+    arguments.was_in_parts = False
     code = solve_and_save(arguments, partial(_restore, figure))
+    if arguments.was_in_parts:
+        shutil.rmtree(_unfinished(arguments))
     if figure:
         pictures.save_figure(figure, arguments.plot, arguments.force)
     return code
 
 
+def _unfinished(arguments: Namespace) -> Path:
+    """Return the store of an input that is restored in parts. A later run goes on from it."""
+    return arguments.output.with_name(f"{arguments.output.name}.unfinished")
+
+
+def _is_for_parts(arguments: Namespace, size: int) -> bool:
+    return bool(arguments.scheduler) or size * BYTES_PER_SAMPLE > memory.available_bytes()
+
+
+def _check_parts(arguments: Namespace, source: Loaded) -> None:
+    if arguments.scheduler and not source.in_parts:
+        raise ValueError(f"--scheduler is for Zarr and NetCDF inputs, which {source.path} is not")
+    if source.in_parts and arguments.plot:
+        raise ValueError(f"--plot cannot draw {source.path}, which is restored in parts")
+    if source.in_parts and format_of(arguments.output).name not in ("NetCDF", "Zarr"):
+        raise ValueError(f"{source.path} is restored in parts, so write Zarr or NetCDF")
+
+
 def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[str, Any]) -> Answer:
-    samples, source = inputs.samples(arguments.samples), inputs.files[0]
+    samples = inputs.samples(arguments.samples, partial(_is_for_parts, arguments))
+    source = inputs.files[0]
+    _check_parts(arguments, source)
     model, axis = _model_and_axis(arguments, source, samples.shape)
     rate, dtype = arguments.rate or source.rate, checks.working_dtype(samples.dtype)
     empty = np.broadcast_to(np.zeros((), dtype), samples.shape)
@@ -63,8 +90,17 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
         channel_axis=axis,
         keep_range=arguments.keep_range,
         verify=arguments.verify,
+        out=_unfinished(arguments) if source.in_parts else None,
+        client=arguments.scheduler,
         **options,
     )
+    if source.in_parts:
+        from largeframes.restoration.tiled.api import damage_counts
+
+        arguments.was_in_parts = True
+        counts = {"values": int(samples.size)} | damage_counts(_unfinished(arguments))
+        may_clip = arguments.clip or not counts["saturated"]
+        return Answer(result, counts, Output(result.x, source, None, may_clip))
     kinds = _kinds(task, options["saturation"], axis)
     values, mended = _in_place(result.x, kinds, source, samples, active)
     # What an array of integers lost lay within their range, unless it was lost by clipping.
@@ -72,7 +108,7 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
     output = Output(values, source, mended, may_clip, rate)
     if figure:
         pictures.draw_before_and_after(figure, samples, whole.erased, output)
-    return Answer(result, kinds, output)
+    return Answer(result, count_kinds(kinds), output)
 
 
 def _model_and_axis(

@@ -20,8 +20,15 @@ UNTRUSTED = 1
 
 class Answer(NamedTuple):
     result: Reconstruction
-    kinds: np.ndarray  #: of the values that were read, with a last axis for their parts
+    counts: dict[str, int]  #: of the values that were read, and the erased and saturated ones
     output: Output
+
+
+def count_kinds(kinds: np.ndarray) -> dict[str, int]:
+    """Count values by their `kinds`, which have a last axis for the parts."""
+    erased = int(np.count_nonzero(kinds[..., 0] == ERASED))
+    damaged = int(np.count_nonzero((kinds != EXACT).any(axis=-1)))
+    return {"values": kinds[..., 0].size, "erased": erased, "saturated": damaged - erased}
 
 
 #: Solves, given the keywords that both functions take.
@@ -36,16 +43,13 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         name: getattr(arguments, name) for name in ("saturation", "noise", "rtol", "maxiter")
     }
     with silently():
-        result, kinds, output = command(
+        result, counts, output = command(
             arguments, inputs, options | {"progress": sys.stderr.isatty()}
         )
     notes = save(arguments.output, output, arguments.force)
-    erased = int(np.count_nonzero(kinds[..., 0] == ERASED))
     report: dict[str, Any] = {
         "read": [file.summary() for file in inputs.files],
-        "values": kinds[..., 0].size,
-        "erased": erased,
-        "saturated": int(np.count_nonzero((kinds != EXACT).any(axis=-1))) - erased,
+        **counts,
         "status": result.status.name,
         "converged": result.converged,
         "message": result.message,

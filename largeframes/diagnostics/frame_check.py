@@ -13,11 +13,12 @@ from scipy.linalg import svdvals
 
 from largeframes.engines.base import LineEngine
 from largeframes.engines.choose import build_engine
-from largeframes.kernels.spans import EXACT
 from largeframes.methods.conjugate_gradients import ConjugateDirections
 from largeframes.model import outcomes
+from largeframes.model.measurements import Measurements
 from largeframes.model.outcomes import Outcome
 from largeframes.model.problem import Problem
+from largeframes.operators.maps import OperatorMap
 
 #: The start has a standard normal share of any null vector, so this is about the chance of a miss.
 _VANISHED = 1e-5
@@ -38,16 +39,15 @@ def examine(problem: Problem, verify: bool, maxiter: int) -> list[Finding]:
     """Count each signal's surviving vectors, and with `verify` test their span."""
     if not problem.penalties.is_smooth:  # then it is normal that the vectors do not span
         return [Finding(None, math.inf, 0)] * len(problem.data.kinds)
-    tested: dict[bytes, Finding] = {}
-    findings = []
-    for signal, kinds in enumerate(problem.data.kinds):
+    tested: dict[tuple, Finding] = {}
+    findings, keys = [], problem.frame_keys(exact=True) if verify else []
+    for signal in range(len(problem.data.kinds)):
         if objection := count_objection(problem, signal):
             findings.append(Finding(objection, 0.0, 0))
         elif verify:
-            kept = kinds == EXACT
-            key = problem.frame_key(kept, signal)
-            findings.append(tested.get(key) or _verify(problem.homogeneous(kept, signal), maxiter))
-            tested[key] = findings[-1]._replace(applications=0)
+            known = tested.get(keys[signal])
+            findings.append(known or _verify(problem.homogeneous(signal, exact=True), maxiter))
+            tested[keys[signal]] = findings[-1]._replace(applications=0)
         else:
             findings.append(Finding(None, math.inf, 0))
     return findings
@@ -105,15 +105,24 @@ def _chase_null_vector(engine: LineEngine, maxiter: int) -> tuple[Outcome | None
 
 def _dense_lower_bound(problem: Problem, eps: float) -> float:
     """Return the lower frame bound, or 0 if the rank is short by NumPy's usual tolerance."""
-    basis = np.eye(problem.frame.shape[1], dtype=problem.data.targets.dtype)
-    blocks = []
-    for operator in filter(None, (problem.frame, problem.regularizer)):
-        blocks.append(np.empty((len(basis), operator.shape[0]), basis.dtype))
-        operator.forward(basis, blocks[-1])
-    if problem.data.weights is not None:
-        blocks[0] *= problem.data.weights.repeat(problem.frame.range.parts, axis=1)
-    matrix = np.hstack([blocks[0][:, problem.data.kinds[0] == EXACT], *blocks[1:]]).astype(float)
-    if matrix.shape[1] < len(basis):
+    blocks = problem.each_part(_measured_basis)
+    if problem.regularizer:
+        blocks.append(_image_of_basis(problem.regularizer, blocks[0].dtype))
+    matrix = np.hstack(blocks).astype(float)
+    if matrix.shape[1] < len(matrix):
         return 0.0
     singular = svdvals(matrix)
     return float(singular[-1] ** 2) if singular[-1] > singular[0] * max(matrix.shape) * eps else 0.0
+
+
+def _measured_basis(frame: OperatorMap, data: Measurements) -> np.ndarray:
+    images = _image_of_basis(frame, data.targets.dtype)
+    if data.weights is not None:
+        images *= data.weights.repeat(frame.range.parts, axis=1)
+    return images[:, data.kept(0, exact=True)]
+
+
+def _image_of_basis(operator: OperatorMap, real: np.dtype) -> np.ndarray:
+    images = np.empty(operator.shape[::-1], real)
+    operator.forward(np.eye(len(images), dtype=real), images)
+    return images

@@ -8,10 +8,9 @@ import numpy as np
 from largeframes.engines.base import LineEngine
 from largeframes.engines.choose import build_engine
 from largeframes.kernels import rows
-from largeframes.kernels.spans import ERASED
 from largeframes.methods.base import Bounds
 from largeframes.methods.ritz import extreme_eigenvalue
-from largeframes.model.measurements import zero_measurements
+from largeframes.model.measurements import Measurements, zero_measurements
 from largeframes.model.problem import Problem
 from largeframes.model.result import FrameBounds, enclosure
 from largeframes.operators.maps import OperatorMap
@@ -46,16 +45,17 @@ class SpectrumOnDemand:
         return Bounds(lower, upper, estimated=True)
 
     def largest(self, operator: OperatorMap | None = None) -> float:
-        data, weights = self._problem.data, None
-        if operator is None and data.weights is not None:
-            weights = data.weights.max(axis=0, keepdims=True)
-        chosen = operator or self._problem.frame
-        gram = chosen.form.diagonal_gram
-        if gram is not None:
+        data, chosen = self._problem.data, operator or self._problem.frame
+        if (gram := chosen.form.diagonal_gram) is not None:
+            weights = data.weights if operator is None else None
             return float(gram.max()) * (1 if weights is None else float(weights.max()) ** 2)
-        chosen.check_adjoint()
-        zeros = zero_measurements(np.ones(chosen.shape[0], bool), data.targets.dtype, weights)
-        engine = build_engine(Problem(chosen, zeros), keeps_residual=False)
+        if operator is None:
+            zeros = data.derived(Measurements.envelope)
+        else:
+            zeros = zero_measurements(np.ones(chosen.shape[0], bool), data.targets.dtype)
+        problem = Problem(chosen, zeros)
+        problem.check_adjoint()
+        engine = build_engine(problem, keeps_residual=False)
         rng = np.random.default_rng(0)
         found = lanczos_bounds(engine, _NORM_RTOL, _ESTIMATE_MAXITER, rng, singular=True)
         self.applications += (2 + engine.applications) * (operator is None)
@@ -65,10 +65,9 @@ class SpectrumOnDemand:
 def estimate_spectrum(problem: Problem) -> tuple[float, float, int]:
     """Return bounds that hold for every signal's unerased vectors, and the applications spent."""
     lower, upper, applications = np.inf, 0.0, 0
-    masks = problem.data.kinds != ERASED
-    distinct = {problem.frame_key(kept, signal): signal for signal, kept in enumerate(masks)}
+    distinct = {key: signal for signal, key in enumerate(problem.frame_keys(exact=False))}
     for signal in distinct.values():
-        engine = build_engine(problem.homogeneous(masks[signal], signal), keeps_residual=False)
+        engine = build_engine(problem.homogeneous(signal, exact=False), keeps_residual=False)
         found = lanczos_bounds(engine, _ESTIMATE_RTOL, _ESTIMATE_MAXITER, np.random.default_rng(0))
         low, high = enclosure(found)
         lower, upper = min(lower, low or np.inf), max(upper, high)

@@ -13,14 +13,17 @@ from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
 from largeframes.engines.saddle import SaddleEngine
+from largeframes.engines.split import SplitTerm
 from largeframes.engines.terms import NormalTerm, Term
 from largeframes.forms.base import Form
 from largeframes.forms.cosine import Cosine
 from largeframes.forms.pointwise import listed
+from largeframes.forms.split import Split
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
 from largeframes.model.operators import Operators
 from largeframes.model.penalties import Penalties
 from largeframes.model.problem import Problem
+from largeframes.model.split_data import SplitMeasurements
 from largeframes.operators.maps import Map
 
 #: So few values are not worth planning twice for.
@@ -71,7 +74,7 @@ def _task(problem: Problem, keeps_residual: bool) -> _Task:
         problem.frame.range.dtype,
         keeps_residual or data.piecewise or _erases_parts(problem),
         data.piecewise,
-        data.weights is not None,
+        data.summary.is_weighted,
         problem.penalties,
     )
 
@@ -84,7 +87,9 @@ def build_saddle_engine(problem: Problem, noise: np.ndarray | None) -> SaddleEng
     names = [name for form in forms for name in form.transforms]
     names += ["total variation"] * bool(penalties.variations)
     obstacle = next((form.obstacle for form in forms if form.obstacle), "")
-    if names and not obstacle:
+    if isinstance(problem.frame.form, Split):
+        engine.path = problem.frame.form.path
+    elif names and not obstacle:
         engine.path = f"compiled: {', '.join(dict.fromkeys(names))}"
     else:
         engine.path = f"general: {obstacle or 'the priors are not one threshold within a box'}"
@@ -109,7 +114,10 @@ def require_memory(
     choice = _choose(
         _Task(*forms, dtype, keeps_residual or saturated, saturated, weighted, operators.penalties)
     )
-    extra += batch * dtype.itemsize * operators.penalties.stored_values(*frame.shape)
+    n, d = frame.shape
+    if isinstance(frame, Split):  # whose coefficients are on the workers
+        n = extra = 0
+    extra += batch * dtype.itemsize * operators.penalties.stored_values(n, d)
     memory.require(
         batch * choice.size + extra,
         f"a frame of shape {frame.shape} with {batch} signal{'s' * (batch > 1)} of coefficients",
@@ -118,6 +126,9 @@ def require_memory(
 
 
 def _choose(task: _Task) -> _Choice:
+    if isinstance(task.frame, Split):
+        size = (10 + len(task.frame.rows)) * task.dtype.itemsize * task.frame.shape[1]
+        return _Choice(task.frame.path, size, partial(_general, task, False))
     system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
     penalties = task.penalties
     unfit = penalties.foreign or (task.dtype.kind == "c" and not penalties.is_smooth)
@@ -166,8 +177,10 @@ def _fused_bytes(task: _Task, system: CosineSystem) -> int:
 
 def _general(task: _Task, normal: bool, problem: Problem) -> LineEngine:
     frame, data = problem.frame, problem.data
-    if normal:
-        fit: Term = NormalTerm(frame, data)
+    if isinstance(data, SplitMeasurements):
+        fit: Term = SplitTerm(frame, data)
+    elif normal:
+        fit = NormalTerm(frame, data)
     else:
         fit = Term(
             _stacked(task, len(data.targets)) or frame, data.kinds.shape, data.targets.dtype, data

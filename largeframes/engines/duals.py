@@ -45,24 +45,35 @@ class Dual(ABC):
     @abstractmethod
     def standing(self, signals: np.ndarray) -> Standing: ...
 
+    def restart(self) -> np.ndarray:
+        """Make ``u`` the anchor, and return its squared distance from the last one."""
+        return _move_anchor(self.dual, self.anchor)
+
     def expected_norm(self) -> np.ndarray | None:
         """Return about how large ``u`` will become, if that is known."""
         return None
 
 
+def _move_anchor(dual: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+    moved = rows.distance(dual, anchor)
+    anchor[:] = dual
+    return moved
+
+
 class _MappedDual(Dual):
+    operator: OperatorMap
+
     def __init__(self, data: Measurements, operator: OperatorMap) -> None:
         super().__init__(data, operator.shape[0])
         self.operator, self._work = operator, np.zeros_like(self.dual)
-        self._map: Map = operator
 
     def pull(self, total: np.ndarray, spare: np.ndarray | None) -> None:
-        self._map.adjoint(self.dual, total if spare is None else spare)
+        self.operator.adjoint(self.dual, total if spare is None else spare)
         if spare is not None:
             total += spare
 
     def ascend(self, signals: np.ndarray, steps: np.ndarray, mix: np.ndarray) -> None:
-        self._map.forward(signals, self._work)
+        self.operator.forward(signals, self._work)
         blend(self._work, self.dual, self.dual, _columns(1 / steps, 1, 0))
         factors = self._resolve(self._work, steps)
         blend(self.dual, self._work, self.anchor, mix * _columns(factors, 1, 1))
@@ -72,7 +83,7 @@ class _MappedDual(Dual):
         """Turn ``u / step + K y`` into the next ``u`` in place, but for the factors returned."""
 
     def _image(self, signals: np.ndarray) -> np.ndarray:
-        self._map.forward(signals, self._work)
+        self.operator.forward(signals, self._work)
         return self._work
 
 
@@ -129,50 +140,93 @@ class ForeignDual(_MappedDual):
         return Standing(np.abs(rows.dot(signals, self.dual)), gap)
 
 
-class DataDual(_MappedDual):
-    """Half the squared distance from the data's intervals or, given `noise`, a limit on it."""
+class DataRows:
+    """The data's dual variable on some rows of the frame. It returns only sums over them."""
 
-    def __init__(self, data: Measurements, frame: OperatorMap, noise: np.ndarray | None) -> None:
-        super().__init__(data, frame)
-        self._map = frame if data.weights is None else Weighted(frame, data.weights)
-        self._noise, self._deviation = noise, np.zeros_like(self.dual)
+    def __init__(self, data: Measurements, frame: OperatorMap) -> None:
+        self._data = data
+        self._map: Map = frame if data.weights is None else Weighted(frame, data.weights)
+        self._dual, self._anchor, self._work, self._deviation = (
+            np.zeros_like(data.targets) for _ in range(4)
+        )
 
     def misfit(self, signals: np.ndarray) -> np.ndarray:
         """Return ``‖r‖²``, and leave ``r`` in the work array."""
-        return self._to_residual(self._image(signals))
+        self._map.forward(signals, self._work)
+        return self._to_residual()
 
-    def gradient(self, target: np.ndarray) -> None:
-        """Write ``T* r``, straight after `misfit` or `standing`."""
-        self._map.adjoint(self._work, target)
+    def overshoot(self, signals: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Like `misfit`, with ``u / step + T y`` in the place of ``T y``."""
+        self._map.forward(signals, self._work)
+        blend(self._work, self._dual, self._dual, _columns(1 / steps, 1, 0))
+        return self._to_residual()
 
-    def _to_residual(self, image: np.ndarray) -> np.ndarray:
-        data = self.data
+    def _to_residual(self) -> np.ndarray:
+        data, image = self._data, self._work
         rows.deviate(self._deviation, data.targets, data.scales, image)
         return rows.update(self._deviation, image, data.kinds, data.widths, np.zeros(len(image)))
 
-    def _resolve(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        distance = np.sqrt(self._to_residual(values))
+    def settle(self, factors: np.ndarray, mix: np.ndarray) -> None:
+        """Make ``u`` the `mix` of that residual times `factors`, itself and its anchor."""
+        blend(self._dual, self._work, self._anchor, mix * _columns(factors, 1, 1))
+
+    def pull(self, total: np.ndarray) -> None:
+        """Write ``T* u``."""
+        self._map.adjoint(self._dual, total)
+
+    def gradient(self, target: np.ndarray) -> None:
+        """Write ``T* r``, straight after `misfit` or `sums`."""
+        self._map.adjoint(self._work, target)
+
+    def restart(self) -> np.ndarray:
+        return _move_anchor(self._dual, self._anchor)
+
+    def squared_norm(self) -> np.ndarray:
+        return rows.dot(self._dual, self._dual)
+
+    def sums(self, signals: np.ndarray) -> np.ndarray:
+        """Return ``‖r‖²``, ``‖u‖²``, ``<u, r>``, and the slack."""
+        misfit = self.misfit(signals)
+        slack = self._slack() if self._data.piecewise else 0 * misfit
+        return np.array([misfit, self.squared_norm(), rows.dot(self._dual, self._work), slack])
+
+    def _slack(self) -> np.ndarray:
+        """Return how much the dual pushes on ends of intervals that ``T y`` does not touch."""
+        inside = np.where(self._data.kinds == ERASED, 0, self._deviation - self._work)
+        slack = self._dual * inside
+        if self._data.widths.size:
+            slack += np.abs(self._dual) * self._data.widths
+        return np.abs(slack).sum(axis=1, dtype=float)
+
+
+class DataDual(Dual):
+    """Half the squared distance from the data's intervals or, given `noise`, a limit on it."""
+
+    def __init__(self, frame: OperatorMap, held: DataRows, noise: np.ndarray | None) -> None:
+        self.operator, self.rows, self._noise = frame, held, noise
+
+    def pull(self, total: np.ndarray, spare: np.ndarray | None) -> None:
+        assert spare is None, "the data's dual comes first"
+        self.rows.pull(total)
+
+    def ascend(self, signals: np.ndarray, steps: np.ndarray, mix: np.ndarray) -> None:
+        distance = np.sqrt(self.rows.overshoot(signals, steps))
         if self._noise is None:
-            return -steps / (1 + steps)
-        return -steps * ratio(np.maximum(distance - self._noise, 0), distance)
+            self.rows.settle(-steps / (1 + steps), mix)
+        else:
+            self.rows.settle(-steps * ratio(np.maximum(distance - self._noise, 0), distance), mix)
+
+    def restart(self) -> np.ndarray:
+        return self.rows.restart()
 
     def standing(self, signals: np.ndarray) -> Standing:
-        self.last_misfit = misfit = self.misfit(signals)
-        size, product = rows.dot(self.dual, self.dual), rows.dot(self.dual, self._work)
-        gap = self._slack() if self.data.piecewise else 0
+        misfit, size, product, gap = self.rows.sums(signals)
+        self.last_misfit = misfit
         if self._noise is None:
             return Standing(misfit / 2, gap + np.abs(size / 2 + product + misfit / 2))
         excess = np.maximum(np.sqrt(misfit) - self._noise, 0)
         gap += np.abs(self._noise * np.sqrt(size) + product) + excess * np.sqrt(size)
         return Standing(0 * misfit, gap)
-
-    def _slack(self) -> np.ndarray:
-        """Return how much the dual pushes on ends of intervals that ``T y`` does not touch."""
-        inside = np.where(self.data.kinds == ERASED, 0, self._deviation - self._work)
-        slack = self.dual * inside
-        if self.data.widths.size:
-            slack += np.abs(self.dual) * self.data.widths
-        return np.abs(slack).sum(axis=1, dtype=float)
 
 
 class VariationDual(Dual):

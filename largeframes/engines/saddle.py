@@ -7,18 +7,21 @@ import numpy as np
 from largeframes.engines.base import Engine
 from largeframes.engines.duals import (
     DataDual,
+    DataRows,
     Dual,
     ForeignDual,
     NormDual,
     SquareDual,
     VariationDual,
 )
+from largeframes.engines.split import SplitRows
 from largeframes.forms.pointwise import Selection, listed, scaling
 from largeframes.kernels import rows
 from largeframes.kernels.shrinkage import Shrinkage, reflect, repeated
 from largeframes.kernels.spans import AT_LEAST, AT_MOST
 from largeframes.model.penalties import Norm
 from largeframes.model.problem import Problem
+from largeframes.model.split_data import SplitMeasurements
 from largeframes.operators.maps import regularizer_map
 
 
@@ -53,7 +56,7 @@ class SaddleEngine(Engine):
         self._shrinkage = Shrinkage(*map(self._scaled, (self._weights, *penalties.limits)))
         others = _prior_duals(problem, direct)
         folded = others and not self._paired and self._fold_data(problem)
-        self.fit = None if folded else DataDual(data, problem.frame, self.noise)
+        self.fit = None if folded else DataDual(problem.frame, _data_rows(problem), self.noise)
         self.duals = [self.fit, *others] if self.fit else others
         mapped = [dual for dual in self.duals[1:] if not isinstance(dual, VariationDual)]
         self._spare = np.zeros_like(self.signal) if mapped else self._pull
@@ -97,7 +100,7 @@ class SaddleEngine(Engine):
     def start(self, x0: np.ndarray | None = None) -> None:
         self.misfit_at_zero = self.zeros
         if self.fit:
-            self.misfit_at_zero = self.fit.misfit(self.signal)
+            self.misfit_at_zero = self.fit.rows.misfit(self.signal)
             self.applications += 1
         if x0 is not None:
             self.set_signals(x0)
@@ -132,14 +135,12 @@ class SaddleEngine(Engine):
     def review(self, primal: np.ndarray) -> Review:
         """Judge the state after an unmixed step, and make it the anchor."""
         moved = rows.distance(self.point, self._anchor)
-        duals_moved = [rows.distance(dual.dual, dual.anchor) for dual in self.duals]
+        duals_moved = [dual.restart() for dual in self.duals]
         self._gather_pull()
         keep = np.tile([0.0, 1.0, 0.0], (self.batch, 1))
         self._reflect(self.point, self._anchor, primal, keep)  # a trial step, into the anchor
         imbalance = np.sqrt(rows.distance(self._anchor, self.point)) / primal
         self._anchor[:] = self.point
-        for dual in self.duals:
-            dual.anchor[:] = dual.dual
         value, gap = np.sum([dual.standing(self.point) for dual in self.duals], axis=0)
         if self._weights.any():
             moduli = np.abs(self._space.values(self.point))
@@ -154,13 +155,18 @@ class SaddleEngine(Engine):
         """Return ``‖T* r‖`` in the directions that the box allows, straight after a review."""
         assert self.fit is not None
         self.applications += 1
-        self.fit.gradient(self._pull)
+        self.fit.rows.gradient(self._pull)
         moved = self._confined(self.point + self.dtype.type(step) * self._pull)
         return np.sqrt(rows.distance(moved, self.point)) / step
 
     def direct_force(self) -> np.ndarray:
         """Return about how hard the threshold on the signal itself pulls."""
         return np.sqrt(np.mean(self._weights**2) * self.signal.shape[1]) * self.data.scales
+
+
+def _data_rows(problem: Problem) -> DataRows:
+    data, frame = problem.data, problem.frame
+    return SplitRows(data, frame) if isinstance(data, SplitMeasurements) else DataRows(data, frame)
 
 
 def _prior_duals(problem: Problem, direct: Norm | None) -> list[Dual]:

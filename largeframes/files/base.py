@@ -1,7 +1,7 @@
 """What readers return and writers are given."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ class ReadOptions(NamedTuple):
     columns: Sequence[str] | None = None
     date_order: str | None = None
     series: bool = False  #: whether a table may have times and text beside its numbers
+    #: Given the number of values, whether to leave them on disk, in a format that allows it.
+    in_parts: Callable[[int], bool] | None = None
 
 
 class Dimension(NamedTuple):
@@ -35,6 +37,7 @@ class Loaded:
     path: Path
     variable: str | None = None
     values: Any = None  #: in the units and the orientation that the file's users see
+    in_parts: bool = False  #: whether `values` is a dask array, which has NaN for all gaps
     gaps: np.ndarray | None = None  #: besides NaN
     domain: np.ndarray | None = None  #: false at values that are neither data nor damage
     dimensions: list[Dimension] | None = None

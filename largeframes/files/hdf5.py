@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from largeframes.files.base import Loaded, Output, ReadOptions
-from largeframes.files.variables import Variable, mended_variable, read_variable
+from largeframes.files.variables import Variable, mend_variable, read_variable
 
 
 def read(file: Loaded, options: ReadOptions) -> None:
@@ -51,7 +51,7 @@ def rewrite(path: Path, output: Output) -> list[str]:
     shutil.copyfile(source.path, path)
     with h5py.File(path, "r+") as container:
         dataset = container[source.variable]
-        dataset[...], updates, notes = mended_variable(output, dataset.attrs)
+        updates, notes = mend_variable(output, dataset, dataset.attrs)
         dataset.attrs.update(updates)
     with h5py.File(path) as container:
         found = container[source.variable][...]

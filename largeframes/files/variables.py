@@ -1,6 +1,7 @@
 """What NetCDF, HDF5 and Zarr share: named variables that follow the CF conventions."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,17 +32,27 @@ class Variable(NamedTuple):
     dimensions: tuple[str, ...] | None  #: each is the path of its coordinates, if there are any
     load: Callable[[], np.ndarray]
     default_fill: Any = None  #: what unwritten values read as, if that marks them as missing
+    chunks: tuple[int, ...] | None = None
 
 
-def read_variable(file: Loaded, variables: Mapping[str, Variable]) -> None:
+def read_variable(
+    file: Loaded, variables: Mapping[str, Variable], in_parts: Callable[[int], bool] | None = None
+) -> None:
     """Read the variable that was asked for, or the only one that holds data."""
     file.variable = file.variable and file.variable.lstrip("/")
     variable = variables[file.choose(list(variables), _data_variables(variables))]
-    require_room(variable.shape, 2 * max(variable.dtype.itemsize, 8))
-    stored, attributes = variable.load(), variable.attributes
-    packing = cf_packing(variable.dtype, attributes, variable.default_fill)
-    packing.unpack(stored, file)
-    file.details = packing, stored
+    packing = cf_packing(variable.dtype, variable.attributes, variable.default_fill)
+    if in_parts and variable.shape and all(variable.shape) and in_parts(math.prod(variable.shape)):
+        from largeframes.files.parts import lazy_values
+
+        packing.unpack(np.zeros(1, variable.dtype), file)  # for its notes
+        file.values = lazy_values(file, packing, variable.shape, variable.chunks)
+        file.gaps, file.in_parts, file.details = None, True, (packing,)
+        file.notes.append("in parts")
+    else:
+        require_room(variable.shape, 2 * max(variable.dtype.itemsize, 8))
+        packing.unpack(stored := variable.load(), file)
+        file.details = packing, stored
     if variable.dimensions and len(set(variable.dimensions)) == len(variable.shape):
         pairs = zip(variable.dimensions, variable.shape, strict=True)
         file.dimensions = [_dimension(path, length, variables.get(path)) for path, length in pairs]
@@ -97,22 +108,33 @@ def _unfit(variable: Variable, variables: Mapping[str, Variable]) -> str:
     return ""
 
 
-def mended_variable(
-    output: Output, attributes: Mapping[str, Any]
-) -> tuple[np.ndarray, dict[str, Any], list[str]]:
-    """Return the numbers to store, the attributes that they have outdated, and notes."""
-    source, mended = output.restoration()
-    packing: Packing = source.details[0]
-    stored, notes = packing.repack(source.details[1], output)
-    updates = {}
-    if np.size(attributes.get("actual_range", ())) == 2 and mended.any():
-        old, new = np.asarray(attributes["actual_range"]), output.values[mended].real
-        if old.dtype.kind == "f" and (new.min() < old[0] or new.max() > old[1]):
-            updates["actual_range"] = np.array(
-                [min(old[0], new.min()), max(old[1], new.max())], old.dtype
-            )
-            notes.append("widened actual_range")
-    return stored, updates, notes
+def mend_variable(
+    output: Output, array: Any, attributes: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """Mend a copy of the source's `array`. Return the attributes that are outdated, and notes."""
+    assert output.source is not None
+    packing: Packing = output.source.details[0]
+    notes: dict[str, str] = {}  # the first of each kind
+    ends: list[float] = []
+    for region, stored, part in _parts(output, array):
+        array[region], own = packing.repack(stored, part)
+        notes = {note.split()[0]: note for note in own} | notes
+        if (new := part.values[part.mended].real).size:
+            ends += [new.min(), new.max()]
+    old = np.asarray(attributes.get("actual_range", ()))
+    if old.size == 2 and old.dtype.kind == "f" and any(not old[0] <= e <= old[1] for e in ends):
+        wider = np.array([min(old[0], *ends), max(old[1], *ends)], old.dtype)
+        return {"actual_range": wider}, [*notes.values(), "widened actual_range"]
+    return {}, list(notes.values())
+
+
+def _parts(output: Output, array: Any) -> Iterable[tuple[Any, np.ndarray, Output]]:
+    assert output.source is not None
+    if not output.source.in_parts:
+        return [(..., output.source.details[1], output)]
+    from largeframes.files.parts import mended_parts
+
+    return mended_parts(output, array)
 
 
 def as_dataset(output: Output) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 
 from largeframes.files.base import Loaded, Output, ReadOptions
-from largeframes.files.variables import Variable, as_dataset, mended_variable, read_variable
+from largeframes.files.variables import Variable, as_dataset, mend_variable, read_variable
 
 #: The name of the variable in a store that is one array.
 _ROOT = "x"
@@ -20,7 +20,13 @@ _ROOT = "x"
 
 def read(file: Loaded, options: ReadOptions) -> None:
     arrays = _arrays(file.path, "r")
-    read_variable(file, {name: _variable(name, each) for name, each in arrays.items()})
+    read_variable(
+        file, {name: _variable(name, each) for name, each in arrays.items()}, options.in_parts
+    )
+
+
+def read_part(path: Path, variable: str, region: Any) -> np.ndarray:
+    return _stored(_arrays(path, "r")[variable], region)
 
 
 def _arrays(path: Path, mode: Any) -> dict[str, Any]:
@@ -56,26 +62,35 @@ def _variable(name: str, array: Any) -> Variable:
     # A fill value of zero is the library's own default. Only xarray's version 2 means a gap by it.
     marks_gaps = "_ARRAY_DIMENSIONS" in attributes or array.fill_value
     fill = array.fill_value if marks_gaps and array.dtype.kind != "b" else None
-    return Variable(array.shape, array.dtype, attributes, dimensions, partial(_stored, array), fill)
+    return Variable(
+        array.shape,
+        array.dtype,
+        attributes,
+        dimensions,
+        partial(_stored, array),
+        fill,
+        array.shards or array.chunks,
+    )
 
 
-def _stored(array: Any) -> np.ndarray:
+def _stored(array: Any, region: Any = ...) -> np.ndarray:
     described = array.metadata.to_dict()
     if (
         "pickle"
         in repr([described.get(key) for key in ("filters", "compressor", "codecs")]).lower()
     ):
         raise ValueError("it holds pickled Python objects, which are never loaded")
-    return np.asarray(array[...])
+    return np.asarray(array[region])
 
 
 def rewrite(path: Path, output: Output) -> list[str]:
-    source, _ = output.restoration()
+    source = output.source
+    assert source is not None
     shutil.copytree(source.path, path, copy_function=shutil.copyfile)
     for folder in (path, *filter(Path.is_dir, path.rglob("*"))):  # the input may be read-only
         folder.chmod(folder.stat().st_mode | 0o200)
     array = _arrays(path, "r+")[str(source.variable)]
-    array[...], updates, notes = mended_variable(output, array.attrs)
+    updates, notes = mend_variable(output, array, array.attrs)
     if updates:
         array.update_attributes({key: value.tolist() for key, value in updates.items()})
         if (path / ".zmetadata").exists() or _description(path).get("consolidated_metadata"):

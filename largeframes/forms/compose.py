@@ -183,17 +183,19 @@ class Blocks(Form):
             each.input_field(wanted if isinstance(wanted, Field) else wanted[own])
             for each, own in self._with(self.rows)
         ]
-        if self.own_columns:
-            return self._join(fields)
-        # One member made for real signals makes them real, unless another would then be blind.
-        strongest, weakest = reduce(np.maximum, fields), reduce(np.minimum, fields)
-        agreed = np.where(strongest == Field.REAL_PART, weakest, strongest)
-        return agreed if agreed.ndim else Field(int(agreed))
+        return self._join(fields) if self.own_columns else agreed_field(fields)
 
     def _join(self, values: Sequence) -> np.ndarray:
         """Join the members' answers, each one number or one for each of its columns."""
         pairs = zip(values, self.members, strict=True)
         return np.concatenate([np.broadcast_to(own, member.shape[1]) for own, member in pairs])
+
+
+def agreed_field(fields: Sequence[Fields]) -> Fields:
+    """One member made for real signals makes them real, unless another would then be blind."""
+    strongest, weakest = reduce(np.maximum, fields), reduce(np.minimum, fields)
+    agreed = np.where(strongest == Field.REAL_PART, weakest, strongest)
+    return agreed if agreed.ndim else Field(int(agreed))
 
 
 def product(*forms: Form) -> Form:

@@ -113,7 +113,7 @@ class Method(ABC):
         engine = cls.build_engine(problem, options)
         engine.start(x0)
         if engine.hides_adjoint():
-            problem.frame.check_adjoint()
+            problem.check_adjoint()
             engine.applications += 2
         return cls(engine, options, spectrum)
 
@@ -165,9 +165,9 @@ class Method(ABC):
         engine, bounds = self.engine, self.options.bounds
         if not (bounds and known.fresh):
             return Estimate(math.inf)
-        root, widths = math.sqrt(bounds[0]), engine.data.widths[signal]
+        root = math.sqrt(bounds[0])
         misfit = math.sqrt(max(engine.misfit[signal], 0))
-        noise = known.noise + 2 * float(np.linalg.norm(widths))
+        noise = known.noise + 2 * float(engine.data.summary.width_norms[signal])
         size = math.sqrt(engine.misfit_at_zero[signal])
         rounding = (math.sqrt(engine.eps) + engine.tolerance) * size
         return Estimate(0.0, (misfit + noise) / root, rounding / root)

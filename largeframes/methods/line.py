@@ -90,7 +90,8 @@ class LineMethod(Method):
 
     def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
         engine = self.engine
-        if engine.data.widths.size:  # the Ritz values are those of ever fewer active vectors
+        if engine.data.piecewise and engine.data.summary.width_norms.any():
+            # With quantised values, the Ritz values are those of ever fewer active vectors.
             return self._bound_by_misfit(signal, known)
         lower, upper, note = self._bounds(signal, known)
         if not 0 < lower < math.inf:

@@ -87,7 +87,7 @@ class PrimalDual(ProximalMethod):
             return None
         if engine.fit is None:
             return engine.zeros
-        force = np.linalg.norm(engine.fit.dual, axis=1)
+        force = np.sqrt(engine.fit.rows.squared_norm())
         return np.where((force == 0) & (engine.noise > 0), np.inf, ratio(engine.noise, force))
 
     @property

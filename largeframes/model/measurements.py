@@ -1,9 +1,10 @@
 """Coefficients with their damage, as the targets and kinds that the kernels read."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,31 @@ from largeframes.checks import read_only
 from largeframes.containers import masked_numbers
 from largeframes.kernels import rows
 from largeframes.kernels.spans import ERASED, EXACT
-from largeframes.operators.limits import Limits, broadcast_to_rows, mark_saturated, real_parts
+from largeframes.operators.limits import (
+    Limits,
+    broadcast_to_rows,
+    mark_saturated,
+    read_limits,
+    real_parts,
+)
+from largeframes.operators.maps import OperatorMap
+
+
+class Amounts(NamedTuple):
+    """The arguments of `reconstruct` that have a value for each coefficient, as they were given."""
+
+    erased: Any = None
+    saturation: Any = None
+    weights: Any = None
+    quantization: Any = None
+
+
+class Summary(NamedTuple):
+    """What methods need to know of the arrays, which may be on workers."""
+
+    columns: int
+    is_weighted: bool
+    width_norms: np.ndarray  #: for each signal, the 2-norm of its half steps
 
 
 @dataclass(frozen=True)
@@ -35,6 +60,19 @@ class Measurements:
         empty = np.empty((len(self.targets), 0), self.targets.dtype)
         return empty if self.half_steps is None else self.half_steps
 
+    @cached_property
+    def summary(self) -> Summary:
+        widths = np.sqrt(np.einsum("ij,ij->i", self.widths, self.widths, dtype=float))
+        return Summary(self.targets.shape[1], self.weights is not None, widths)
+
+    def derived(self, function: Callable[..., "Measurements"], *args: Any) -> "Measurements":
+        """Return ``function(data, *args)``, which must treat each column on its own."""
+        return function(self, *args)
+
+    def each_part(self, frame: OperatorMap, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """Return ``function(frame, data, *args)`` for each place where rows of both are held."""
+        return [function(frame, self, *args)]
+
     def scaled_noise(self, noise: np.ndarray | None) -> np.ndarray:
         """Return each signal's declared noise, or 0, in the units of the scaled data."""
         return self.scales * (0 if noise is None else noise)
@@ -44,12 +82,22 @@ class Measurements:
         if noise is None:
             return False
         # Scaled values are at most 1, so their count bounds the misfit that the total starts from.
-        resolution = np.sqrt(np.finfo(self.targets.dtype).eps) * self.targets.shape[1]
+        resolution = np.sqrt(np.finfo(self.targets.dtype).eps) * self.summary.columns
         return bool((noise * self.scales < np.sqrt(resolution)).any())
 
-    def weights_of(self, signal: int) -> np.ndarray | None:
-        """Return one signal's weights, as a row."""
-        return None if self.weights is None else self.weights[signal % len(self.weights), None]
+    def kept(self, signal: int, exact: bool) -> np.ndarray:
+        """Return a signal's `exact` columns, or else its unerased ones."""
+        return self.kinds[signal] == EXACT if exact else self.kinds[signal] != ERASED
+
+    def of_zero(self, signal: int, exact: bool) -> "Measurements":
+        """Return the measurements of zero at the columns that are `kept`, weighted as `signal`."""
+        weights = None if self.weights is None else self.weights[signal % len(self.weights), None]
+        return zero_measurements(self.kept(signal, exact), self.targets.dtype, weights)
+
+    def envelope(self) -> "Measurements":
+        """Return the measurements of zero at all columns, with each one's greatest weight."""
+        weights = None if self.weights is None else self.weights.max(axis=0, keepdims=True)
+        return zero_measurements(np.ones(self.kinds.shape[1], bool), self.targets.dtype, weights)
 
 
 def zero_measurements(
@@ -61,19 +109,45 @@ def zero_measurements(
     return Measurements(targets, kinds, np.ones(1), exact, piecewise=False, weights=weights)
 
 
-def as_rows(name: str, array: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
-    """Return `array` with one flat signal per row, and whether it had an axis of signals."""
+def has_signals(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Return whether an array of the `given` shape has an axis of signals after `shape`."""
     single = (shape, (math.prod(shape),))
-    if array.size == 0:
-        raise ValueError(f"{name} is empty: its shape is {array.shape}")
-    if array.shape in single:
-        return array.reshape(1, -1), False
-    if array.shape[:-1] in single:
-        return array.reshape(-1, array.shape[-1]).T, True
-    raise ValueError(
-        f"{name} has shape {array.shape}, but the frame needs {shape}, flat or not, and "
-        "optionally a last axis of signals"
-    )
+    if 0 in given:
+        raise ValueError(f"{name} is empty: its shape is {given}")
+    if given not in single and given[:-1] not in single:
+        raise ValueError(
+            f"{name} has shape {given}, but the frame needs {shape}, flat or not, and "
+            "optionally a last axis of signals"
+        )
+    return given not in single
+
+
+def as_rows(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return `array` with one flat signal per row."""
+    if has_signals(name, array.shape, shape):
+        return array.reshape(-1, array.shape[-1]).T
+    return array.reshape(1, -1)
+
+
+def read_measurements(
+    coefficients: np.ndarray,
+    dimsd: tuple[int, ...],
+    dtype: np.dtype,
+    dropped: list[np.ndarray],
+    given: Amounts,
+) -> Measurements:
+    """Check and classify `coefficients`, which may be masked. `dropped` has the frame's masks."""
+    values = as_rows("coefficients", np.asarray(coefficients), dimsd)
+    limits = None if given.saturation is None else read_limits(given.saturation, values, dimsd)
+    masks = [mask[None] for mask in dropped]
+    if given.erased is not None:
+        masks.append(erased_rows(given.erased, dimsd, len(values)))
+    if np.ma.is_masked(coefficients):
+        masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd))
+    real = checks.precision(dtype)
+    weights = read_amounts("weights", given.weights, values, dimsd, real)
+    steps = read_amounts("quantization", given.quantization, values, dimsd, real)
+    return classify(values, dtype, masks, limits, weights, steps)
 
 
 def erased_rows(erased: Any, dimsd: tuple[int, ...], batch: int) -> np.ndarray:
@@ -81,7 +155,7 @@ def erased_rows(erased: Any, dimsd: tuple[int, ...], batch: int) -> np.ndarray:
     erased = checks.index_array("erased", erased)
     if erased.dtype != bool:
         return checks.flat_mask("erased", erased, dimsd)[None]
-    mask, _ = as_rows("erased", erased, dimsd)
+    mask = as_rows("erased", erased, dimsd)
     if len(mask) not in (1, batch):
         raise ValueError(f"erased has masks for {len(mask)} signals, but there are {batch}")
     return mask
@@ -144,14 +218,19 @@ def classify(
         peaks, exact = rows.survey(targets, kinds)
         if not np.maximum.reduce(peaks) < np.inf:
             raise ValueError(f"weights times coefficients overflows {targets.dtype}")
-    reach = np.finfo(dtype).maxexp - 2
-    scales = np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(peaks)[1], -reach), reach))
+    scales = scales_for(peaks, dtype)
     saturated = bool(np.count_nonzero(exact < unerased))
     if steps is None or not steps.any():
         return Measurements(targets, kinds, scales, exact, saturated, weights)
     halves = (steps if weights is None else steps * weights) * (scales[:, None] / 2)
     halves = halves.repeat(kinds.shape[1] // values.shape[1], axis=1) * (kinds == EXACT)
     return Measurements(targets, kinds, scales, exact, True, weights, halves.astype(targets.dtype))
+
+
+def scales_for(peaks: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return the powers of two that bring values up to these `peaks` near 1."""
+    reach = np.finfo(dtype).maxexp - 2
+    return np.ldexp(1.0, -np.minimum(np.maximum(np.frexp(peaks)[1], -reach), reach))
 
 
 def _weighted(targets: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -28,6 +28,13 @@ class Operators:
     preconditioner: Form | None = None
     preconditioner_name: str | None = None  #: of one that is to be built once the data is known
 
+    @property
+    def is_foreign(self) -> bool:
+        """Whether a solve calls any code that is not ours."""
+        forms = [self.frame, self.regularizer, self.preconditioner]
+        forms += [norm.transform for norm in self.penalties.norms]
+        return bool(self.penalties.foreign) or any(form and form.is_foreign for form in forms)
+
     def working_dtype(self, given: np.dtype) -> np.dtype:
         """Return the dtype in which coefficients of the `given` one are worked on."""
         dtype = checks.working_dtype(given, self.dtype)

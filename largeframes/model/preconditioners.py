@@ -10,7 +10,9 @@ from largeframes.forms.compose import stationary_sum
 from largeframes.forms.foreign import Explicit
 from largeframes.forms.inverse_symbol import inverse_symbol
 from largeframes.forms.pointwise import Selection, listed
+from largeframes.forms.split import Split
 from largeframes.kernels.spans import EXACT
+from largeframes.model.measurements import Measurements
 from largeframes.model.problem import Problem
 from largeframes.operators.maps import OperatorMap
 
@@ -50,16 +52,16 @@ def refuse_if_indefinite(preconditioner: Form) -> None:
 
 def inverse_diagonal(problem: Problem) -> tuple[Form, int]:
     """Return the inverse of the diagonal of ``S + R*R``, and the applications that it took."""
-    values, applications = _whole_diagonal(problem, final_weights(problem), frugal=False)
+    values, applications = _whole_diagonal(problem, frugal=False)
     return _inverse(problem, values), applications
 
 
 def automatic(problem: Problem) -> tuple[Form | None, int]:
     """Return the inverse symbol if it will pay, else the diagonal if that will, else nothing."""
-    weights = final_weights(problem)
-    values, applications = _whole_diagonal(problem, weights, frugal=True)
-    if np.mean(values < _LOW * values.mean()) <= _RARE:  # or no one symbol describes all places
-        terms = [(problem.frame.form, weights)]
+    values, applications = _whole_diagonal(problem, frugal=True)
+    one_symbol_fits = np.mean(values < _LOW * values.mean()) <= _RARE
+    if one_symbol_fits and not isinstance(problem.frame.form, Split):
+        terms = [(problem.frame.form, final_weights(problem.frame, problem.data))]
         if problem.regularizer is not None:
             terms.append((problem.regularizer.form, ONE))
         stationary = stationary_sum(terms)
@@ -69,8 +71,11 @@ def automatic(problem: Problem) -> tuple[Form | None, int]:
     return None if is_even else _inverse(problem, values), applications
 
 
-def _whole_diagonal(problem: Problem, weights: np.ndarray, frugal: bool) -> tuple[np.ndarray, int]:
-    values, applications = _diagonal(problem.frame, weights, frugal)
+def _whole_diagonal(problem: Problem, frugal: bool) -> tuple[np.ndarray, int]:
+    parts = problem.each_part(
+        lambda frame, data: _diagonal(frame, final_weights(frame, data), frugal)
+    )
+    values, applications = np.asarray(sum(own for own, _ in parts)), max(n for _, n in parts)
     if problem.regularizer is not None:
         values = values + _diagonal(problem.regularizer, ONE, frugal)[0]
     return values, applications
@@ -83,11 +88,10 @@ def _inverse(problem: Problem, values: np.ndarray) -> Form:
     return Selection((space.size, space.size), gains=np.asarray(1 / values))
 
 
-def final_weights(problem: Problem) -> np.ndarray:
+def final_weights(frame: OperatorMap, data: Measurements) -> np.ndarray:
     """Return the squared weight of each coefficient in the end, averaged over a batch."""
     # Saturated coefficients end up inactive, so the exact ones decide the final rate.
-    data, space = problem.data, problem.frame.range
-    exact = data.kinds == EXACT
+    space, exact = frame.range, data.kinds == EXACT
     shares = sum(exact[:, part :: space.parts] / space.parts for part in range(space.parts))
     if data.weights is not None:
         shares = shares * data.weights.astype(float) ** 2

@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
+from largeframes.containers import masked_numbers
+from largeframes.forms.split import Split
 from largeframes.model.change_of_basis import in_sparse_basis
-from largeframes.model.measurements import as_rows, classify, erased_rows, read_amounts
+from largeframes.model.measurements import (
+    Amounts,
+    Measurements,
+    as_rows,
+    has_signals,
+    read_measurements,
+)
 from largeframes.model.operators import Operators
 from largeframes.model.preconditioners import BUILDERS
 from largeframes.model.problem import Problem
-from largeframes.operators.limits import read_limits
+from largeframes.model.split_data import lazy_numbers, read_split
 from largeframes.operators.maps import (
     OperatorMap,
     Space,
@@ -46,35 +54,36 @@ class Request:
         return values.T.reshape(*self.dims, -1) if self.batched else values.reshape(self.dims)
 
 
+def read_coefficients(operators: Operators, coefficients: Any) -> Any:
+    """Return an array that may be masked. For a `SplitFrame`, a dask array stays one."""
+    read = lazy_numbers if isinstance(operators.frame, Split) else masked_numbers
+    return read("coefficients", coefficients)
+
+
+def read_data(operators: Operators, coefficients: Any, given: Amounts) -> Measurements:
+    """Classify the coefficients, here or beside the blocks of a `SplitFrame`."""
+    dtype, dropped = operators.working_dtype(coefficients.dtype), operators.dropped
+    if isinstance(operators.frame, Split):
+        return read_split(operators.frame, coefficients, dtype, dropped, given)
+    masks = [] if dropped is None else [dropped]
+    return read_measurements(coefficients, operators.dimsd, dtype, masks, given)
+
+
 def read_request(
-    operators: Operators,
-    coefficients: np.ndarray,
-    *,
-    erased: Any = None,
-    saturation: Any = None,
-    weights: Any = None,
-    quantization: Any = None,
-    noise: np.ndarray | None = None,
-    x0: Any = None,
+    operators: Operators, coefficients: Any, given: Amounts, noise: np.ndarray | None, x0: Any
 ) -> Request:
     """Check the arrays, of which `coefficients` may be masked, and classify the coefficients."""
-    dimsd = operators.dimsd
-    values, batched = as_rows("coefficients", np.asarray(coefficients), dimsd)
-    if noise is not None and noise.size not in (1, len(values)):
-        raise ValueError(f"noise has {noise.size} values for {len(values)} signals")
-    limits = None if saturation is None else read_limits(saturation, values, dimsd)
-    masks = [] if operators.dropped is None else [operators.dropped[None]]
-    if erased is not None:
-        masks.append(erased_rows(erased, dimsd, len(values)))
-    if np.ma.is_masked(coefficients):
-        masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd)[0])
-    dtype, precision = operators.working_dtype(values.dtype), checks.precision(values.dtype)
-    weights = read_amounts("weights", weights, values, dimsd, checks.precision(dtype))
-    steps = read_amounts("quantization", quantization, values, dimsd, checks.precision(dtype))
-
-    data = classify(values, dtype, masks, limits, weights, steps)
+    batched = has_signals("coefficients", coefficients.shape, operators.dimsd)
+    batch = coefficients.shape[-1] if batched else 1
+    if noise is not None and noise.size not in (1, batch):
+        raise ValueError(f"noise has {noise.size} values for {batch} signals")
+    dtype = operators.working_dtype(coefficients.dtype)
+    precision, data = (
+        checks.precision(coefficients.dtype),
+        read_data(operators, coefficients, given),
+    )
     frame = frame_map(operators.frame, dtype)
-    start = None if x0 is None else _read_start(x0, operators.dims, frame.domain, len(values))
+    start = None if x0 is None else _read_start(x0, operators.dims, frame.domain, batch)
     regularizer = operators.regularizer
     penalty = regularizer_map(regularizer, frame.domain) if regularizer else None
     if frame.domain.held is not None and not operators.penalties.is_smooth:
@@ -101,7 +110,7 @@ def _applied(operator: OperatorMap, signals: np.ndarray) -> np.ndarray:
 
 
 def _read_start(x0: Any, dims: tuple[int, ...], space: Space, batch: int) -> np.ndarray:
-    start, _ = as_rows("x0", checks.numeric_array("x0", x0), dims)
+    start = as_rows("x0", checks.numeric_array("x0", x0), dims)
     if len(start) not in (1, batch):
         raise ValueError(f"x0 holds {len(start)} signals, but coefficients holds {batch}")
     if not np.isfinite(start).all():

@@ -18,10 +18,7 @@ def read_limits(saturation: Any, values: np.ndarray, dimsd: tuple[int, ...]) -> 
     `values` holds one flat signal per row, in the dtype that the caller gave. The limits are
     rounded to that precision, since that is what clipping did to them.
     """
-    is_pair = isinstance(saturation, tuple) or (
-        isinstance(saturation, list) and len(saturation) == 2 != values.shape[1]
-    )
-    if not is_pair:
+    if not is_pair(saturation, values.shape[1]):
         upper = _limit(saturation, np.inf, values, dimsd)
         if not (upper > 0).all():
             raise ValueError(f"saturation must be positive, got {upper.min()}")
@@ -35,6 +32,13 @@ def read_limits(saturation: Any, values: np.ndarray, dimsd: tuple[int, ...]) -> 
     if not (lower < upper).all():
         raise ValueError("saturation must have its lower limit below its upper limit")
     return lower, upper
+
+
+def is_pair(saturation: Any, size: int) -> bool:
+    """Return whether `saturation` is a lower and an upper limit, for `size` coefficients."""
+    return isinstance(saturation, tuple) or (
+        isinstance(saturation, list) and len(saturation) == 2 != size
+    )
 
 
 def _limit(given: Any, absent: float, values: np.ndarray, dimsd: tuple[int, ...]) -> np.ndarray:

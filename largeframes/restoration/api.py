@@ -2,22 +2,21 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from largeframes import checks
-from largeframes.containers import masked_numbers
 from largeframes.model.options import read_options
 from largeframes.model.result import Reconstruction, warn_if_failed
-from largeframes.restoration.damage import read_damage
-from largeframes.restoration.fields import restore_field
-from largeframes.restoration.grid import Grid
+from largeframes.restoration.damage import check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
-from largeframes.restoration.models import check_arguments, field_model
+from largeframes.restoration.models import check_arguments
 from largeframes.restoration.plane import Solver
-from largeframes.restoration.sound import channel_axis_of, restore_sound
+from largeframes.restoration.recipe import Recipe
+from largeframes.restoration.sound import channel_axis_of
 from largeframes.restoration.spacing import read_axes
 
 Spacing = float | Sequence[ArrayLike | None] | Mapping[Hashable, ArrayLike] | ArrayLike
@@ -42,6 +41,8 @@ def restore(
     maxiter: int | None = None,
     verify: bool | None = None,
     progress: bool = False,
+    out: str | PathLike | None = None,
+    client: Any = None,
 ) -> Reconstruction:
     r"""Fill the gaps and lift the clipped values of a recording, a series, an image or a volume.
 
@@ -98,6 +99,13 @@ def restore(
         `bandwidth`; under smoothness they always do.
     progress : bool
         Show a progress bar.
+    out : str or path, optional
+        A Zarr store for the result, for `samples` that need not fit in memory, such as a dask,
+        Zarr or xarray array. They are restored in tiles, and ``x`` is a dask array that reads the
+        store. Running the same call again computes only what it lacks.
+    client : distributed.Client or str, optional
+        With `out`, a client or a scheduler's address. By default the active client if there is
+        one, else this process.
 
     Returns
     -------
@@ -118,31 +126,50 @@ def restore(
     optional |= {"bandwidth": bandwidth, "keep_range": keep_range, "noise": noise, "rtol": rtol}
     check_arguments(model, optional | {"verify": verify or None})
     options = read_options(np.dtype(float), rtol, maxiter, noise)
-    source = read_samples(samples)
+    if isinstance(saturation, str) and saturation != "auto":
+        raise ValueError(f"saturation must be a limit, a pair or 'auto', got {saturation!r}")
+    source = _read_source(samples, out, client)
     axis, apart = _separate_axes(source, channel_axis, dims, model)
-    inside = _read_domain(source.aligned("domain", domain), source.values.shape)
-    damage = read_damage(source.values, source.aligned("erased", erased), saturation, axis, inside)
-    notes = [damage.describe_limits()] if isinstance(saturation, str) else []
-    if model == "sound":
-        result = restore_sound(damage, apart, rate, maxiter, progress)
-    else:
-        axes, doubts = read_axes(spacing, source, apart)
-        inside = np.ones(source.values.shape, bool) if inside is None else inside
-        grid = Grid(tuple(axes), inside, tuple(map(str, source.names)))
-        verify = bandwidth is not None if verify is None else verify
-        solve = Solver(noise, rtol, maxiter, verify, progress)
-        shape = tuple(n for each, n in enumerate(inside.shape) if each not in apart)
-        fill = field_model(model, solve, tension, keep_range, bandwidth, shape)
+    rulers, notes = ([], []) if model == "sound" else read_axes(spacing, source, apart)
+    verify = bandwidth is not None if verify is None else verify
+    solve, names = Solver(noise, rtol, maxiter, verify, progress), tuple(map(str, source.names))
+    recipe = Recipe(
+        model, solve, tension, keep_range, bandwidth, rate, axis, apart, tuple(rulers), names
+    )
+    arrays = source.aligned("erased", erased), source.aligned("domain", domain), saturation
+    if out is None:
         strict = dims is None and source.channel_axis is None
-        # The smooth models solve all slices at once, as there may be one for every pixel.
-        together = model != "edges" and bandwidth is None
-        separate = apart if not together else () if axis is None else (axis,)
-        result = restore_field(damage, grid, separate, fill, strict)
-        result.x[np.ma.getmask(source.values) & ~inside] = np.nan  # and not a fill value
-        notes += doubts
+        result = _restore_in_memory(recipe, source.values, *arrays, strict)
+    else:
+        from largeframes.restoration.tiled.api import restore_tiled
+
+        result = restore_tiled(recipe, source.values, *arrays, out, client)
     message = " ".join([result.message, *notes])
     result = replace(result, message=message, labelled=source.labelled(result.x))
     return warn_if_failed(result, options.rtol)
+
+
+def _read_source(samples: Any, out: Any, client: Any) -> Samples:
+    if out is not None:
+        from largeframes.workers.arrays import as_dask
+
+        return read_samples(samples, as_dask)
+    if client is not None:
+        raise ValueError("client needs out, a store that the workers write to")
+    return read_samples(samples)
+
+
+def _restore_in_memory(
+    recipe: Recipe, values: np.ndarray, erased: Any, domain: Any, saturation: Any, strict: bool
+) -> Reconstruction:
+    inside = _read_domain(domain, values.shape)
+    damage = read_damage(values, erased, saturation, recipe.channel_axis, inside)
+    result = recipe.restore(damage, inside, strict)
+    if inside is not None:
+        result.x[np.ma.getmask(values) & ~inside] = np.nan  # and not a fill value
+    if isinstance(saturation, str) and damage.limits:
+        return replace(result, message=f"{result.message} {describe_limits(damage.limits)}")
+    return result
 
 
 def _separate_axes(
@@ -169,11 +196,9 @@ def _separate_axes(
 def _read_domain(domain: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     if domain is None:
         return None
-    mask = np.ma.filled(masked_numbers("domain", domain), 0)
-    if not ((mask == 0) | (mask == 1)).all():
-        raise ValueError("domain must be a mask, of booleans or of zeros and ones")
+    mask = check_domain(domain)
     try:
-        return np.broadcast_to(mask.astype(bool), shape)
+        return np.broadcast_to(mask, shape)
     except ValueError:
         raise ValueError(
             f"domain has shape {mask.shape}, which does not broadcast to {shape}"

@@ -57,4 +57,4 @@ def _cropped(plane: Plane, axis: int, hit: np.ndarray, start: int, stop: int) ->
     axes[axis] = Axis(np.append(0, np.cumsum(steps)), old.widths[kept], old.weight)
     targets, kinds, inside = (each.take(kept, axis) for each in (*plane[:2], plane.grid.inside))
     grid = replace(plane.grid, axes=tuple(axes), inside=inside)
-    return Plane(targets, kinds, grid)
+    return Plane(targets, kinds, grid, plane.warm)

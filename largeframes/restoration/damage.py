@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
+from largeframes.containers import masked_numbers
 from largeframes.kernels.spans import EXACT
 from largeframes.operators.limits import read_limits, real_parts, targets_and_kinds
 from largeframes.restoration.levels import find_levels
 
 _PIECE = 1 << 16
+
+NO_GOOD_SAMPLES = "samples has no good values to restore from, in one channel or in all"
 
 Index = tuple[int | slice, ...]
 
@@ -24,6 +27,9 @@ class Damage:
     samples: np.ndarray
     masks: tuple[np.ndarray, ...]  #: of gaps, besides NaN and infinity
     limits: tuple[np.ndarray, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.samples)
 
     def __getitem__(self, index: Index) -> "Damage":
         limits = self.limits and tuple(limit[index] for limit in self.limits)
@@ -50,7 +56,7 @@ class Damage:
     def has_good_samples(self) -> bool:
         return any((piece.classify()[1] == EXACT).any() for piece in self._pieces())
 
-    def _present(self, ignored: np.ndarray | None) -> Iterator[np.ndarray]:
+    def present(self, ignored: np.ndarray | None) -> Iterator[np.ndarray]:
         """Yield the real values that are no gaps, a few at a time."""
         part = self if ignored is None else replace(self, masks=(*self.masks, ignored))
         return (real_parts(piece.samples[~piece.gaps()]) for piece in part._pieces())
@@ -61,22 +67,30 @@ class Damage:
         indices = list(slices(shape, () if axis is None else (axis,)))
         found = np.array(
             [
-                find_levels(partial(self[at]._present, None if ignored is None else ignored[at]))
+                find_levels(partial(self[at].present, None if ignored is None else ignored[at]))
                 for at in indices
             ]
         )
         sides = found.T.reshape(2, *(-1 if each == axis else 1 for each in range(len(shape))))
         return replace(self, limits=tuple(np.broadcast_to(side, shape) for side in sides))
 
-    def describe_limits(self) -> str:
-        """Say what `with_found_limits` found."""
-        assert self.limits is not None
-        sentences = []
-        for name, limit in zip(("below", "above"), self.limits, strict=True):
-            found = np.unique(limit[tuple(slice(None if n else 1) for n in limit.strides)])
-            if levels := [f"{level:.6g}" for level in found if np.isfinite(level)]:
-                sentences.append(f"{name} at {', '.join(levels[:4])}{', ...' * (len(levels) > 4)}")
-        return f"Found clipping {' and '.join(sentences)}." if sentences else "Found no clipping."
+
+def describe_limits(limits: tuple[np.ndarray, ...]) -> str:
+    """Say which limits were found."""
+    sentences = []
+    for name, limit in zip(("below", "above"), limits, strict=True):
+        found = np.unique(limit[tuple(slice(None if n else 1) for n in limit.strides)])
+        if levels := [f"{level:.6g}" for level in found if np.isfinite(level)]:
+            sentences.append(f"{name} at {', '.join(levels[:4])}{', ...' * (len(levels) > 4)}")
+    return f"Found clipping {' and '.join(sentences)}." if sentences else "Found no clipping."
+
+
+def check_domain(domain: Any) -> np.ndarray:
+    """Return a ``domain`` argument as a mask."""
+    mask = np.ma.filled(masked_numbers("domain", domain), 0)
+    if not ((mask == 0) | (mask == 1)).all():
+        raise ValueError("domain must be a mask, of booleans or of zeros and ones")
+    return mask.astype(bool)
 
 
 def slices(shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Index]:
@@ -100,8 +114,6 @@ def read_damage(
         masks.append(_read_erased(erased, given.shape, axis))
     damage = Damage(given, tuple(masks))
     if isinstance(saturation, str):
-        if saturation != "auto":
-            raise ValueError(f"saturation must be a limit, a pair or 'auto', got {saturation!r}")
         return damage.with_found_limits(axis, None if domain is None else ~domain)
     if saturation is None:
         return damage

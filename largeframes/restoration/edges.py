@@ -21,8 +21,13 @@ def restore_edges(plane: Plane, solve: Solver) -> Reconstruction:
     grid, centre = plane.grid, plane.targets[plane.good].mean()
     targets = np.where((plane.kinds == ERASED) | ~grid.inside, 0, plane.targets - centre)
     start = targets.copy()
-    first = restore_smooth(plane, replace(solve, maxiter=None, progress=False), 1.0, False, True)
-    start[plane.damaged] = first.x - centre
+    quiet = replace(solve, maxiter=None, progress=False)
+    guess = (
+        plane.targets[plane.damaged]
+        if plane.warm
+        else restore_smooth(plane, quiet, 1, False, True).x
+    )
+    start[plane.damaged] = guess - centre
     result = solve(
         pylops.Identity(targets.shape),
         targets,

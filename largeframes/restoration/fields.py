@@ -1,7 +1,9 @@
 """Restoring an array one real plane at a time: each channel, and each part of a complex one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +12,42 @@ from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
 from largeframes.model import outcomes
 from largeframes.model.result import Reconstruction, Status
 from largeframes.operators.limits import real_parts
-from largeframes.restoration.damage import Damage, slices
+from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.models import Fill
 from largeframes.restoration.plane import Plane
 from largeframes.restoration.report import UNDAMAGED, combine
 
 
-def restore_field(
-    damage: Damage, grid: Grid, separate: tuple[int, ...], fill: Fill, strict: bool
-) -> Reconstruction:
-    """Fill each slice across the `separate` axes. If `strict`, each needs some good sample."""
+class Filled(NamedTuple):
+    """A restored array, with an entry in each list for each plane."""
+
+    values: np.ndarray
+    results: list[Reconstruction]
+    good: list[bool]  #: whether it has any good sample
+    damaged: list[int]
+    stranded: list[int]  #: damaged samples that no good one can reach
+
+    def unstranded(self) -> Reconstruction:
+        """Return the result as if no sample had been stranded."""
+        errors = [each.fill_error for each in self.results]
+        return replace(
+            combine(self.values, self.results), fill_error=pooled_error(errors, self.damaged)
+        )
+
+    def result(self) -> Reconstruction:
+        return self._replace(
+            results=list(map(with_stranded, self.results, self.stranded))
+        ).unstranded()
+
+
+def require_good_samples(good: list[bool], in_every_plane: bool) -> None:
+    if not (all(good) if in_every_plane else any(good)):
+        raise ValueError(NO_GOOD_SAMPLES)
+
+
+def fill_planes(damage: Damage, grid: Grid, separate: tuple[int, ...], fill: Fill) -> Filled:
+    """Fill each slice across the `separate` axes."""
     given = damage.samples
     memory.require(
         6 * given.size * max(given.itemsize, 8), f"restoring samples of shape {given.shape}"
@@ -30,21 +57,17 @@ def restore_field(
         restored[mask & grid.inside] = np.nan
     parts = real_parts(restored).reshape(*given.shape, -1)
     targets, kinds = damage.classify()
-    usable = (kinds == EXACT) & grid.inside[..., None]
-    filled = tuple(axis for axis in range(given.ndim) if axis not in separate)
-    if not (usable.any(axis=filled).all() if strict else usable.any()):
-        raise ValueError("samples has no good values to restore from, in one channel or in all")
-    results, counts = [], []
+    filled = Filled(restored, [], [], [], [])
     for index in slices(parts.shape, (given.ndim, *separate)):
-        own = grid.sliced(index[:-1])
-        plane, stranded = _plane(targets[index], kinds[index], own)
-        result = _fill_plane(fill, plane, parts[index])
-        results.append(_with_stranded(result, stranded))
-        counts.append(int(np.count_nonzero(plane.damaged)))
-    return replace(combine(restored, results), fill_error=_pooled_error(results, counts))
+        plane, stranded = reachable_plane(targets[index], kinds[index], grid.sliced(index[:-1]))
+        filled.results.append(fill_plane(fill, plane, parts[index]))
+        filled.good.append(bool(plane.grid.inside.any()))
+        filled.damaged.append(int(np.count_nonzero(plane.damaged)))
+        filled.stranded.append(stranded)
+    return filled
 
 
-def _plane(targets: np.ndarray, kinds: np.ndarray, grid: Grid) -> tuple[Plane, int]:
+def reachable_plane(targets: np.ndarray, kinds: np.ndarray, grid: Grid) -> tuple[Plane, int]:
     """Return the part that can be restored, and how many damaged samples lie beyond its reach."""
     inside = grid.inside & grid.reachable((kinds == EXACT) & grid.inside)
     stranded = int(np.count_nonzero((kinds != EXACT) & grid.inside & ~inside))
@@ -53,7 +76,7 @@ def _plane(targets: np.ndarray, kinds: np.ndarray, grid: Grid) -> tuple[Plane, i
     return Plane(targets, np.where(inside, kinds, np.uint8(EXACT)), grid), stranded
 
 
-def _fill_plane(fill: Fill, plane: Plane, out: np.ndarray) -> Reconstruction:
+def fill_plane(fill: Fill, plane: Plane, out: np.ndarray) -> Reconstruction:
     damaged = plane.damaged
     if not damaged.any():
         return UNDAMAGED
@@ -64,7 +87,7 @@ def _fill_plane(fill: Fill, plane: Plane, out: np.ndarray) -> Reconstruction:
     return replace(result, x=UNDAMAGED.x)
 
 
-def _with_stranded(result: Reconstruction, stranded: int) -> Reconstruction:
+def with_stranded(result: Reconstruction, stranded: int) -> Reconstruction:
     if not stranded:
         return result
     message = (
@@ -76,12 +99,9 @@ def _with_stranded(result: Reconstruction, stranded: int) -> Reconstruction:
     return replace(result, status=status, message=message + rest, error_estimate=math.inf)
 
 
-def _pooled_error(results: list[Reconstruction], counts: list[int]) -> float | None:
-    pairs = [
-        (each.fill_error, n)
-        for each, n in zip(results, counts, strict=True)
-        if each.fill_error is not None
-    ]
+def pooled_error(errors: Sequence[float | None], counts: Sequence[int]) -> float | None:
+    """Return the root-mean-square of the `errors` that are known, each for so many samples."""
+    pairs = [(error, n) for error, n in zip(errors, counts, strict=True) if error is not None and n]
     if not pairs:
         return None
     return math.sqrt(sum(error**2 * n for error, n in pairs) / sum(n for _, n in pairs))

@@ -45,6 +45,29 @@ class Axis(NamedTuple):
         return np.array([between[:-1], between[1:]]) / self.widths
 
 
+class Ruler(NamedTuple):
+    """An axis of any length. An even one holds no array, as it may be too long for that."""
+
+    weight: float
+    uneven: Axis | None = None
+
+    def axis(self, span: slice) -> Axis:
+        """Return the cells in a `span`, which are measured from its `origin`."""
+        if self.uneven is None:
+            return Axis.even(span.stop - span.start, self.weight)
+        return Axis(self.uneven.centres[span], self.uneven.widths[span], self.weight)
+
+    def origin(self, span: slice) -> float:
+        return span.start if self.uneven is None else 0.0
+
+    def edges(self, indices: np.ndarray) -> np.ndarray:
+        """Return where the cells with these `indices` begin; one past the last is its end."""
+        if self.uneven is None:
+            return indices - 0.5
+        centres, widths = self.uneven[:2]
+        return centres[0] - widths[0] / 2 + np.append(0, np.cumsum(widths))[indices]
+
+
 @dataclass(frozen=True)
 class Grid:
     axes: tuple[Axis, ...]

@@ -15,11 +15,11 @@ from largeframes.solve import reconstruct
 class Plane(NamedTuple):
     """One real array to restore. Outside the domain, samples count as exact and are zero."""
 
-    targets: (
-        np.ndarray
-    )  #: in double precision, as these problems are too ill-conditioned for single
+    #: In double precision, as these problems are too ill-conditioned for single.
+    targets: np.ndarray
     kinds: np.ndarray
     grid: Grid
+    warm: bool = False  #: whether the targets in the gaps are a guess to start from, and not 0
 
     @property
     def damaged(self) -> np.ndarray:

@@ -44,7 +44,7 @@ def _fill(plane: Plane, solve: Solver, tension: float, rough: bool) -> Reconstru
     memory.require(40 * (entries + gaps.size), f"restoring samples of shape {gaps.shape}")
     centre, spread = _centre_and_spread(plane)
     # The solve is for a correction to this guess, so the tolerance ignores any constant offset.
-    guess = np.where(gaps, 0, (plane.targets - centre) / spread)
+    guess = np.where(gaps & (not plane.warm), 0, (plane.targets - centre) / spread)
     matrix, coefficients = roughness_system(grid, unknown, guess, tension)
     kinds, limits = plane.kinds[unknown], None
     if (kinds != ERASED).any():

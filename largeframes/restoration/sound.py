@@ -4,8 +4,8 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
 from largeframes.methods.loop import Run
 from largeframes.model.result import Reconstruction, Status
 from largeframes.restoration import declipping
-from largeframes.restoration.damage import Damage, slices
+from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
 from largeframes.restoration.declipping import Job
 from largeframes.restoration.report import UNDAMAGED, combine
-from largeframes.restoration.stretches import Stretch, blocks
+from largeframes.restoration.stretches import Channel, Stretch, blocks
 
 _DEFAULT_RATE = 44100
 _MOST_CHANNELS = 64
@@ -36,13 +36,25 @@ def channel_axis_of(shape: tuple[int, ...]) -> int | None:
     return int(np.argmin(shape)) if is_clear else None
 
 
-class _Tally:
+@dataclass
+class Tally:
     """What was done to one channel."""
 
-    def __init__(self) -> None:
-        self.clipped = self.missing = self.longest_gap = self.applications = 0
-        self.windows: set[int] = set()
-        self.residuals = np.zeros(1)  #: of the longest schedule: each step's relative length
+    clipped: int = 0
+    missing: int = 0
+    longest_gap: int = 0
+    applications: int = 0
+    windows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    #: Of the longest schedule: each step's relative length.
+    residuals: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    def add(self, other: "Tally") -> None:
+        self.clipped += int(other.clipped)
+        self.missing += int(other.missing)
+        self.applications += int(other.applications)
+        self.longest_gap = max(self.longest_gap, int(other.longest_gap))
+        self.windows = np.union1d(self.windows, other.windows)
+        self.residuals = max(self.residuals, other.residuals, key=len)
 
     def count(self, kinds: np.ndarray) -> None:
         gaps = kinds == ERASED
@@ -51,11 +63,42 @@ class _Tally:
         self.missing += int(np.count_nonzero(gaps))
         self.clipped += int(np.count_nonzero(~gaps & (kinds != EXACT)))
 
+    def result(self, rate: float) -> Reconstruction:
+        if not len(self.windows):
+            return UNDAMAGED
+        shortest, longest = (1000 * each(self.windows) / rate for each in (min, max))
+        message = (
+            f"Estimated {self.clipped:,} clipped and {self.missing:,} missing samples from a "
+            f"sparse spectrum, with windows of {shortest:.3g} to {longest:.3g} ms. The method runs "
+            "a fixed schedule, and has no test of convergence and no error estimate."
+        )
+        if (gap := 1000 * self.longest_gap / rate) > longest / 2:
+            message += f" A gap of {gap:.0f} ms is too long to bridge, and fades towards silence."
+        return replace(
+            UNDAMAGED,
+            iterations=len(self.residuals) - 1,
+            residuals=self.residuals,
+            step_sizes=np.ones(len(self.residuals) - 1),
+            status=Status.COMPLETED,
+            message=message,
+            applications=self.applications,
+            error_estimate=math.inf,
+            path=WaveformEngine.path,
+        )
+
+
+class Target(NamedTuple):
+    """Where a channel's restored samples go: to `values`, which hold those from `start` on."""
+
+    values: np.ndarray
+    start: int
+    tally: Tally
+
 
 class _Part:
     """One stretch's samples."""
 
-    def __init__(self, channel: Damage, stretch: Stretch) -> None:
+    def __init__(self, channel: Channel, stretch: Stretch) -> None:
         targets, kinds = channel[(slice(stretch.start, stretch.stop),)].classify()
         self.stretch, self.kinds = stretch, kinds[:, 0]
         self.targets = np.where(kinds == ERASED, 0, targets)[:, 0].astype(float)
@@ -64,51 +107,48 @@ class _Part:
     def scaled(self) -> np.ndarray:
         return (self.targets - self.offset) / (self.level or 1)
 
-    def write(self, scaled: np.ndarray, out: np.ndarray, tally: _Tally) -> None:
+    def write(self, scaled: np.ndarray, target: Target) -> None:
         """Write the damaged samples that are this stretch's own, from an answer for all of it."""
-        start, first, last, _ = self.stretch
+        (start, first, last, _), (out, offset, tally) = self.stretch, target
+        first, last = max(first, offset), min(last, offset + len(out))
+        if first >= last:
+            return
         own = slice(first - start, last - start)
         targets, kinds = self.targets[own], self.kinds[own]
         values = scaled[own] * np.float64(self.level) + self.offset
         # Single precision may have left a value just short of its limit.
         values = np.where(kinds == AT_LEAST, np.maximum(values, targets), values)
         values = np.where(kinds == AT_MOST, np.minimum(values, targets), values)
-        np.copyto(out[first:last], values, "same_kind", kinds != EXACT)
+        np.copyto(out[first - offset : last - offset], values, "same_kind", kinds != EXACT)
         tally.count(kinds)
 
 
-class _Block:
+class Block:
     """Stretches of one channel, each scaled to the same level and laid end to end."""
 
-    def __init__(
-        self, channel: Damage, stretches: list[Stretch], out: np.ndarray, tally: _Tally
-    ) -> None:
-        self._parts, self._out, self._tally = (
-            [_Part(channel, each) for each in stretches],
-            out,
-            tally,
-        )
+    def __init__(self, channel: Channel, stretches: list[Stretch], target: Target) -> None:
+        self._parts, self._target = [_Part(channel, each) for each in stretches], target
 
     def begin(self, executor: ThreadPoolExecutor, longest: int, maxiter: int | None) -> None:
         targets = np.concatenate([part.scaled() for part in self._parts])
         kinds = np.concatenate([part.kinds for part in self._parts])
         self._jobs = declipping.searches(targets, kinds, longest, maxiter)
         self._searches = executor.map(Job.run, self._jobs)
-        self._tally.windows |= {job.window for job in self._jobs}
+        self._target.tally.add(Tally(windows=np.array([job.window for job in self._jobs])))
 
     def finish(self, executor: ThreadPoolExecutor) -> None:
         pilot, searched = self._mean(self._searches)
         mean, refitted = self._mean(executor.map(Job.run, declipping.refits(self._jobs[0], pilot)))
         for part in self._parts:
-            part.write(mean, self._out, self._tally)
+            part.write(mean, self._target)
             mean = mean[len(part.kinds) :]
         residuals = np.append(searched.residuals, refitted.residuals[1:])
-        self._tally.residuals = max(self._tally.residuals, residuals, key=len)
+        self._target.tally.add(Tally(residuals=residuals))
 
     def _mean(self, runs: Iterator[tuple[np.ndarray, Run]]) -> tuple[np.ndarray, Run]:
         """Wait for `runs`, and return their mean answer with the first one's history."""
         answers, histories = zip(*runs, strict=True)
-        self._tally.applications += sum(2 * len(each.steps) for each in histories)
+        self._target.tally.applications += sum(2 * len(each.steps) for each in histories)
         return np.mean(answers, axis=0), histories[0]
 
 
@@ -116,27 +156,38 @@ def restore_sound(
     damage: Damage, apart: tuple[int, ...], rate: Any, maxiter: int | None, progress: bool
 ) -> Reconstruction:
     """Restore each slice across the axes that stand `apart`, which must leave one axis."""
-    given = damage.samples
-    rate = _DEFAULT_RATE if rate is None else checks.number("rate", rate, positive=True)
-    _check(given, apart)
-    longest = max(round(declipping.LONGEST_WINDOW * rate), _SHORTEST_CONTEXT)
-    longest = min(longest, max(4 * given.size, _SHORTEST_CONTEXT))
+    given, rate = damage.samples, read_rate(rate)
+    check_samples(given, apart)
+    longest = longest_window(rate, given.size)
     dtype = checks.working_dtype(given.dtype)
     memory.require(given.size * dtype.itemsize, f"restoring samples of shape {given.shape}")
     restored, indices = given.astype(dtype), list(slices(given.shape, apart))
     if not all(damage[index].has_good_samples() for index in indices):
-        raise ValueError("samples has no good values to restore from, in one channel or in all")
-    tallies = [_Tally() for _ in indices]
+        raise ValueError(NO_GOOD_SAMPLES)
+    tallies = [Tally() for _ in indices]
     work = (
-        _Block(damage[index], stretches, restored[index], tally)
+        Block(damage[index], stretches, Target(restored[index], 0, tally))
         for index, tally in zip(indices, tallies, strict=True)
-        for stretches in blocks(damage[index], longest, _BLOCK * longest)
+        for stretches in blocks_of(damage[index], longest)
     )
-    _work_through(work, longest, maxiter, progress)
-    return combine(restored, [_result(tally, rate) for tally in tallies])
+    work_through(work, longest, maxiter, progress)
+    return combine(restored, [tally.result(rate) for tally in tallies])
 
 
-def _check(given: np.ndarray, apart: tuple[int, ...]) -> None:
+def read_rate(rate: Any) -> float:
+    return _DEFAULT_RATE if rate is None else checks.number("rate", rate, positive=True)
+
+
+def longest_window(rate: float, size: int) -> int:
+    """Return the longest window for a recording of `size` samples, in samples."""
+    return max(min(round(declipping.LONGEST_WINDOW * rate), 4 * size), _SHORTEST_CONTEXT)
+
+
+def blocks_of(channel: Channel, longest: int) -> Iterator[list[Stretch]]:
+    return blocks(channel, longest, _BLOCK * longest)
+
+
+def check_samples(given: np.ndarray, apart: tuple[int, ...]) -> None:
     if given.ndim - len(apart) != 1:
         raise ValueError(
             f"model='sound' needs one axis of time, but samples has shape {given.shape}; "
@@ -148,15 +199,13 @@ def _check(given: np.ndarray, apart: tuple[int, ...]) -> None:
         raise RuntimeError(f"model='sound' needs compiled kernels, but {jit.DISABLED}")
 
 
-def _work_through(
-    work: Iterator[_Block], longest: int, maxiter: int | None, progress: bool
-) -> None:
+def work_through(work: Iterator[Block], longest: int, maxiter: int | None, progress: bool) -> None:
     """Finish the blocks in order, with only as many under way as keep the threads busy."""
     if progress:
         from tqdm.auto import tqdm
 
         work = iter(tqdm(work, desc="sound", unit=" blocks"))
-    threads, waiting = pool.thread_count(), deque[_Block]()
+    threads, waiting = pool.thread_count(), deque[Block]()
     executor = ThreadPoolExecutor(threads, thread_name_prefix="largeframes")
     try:
         for block in work:
@@ -168,27 +217,3 @@ def _work_through(
             block.finish(executor)
     finally:
         executor.shutdown(cancel_futures=True)
-
-
-def _result(tally: _Tally, rate: float) -> Reconstruction:
-    if not tally.windows:
-        return UNDAMAGED
-    shortest, longest = (1000 * each(tally.windows) / rate for each in (min, max))
-    message = (
-        f"Estimated {tally.clipped:,} clipped and {tally.missing:,} missing samples from a sparse "
-        f"spectrum, with windows of {shortest:.3g} to {longest:.3g} ms. The method runs a fixed "
-        "schedule, and has no test of convergence and no error estimate."
-    )
-    if (gap := 1000 * tally.longest_gap / rate) > longest / 2:
-        message += f" A gap of {gap:.0f} ms is too long to bridge, and fades towards silence."
-    return replace(
-        UNDAMAGED,
-        iterations=len(tally.residuals) - 1,
-        residuals=tally.residuals,
-        step_sizes=np.ones(len(tally.residuals) - 1),
-        status=Status.COMPLETED,
-        message=message,
-        applications=tally.applications,
-        error_estimate=math.inf,
-        path=WaveformEngine.path,
-    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.containers import is_instance
-from largeframes.restoration.grid import Axis
+from largeframes.restoration.grid import Axis, Ruler
 from largeframes.restoration.labels import Samples
 
 #: Steps that differ by less than this share are rounded versions of one step.
@@ -20,7 +20,7 @@ _WIDEST_RATIO = 1e6
 
 def read_axes(
     spacing: Any, samples: Samples, apart: tuple[int, ...]
-) -> tuple[list[Axis], list[str]]:
+) -> tuple[list[Ruler], list[str]]:
     """Return each axis, and notes on coordinates that could not be used.
 
     Coordinates that come with the samples say how uneven each axis is. They do not weigh one axis
@@ -30,7 +30,7 @@ def read_axes(
     for number, given in enumerate(_per_axis(spacing, samples, apart)):
         length, name = shape[number], samples.names[number]
         if number in apart:
-            axes.append(Axis.even(length, 0.0))
+            axes.append(Ruler(0.0))
             continue
         distance, places = 1.0, _positions(samples.coordinates[number])
         if given is not None and np.ndim(given):
@@ -44,7 +44,7 @@ def read_axes(
             )
             places = None
         axes.append(_axis(places, length, distance**-2))
-    weights = [axis.weight for axis in axes if axis.is_coupled]
+    weights = [axis.weight for axis, n in zip(axes, shape, strict=True) if axis.weight and n > 1]
     if weights and max(weights) > _WIDEST_RATIO**2 * min(weights):
         raise ValueError("spacing differs between axes by over a million times; use like units")
     return axes, notes
@@ -120,11 +120,11 @@ def _is_monotonic(places: np.ndarray) -> bool:
     return bool((places[1:] > places[:-1]).all() or (places[1:] < places[:-1]).all())
 
 
-def _axis(places: np.ndarray | None, length: int, weight: float) -> Axis:
+def _axis(places: np.ndarray | None, length: int, weight: float) -> Ruler:
     if places is None or length == 1:
-        return Axis.even(length, weight)
+        return Ruler(weight)
     steps = np.abs(np.diff(places))
     if np.ptp(steps) < _JITTER * steps.min():
-        return Axis.even(length, weight)
+        return Ruler(weight)
     steps = np.clip(steps / np.median(steps), _WIDEST_RATIO**-0.5, _WIDEST_RATIO)
-    return Axis.through(np.append(0, np.cumsum(steps)), weight)
+    return Ruler(weight, Axis.through(np.append(0, np.cumsum(steps))))

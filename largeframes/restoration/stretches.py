@@ -1,14 +1,22 @@
 """Cutting a recording into blocks that hold its damage, and little else."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from largeframes.kernels.spans import EXACT
-from largeframes.restoration.damage import Damage
+from largeframes.restoration.damage import Damage, Index
 
 _PIECE = 1 << 16
+
+
+class Channel(Protocol):
+    """One channel's damage, of which only short spans are read."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Index) -> Damage: ...
 
 
 class Stretch(NamedTuple):
@@ -20,10 +28,10 @@ class Stretch(NamedTuple):
     stop: int
 
 
-def _spans(channel: Damage, apart: int) -> Iterator[tuple[int, int]]:
+def _spans(channel: Channel, apart: int) -> Iterator[tuple[int, int]]:
     """Yield spans of damage with at least `apart` good samples between them."""
     first = last = None
-    for start in range(0, len(channel.samples), _PIECE):
+    for start in range(0, len(channel), _PIECE):
         places = start + np.flatnonzero(
             channel[(slice(start, start + _PIECE),)].classify()[1] != EXACT
         )
@@ -38,8 +46,8 @@ def _spans(channel: Damage, apart: int) -> Iterator[tuple[int, int]]:
         yield first, last
 
 
-def _stretches(channel: Damage, context: int, longest: int) -> Iterator[Stretch]:
-    length, room = len(channel.samples), longest - 2 * context
+def _stretches(channel: Channel, context: int, longest: int) -> Iterator[Stretch]:
+    length, room = len(channel), longest - 2 * context
     for first, end in _spans(channel, 2 * context):
         while first < end:
             stop = min(first + room + context, length, end + context)
@@ -50,13 +58,13 @@ def _stretches(channel: Damage, context: int, longest: int) -> Iterator[Stretch]
             first = last
 
 
-def _cut(channel: Damage, place: int, reach: int) -> int:
+def _cut(channel: Channel, place: int, reach: int) -> int:
     """Return a place at or shortly before this one where a good sample hides the seam."""
     good = np.flatnonzero(channel[(slice(place - reach, place + 1),)].classify()[1] == EXACT)
     return place - reach + int(good[-1]) if len(good) else place
 
 
-def blocks(channel: Damage, context: int, longest: int) -> Iterator[list[Stretch]]:
+def blocks(channel: Channel, context: int, longest: int) -> Iterator[list[Stretch]]:
     """Yield stretches to be laid end to end, each with `context` samples around its damage."""
     block: list[Stretch] = []
     for stretch in _stretches(channel, context, longest):

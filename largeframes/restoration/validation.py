@@ -34,9 +34,13 @@ class _Model(NamedTuple):
     tension: float
     powers: tuple[float, ...]  #: of `_FACTOR`, by which each axis's weight is multiplied
 
+    def weights(self, plane: Plane) -> np.ndarray:
+        return np.array([axis.weight for axis in plane.grid.axes]) * _FACTOR ** np.array(
+            self.powers
+        )
+
     def applied(self, plane: Plane) -> Plane:
-        weights = np.array([axis.weight for axis in plane.grid.axes])
-        return plane._replace(grid=plane.grid.weighted(weights * _FACTOR ** np.array(self.powers)))
+        return plane._replace(grid=plane.grid.weighted(self.weights(plane)))
 
     def moved(self, axis: int, step: float) -> "_Model":
         powers = list(self.powers)
@@ -100,15 +104,22 @@ def _is_clear(before: np.ndarray, after: np.ndarray) -> bool:
     return len(gains) > 1 and gains.mean() > _CONFIDENCE * gains.std(ddof=1) / math.sqrt(len(gains))
 
 
-def restore_validated(
+class Choice(NamedTuple):
+    tension: float
+    weights: np.ndarray  #: of the axes
+    error: float
+    applications: int
+    note: str
+
+
+def choose_model(
     plane: Plane, solve: Solver, tension: float | None, keep_range: bool | None
-) -> Reconstruction:
-    """Return the smooth fill with the best model, which keeps any given `tension`."""
+) -> Choice:
+    """Return the best smooth model, which keeps any given `tension`."""
     hidden, first = hide(plane), _Model(tension or 0.0, (0,) * plane.kinds.ndim)
     if (count := np.count_nonzero(hidden)) < _FEWEST:
-        result = restore_smooth(plane, solve, first.tension, keep_range)
         note = "There are too few good samples to cross-validate, so the default model was used."
-        return replace(result, message=f"{result.message} {note}", fill_error=math.inf)
+        return Choice(first.tension, first.weights(plane), math.inf, 0, note)
     search, axes = _Search(plane, hidden, solve, keep_range, first), plane.grid.coupled
     if tension is None:
         search.try_tensions(1.0)
@@ -117,17 +128,24 @@ def restore_validated(
         search.try_weights(axis)
     if tension is None:
         search.try_tensions(0.5, 0.1, 0.0, 1.0)
-    chosen = search.best.applied(plane)
-    result = restore_smooth(chosen, solve, search.best.tension, keep_range)
-    weights = ", ".join(
-        f"{plane.grid.names[axis]} {chosen.grid.axes[axis].weight:.2g}" for axis in axes
-    )
-    choice = f"tension {search.best.tension:g}" + f" and the weights {weights}" * (len(axes) > 1)
+    best, grid = search.best, search.best.applied(plane).grid
+    weights = ", ".join(f"{grid.names[axis]} {grid.axes[axis].weight:.2g}" for axis in axes)
+    choice = f"tension {best.tension:g}" + f" and the weights {weights}" * (len(axes) > 1)
     note = f"Cross-validation on {count:,} hidden samples chose {choice}, with an RMS error of "
     note += f"{search.error:.3g}."
+    return Choice(best.tension, best.weights(plane), search.error, search.applications, note)
+
+
+def restore_validated(
+    plane: Plane, solve: Solver, tension: float | None, keep_range: bool | None
+) -> Reconstruction:
+    """Return the smooth fill with the best model."""
+    choice = choose_model(plane, solve, tension, keep_range)
+    chosen = plane._replace(grid=plane.grid.weighted(choice.weights))
+    result = restore_smooth(chosen, solve, choice.tension, keep_range)
     return replace(
         result,
-        message=f"{result.message} {note}",
-        applications=result.applications + search.applications,
-        fill_error=search.error,
+        message=f"{result.message} {choice.note}",
+        applications=result.applications + choice.applications,
+        fill_error=choice.error,
     )

@@ -1,60 +1,16 @@
-"""Making sure that a directory is this sweep's, and that no other process writes to it."""
+"""Making sure that a directory is this sweep's."""
 
 import json
-import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from largeframes.stores.folders import PENDING, write_json
 
 FORMAT_KEY = "largeframes_format"
 FORMAT_VERSION = 1
 
 _FINGERPRINTS = "fingerprints"
-_PENDING = ".zattrs.partial"
-
-_held: set[int] = set()
-
-
-def _let_go_in_child() -> None:
-    """A forked child shares its parent's locks, and would hold them for as long as it lives."""
-    while _held:
-        with open(os.devnull) as nothing:
-            os.dup2(nothing.fileno(), _held.pop())
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_let_go_in_child)
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keep a second sweep out. The system drops the lock if this process dies."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
-
-    _held.add(handle := os.open(path, os.O_RDONLY))
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"store {path} is in use by another sweep") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        with suppress(OSError):  # a child may not have got as far as letting go
-            fcntl.flock(handle, fcntl.LOCK_UN)
-        _held.discard(handle)
-        os.close(handle)
-
-
-def write_json(folder: Path, name: str, content: dict[str, Any]) -> None:
-    (folder / _PENDING).write_text(json.dumps(content))
-    (folder / _PENDING).replace(folder / name)
 
 
 def claim(
@@ -65,7 +21,7 @@ def claim(
     Returns the attributes that the store has, and those that it is to have.
     """
     own = {FORMAT_KEY: FORMAT_VERSION, **identity, _FINGERPRINTS: json.dumps(prints)}
-    if all(entry.name == _PENDING for entry in path.iterdir()):
+    if all(entry.name == PENDING for entry in path.iterdir()):
         write_json(path, ".zattrs", own)
     try:
         stored = json.loads((path / ".zattrs").read_text())

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from largeframes.sweeps.claim import write_json
+from largeframes.stores.folders import write_json
 from largeframes.sweeps.grid import TRIAL
 from largeframes.sweeps.table import blank
 

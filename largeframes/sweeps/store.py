@@ -5,7 +5,6 @@ done, and the consolidated metadata, which is all that xarray reads, is written 
 """
 
 import math
-import os
 import shutil
 import time
 from collections.abc import Iterator
@@ -16,7 +15,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from largeframes.sweeps.claim import claim, locked, write_json
+from largeframes.stores.folders import local_directory, locked, write_json
+from largeframes.sweeps.claim import claim
 from largeframes.sweeps.fingerprints import fingerprints
 from largeframes.sweeps.grid import DONE, TRIAL
 from largeframes.sweeps.growth import finish_growing, grow
@@ -36,13 +36,8 @@ _WRITE_ALL: Any = {"write_empty_chunks": True}
 @contextmanager
 def open_store(location: Any, identity: dict[str, Any], table: Table) -> Iterator["Store"]:
     """Claim the directory for this sweep, and load what it holds into `table`."""
-    if not isinstance(location, str | os.PathLike) or "://" in str(location):
-        raise TypeError(f"store must be the path of a local directory, got {location!r}")
-    path = Path(location).expanduser()
-    if path.exists() and not path.is_dir():
-        raise ValueError(f"store {path} is a file, not a directory")
-    path.mkdir(parents=True, exist_ok=True)
-    with locked(path):
+    path = local_directory("store", location)
+    with locked(path, f"store {path} is in use by another sweep"):
         finish_growing(path)
         stored, attributes = claim(path, identity, fingerprints(table.job))
         _tidy(path)

@@ -1,0 +1,153 @@
+"""The passes over the tiles, in order, and one result for them all."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.model import outcomes
+from largeframes.model.result import Reconstruction
+from largeframes.restoration import sound
+from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
+from largeframes.restoration.fields import pooled_error, with_stranded
+from largeframes.restoration.recipe import Recipe, Region
+from largeframes.restoration.report import combine
+from largeframes.restoration.tiled import choices, staging, tiling
+from largeframes.restoration.tiled.finishing import finish_slice
+from largeframes.restoration.tiled.first_pass import record_name, restore_tile
+from largeframes.restoration.tiled.job import Job
+from largeframes.restoration.tiled.sound import restore_recording
+from largeframes.stores.identity import identify
+from largeframes.stores.results import (
+    DONE,
+    Record,
+    ResultStore,
+    as_record,
+    from_record,
+    open_results,
+)
+from largeframes.workers.clients import connected
+from largeframes.workers.tasks import Tasks
+
+
+def restore_tiled(
+    recipe: Recipe, samples: Any, erased: Any, domain: Any, saturation: Any, out: Any, client: Any
+) -> Reconstruction:
+    """Restore a dask array into the store `out`, or go on from what that holds."""
+    if recipe.model == "sound":
+        sound.check_samples(samples, recipe.apart)
+    progress, recipe = (
+        recipe.solve.progress,
+        replace(recipe, solve=replace(recipe.solve, progress=False)),
+    )
+    arrays, limits = staging.read_arrays(samples, erased, domain, saturation, recipe.channel_axis)
+    finds_limits = isinstance(saturation, str)
+    described = {"function": "restore", "shape": samples.shape, "dtype": samples.dtype.name}
+    described |= {
+        "saturation": saturation if finds_limits else limits,
+        "set of masks": list(arrays),
+    }
+    identity = identify(described | _arguments(recipe))
+    with connected(client) as connection:
+        tasks = Tasks(connection, progress)
+        planned = _plan(recipe, samples.shape, tasks.room())
+        blocks = {name: staging.block_sides(array) for name, array in arrays.items()}
+        layout = {"tiling": planned._asdict(), "chunks": planned.core, "blocks": blocks}
+        with open_results(out, identity, layout) as store:
+            tiles = tiling.Tiling(**store.layout["tiling"])
+            staging.stage(tasks, store, tiles, arrays)
+            if not store.has(DONE):
+                dtype = checks.working_dtype(samples.dtype)
+                store.create("x", samples.shape, tiles.unit, dtype, recipe.names)
+                job = Job(store, tiles, staging.Staged(store, tuple(arrays), limits), recipe)
+                store.save(DONE, _restore(tasks, job, finds_limits))
+            result = from_record(store.load(DONE), store.finish())
+    return replace(result, error_estimate=float(result.error_estimate))
+
+
+def damage_counts(out: Path) -> dict[str, int]:
+    """Return the numbers of erased and of saturated samples, from a finished store."""
+    record = ResultStore(out, "", {}).load(DONE)
+    return {key: int(record[key]) for key in ("erased", "saturated")}
+
+
+def _arguments(recipe: Recipe) -> dict[str, Any]:
+    """Return the recipe under the names of the arguments that it came from."""
+    own = {name: getattr(recipe, name) for name in ("model", "tension", "keep_range", "bandwidth")}
+    own |= {"rate": recipe.rate, "channel_axis": recipe.channel_axis, "dims": recipe.apart}
+    spacing = [(ruler.weight, ruler.uneven and ruler.uneven.centres) for ruler in recipe.rulers]
+    return own | vars(recipe.solve) | {"spacing": spacing, "progress": None}
+
+
+def _plan(recipe: Recipe, shape: tuple[int, ...], room: float) -> tiling.Tiling:
+    budget = min(tiling.LARGEST, room / tiling.BYTES_PER_SAMPLE)
+    if recipe.bandwidth is not None:  # every sample of a slice bears on every other
+        budget = max(
+            budget, math.prod(n for axis, n in enumerate(shape) if axis not in recipe.apart)
+        )
+    single = recipe.apart if recipe.model == "sound" else ()
+    if recipe.model == "auto" and recipe.channel_axis is not None:
+        single = (recipe.channel_axis,)
+    return tiling.plan(shape, recipe.apart, budget, single)
+
+
+def _restore(tasks: Tasks, job: Job, finds_limits: bool) -> Record:
+    job = choices.with_found_limits(tasks, job) if finds_limits else job
+    if job.recipe.model == "sound":
+        result, tally = restore_recording(tasks, job)
+        counts = {"erased": tally.missing, "saturated": tally.clipped}
+    else:
+        result, counts = _restore_field(tasks, job)
+    if finds_limits and job.staged.limits:
+        result = replace(result, message=f"{result.message} {describe_limits(job.staged.limits)}")
+    return as_record(result) | counts
+
+
+def _restore_field(tasks: Tasks, job: Job) -> tuple[Reconstruction, Record]:
+    records: list[Record] = []
+    notes, errors, weights = [], [], []
+    channel = next(job.channels())
+    # A channel that fits in one tile is validated there, as in memory.
+    if job.recipe.model != "auto" or list(job.tiling.tiles(channel)) == [channel]:
+        records = _restore_region(tasks, job, job.tiling.whole)
+        errors = [from_record(record).fill_error for record in records]
+        weights = [record["erased"] + record["saturated"] for record in records]
+    else:
+        for channel in job.channels():
+            chosen, choice = choices.with_chosen_model(tasks, job, channel)
+            records += (own := _restore_region(tasks, chosen, channel))
+            if choice:
+                notes.append(str(choice.note))
+                errors.append(float(choice.error))
+                weights.append(sum(record["erased"] + record["saturated"] for record in own))
+    if not any(record["good"] for record in records):
+        raise ValueError(NO_GOOD_SAMPLES)
+    counts = {key: sum(int(record[key]) for record in records) for key in ("erased", "saturated")}
+    result = _joined(records, job.tiling, notes[:4])
+    return replace(result, fill_error=pooled_error(errors, weights)), counts
+
+
+def _restore_region(tasks: Tasks, job: Job, region: Region) -> list[Record]:
+    tiles, store = job.tiling.tiles, job.store
+    missing = [(tile,) for tile in tiles(region) if not store.has(record_name(tile))]
+    tasks.run("restore", restore_tile, job, missing)
+    records = []
+    for own in job.slices(region):
+        found = [store.load(record_name(tile)) for tile in tiles(own)]
+        records += finish_slice(tasks, job, own, found) if job.tiling.cut else found
+    return records
+
+
+def _joined(records: list[Record], tiles: tiling.Tiling, notes: list[str]) -> Reconstruction:
+    parts = [from_record(record) for record in records]
+    worst = max(parts, key=lambda part: (outcomes.severity(part.status), part.iterations))
+    if cycles := max(int(record.get("cycles", 0)) for record in records):
+        notes = [f"Holes that span tiles took {cycles} cycles over them.", *notes]
+    result = replace(combine(np.empty(0), parts), message=" ".join([worst.message, *notes]))
+    if tiles.cut:  # the tiles' own estimates say nothing of what they cannot see
+        result = replace(result, error_estimate=math.inf)
+    result = with_stranded(result, sum(int(record["stranded"]) for record in records))
+    return replace(result, statuses=(result.status,))

@@ -1,0 +1,99 @@
+"""The two meanings of "auto", each decided once for a whole channel."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from largeframes.kernels.spans import EXACT
+from largeframes.restoration.fields import reachable_plane
+from largeframes.restoration.grid import Axis, Grid
+from largeframes.restoration.levels import find_levels
+from largeframes.restoration.recipe import Region
+from largeframes.restoration.tiled.job import Job
+from largeframes.restoration.tiled.tiling import label, lengths, plan
+from largeframes.restoration.validation import Choice, choose_model
+from largeframes.workers.parcels import Parcel
+from largeframes.workers.tasks import Tasks
+
+#: Cross-validation sees this many windows, which together are as large as a tile.
+_WINDOWS = 4
+
+
+def with_found_limits(tasks: Tasks, job: Job) -> Job:
+    """Return the job with the levels at which each channel seems to be clipped."""
+    if not job.store.has("levels"):
+        found = tasks.run("levels", _levels, job, [(channel,) for channel in job.channels()])
+        job.store.save("levels", {"levels": np.array(found)})
+    axes, axis = range(len(job.tiling.shape)), job.recipe.channel_axis
+    sides = job.store.load("levels")["levels"].T.reshape(2, *(-1 if n == axis else 1 for n in axes))
+    return replace(job, staged=replace(job.staged, limits=tuple(sides)))
+
+
+def _levels(parcel: Parcel, channel: Region) -> tuple[float, float]:
+    job: Job = parcel.open()
+
+    def pieces() -> Iterator[np.ndarray]:
+        for tile in job.tiling.tiles(channel):
+            damage, inside = job.staged.read(tile)
+            yield from damage.present(~inside)
+
+    return find_levels(pieces)
+
+
+def with_chosen_model(tasks: Tasks, job: Job, channel: Region) -> tuple[Job, Choice | None]:
+    """Cross-validate on a seeded sample of windows, each as likely as it is useful."""
+    name, recipe, tiling = f"choice-{label(channel)}", job.recipe, job.tiling
+    if not job.store.has(name):
+        budget = math.prod(tiling.core) / _WINDOWS
+        sides = list(
+            map(min, plan(lengths(channel), recipe.apart, budget, ()).core, lengths(channel))
+        )
+        windows = [_full_size(each, sides) for each in tiling._replace(core=sides).tiles(channel)]
+        uses = np.array(tasks.run("survey", _use, job, [(window,) for window in windows]), float)
+        items = [(_sample(job, windows, uses),)] if uses.any() else []
+        found = tasks.run("validate", _choose, job, items)
+        job.store.save(name, found[0]._asdict() if found else {})
+    if not (record := job.store.load(name)):
+        return replace(job, recipe=replace(recipe, model="smooth")), None
+    choice = Choice(**record)
+    pairs = zip(recipe.rulers, choice.weights[1:], strict=True)
+    rulers = tuple(ruler._replace(weight=float(weight)) for ruler, weight in pairs)
+    chosen = replace(recipe, model="smooth", tension=float(choice.tension), rulers=rulers)
+    return replace(job, recipe=chosen), choice
+
+
+def _full_size(window: Region, sides: list[int]) -> Region:
+    return tuple(slice(span.stop - n, span.stop) for span, n in zip(window, sides, strict=True))
+
+
+def _use(parcel: Parcel, window: Region) -> int:
+    damage, inside = parcel.open().staged.read(window)
+    good = np.count_nonzero((damage.classify()[1] == EXACT).all(axis=-1) & inside)
+    return int(min(good, np.count_nonzero(inside) - good))
+
+
+def _sample(job: Job, windows: list[Region], uses: np.ndarray) -> list[Region]:
+    """Return windows that have one grid, and so share their place along any uneven axis."""
+    rng, rulers = np.random.default_rng(0), job.recipe.rulers
+    uneven = [axis for axis, ruler in enumerate(rulers) if ruler.uneven is not None]
+    first = windows[rng.choice(len(uses), p=uses / uses.sum())]
+    uses = uses * [all(window[axis] == first[axis] for axis in uneven) for window in windows]
+    count = min(_WINDOWS, int(np.count_nonzero(uses)))
+    return [windows[n] for n in rng.choice(len(uses), count, replace=False, p=uses / uses.sum())]
+
+
+def _choose(parcel: Parcel, windows: list[Region]) -> Choice:
+    """Stack the windows, and any parts of complex samples, as slices that stand apart."""
+    job: Job = parcel.open()
+    layers = []
+    for window in windows:
+        damage, inside = job.staged.read(window)
+        targets, kinds = (np.moveaxis(each, -1, 0) for each in damage.classify())
+        layers.append((targets, kinds, np.broadcast_to(inside, kinds.shape)))
+    targets, kinds, inside = map(np.concatenate, zip(*layers, strict=True))
+    own = job.recipe.grid(windows[0], inside[0])
+    grid = Grid((Axis.even(len(kinds), 0.0), *own.axes), inside, ("windows", *own.names))
+    recipe, (plane, _) = job.recipe, reachable_plane(targets, kinds, grid)
+    return choose_model(plane, recipe.solve, recipe.tension, recipe.keep_range)

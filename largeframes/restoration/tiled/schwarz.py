@@ -1,0 +1,146 @@
+"""Settling holes that span tiles, by Schwarz's alternating method with a coarse correction.
+
+Each tile is restored with its rim held, in several tilings that are shifted against each other.
+That removes the errors that are smaller than a tile, and `correction.py` the larger ones. Any
+state is a valid start, so a task may be lost or repeated, and a run interrupted, at any time.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.model.options import PRIOR_RTOL
+from largeframes.model.outcomes import CONVERGED, Outcome, severity
+from largeframes.model.result import Reconstruction, Status
+from largeframes.restoration.edges import restore_edges
+from largeframes.restoration.fields import fill_plane, reachable_plane
+from largeframes.restoration.plane import Plane
+from largeframes.restoration.recipe import Recipe, Region
+from largeframes.restoration.smooth import restore_smooth
+from largeframes.restoration.tiled.correction import correct
+from largeframes.restoration.tiled.job import Job, parts_of
+from largeframes.restoration.tiled.tiling import Tiling, relative
+from largeframes.workers.parcels import Parcel
+from largeframes.workers.tasks import Tasks
+
+#: The roughness ties a sample to those within two places.
+_RIM = 2
+
+#: What the samples may have still to move, as a share of the data's range.
+TOLERANCE = 4e-3
+
+_MOST_CYCLES = 40
+
+#: From a warm start only the error is solved for, and that needs few digits.
+_WARM_RTOL = 3e-4
+
+
+def settle(
+    tasks: Tasks, job: Job, region: Region, opened: np.ndarray, spread: float
+) -> tuple[Outcome, int]:
+    """Iterate on the tiles of a slice with `opened` units. Return the outcome, and the cycles."""
+    tiling, recipe = job.tiling, job.recipe
+    shifted = (tiling.tiles(region, shift) for shift in range(len(tiling.cut) + 1))
+    tilings = [[tile for tile in tiles if opened[tiling.units(tile)].any()] for tiles in shifted]
+    if recipe.model != "edges":  # whose influence reaches further
+        parts = [[_open_part(tiling, tile, opened) for tile in tiles] for tiles in tilings]
+        return _cycles(tasks, job, parts, spread)
+    start = replace(job, recipe=replace(recipe, model="smooth", tension=1.0))  # as in memory
+    _, first = _cycles(tasks, start, tilings, spread)
+    outcome, more = _cycles(tasks, job, tilings, spread)
+    return outcome, first + more
+
+
+def _open_part(tiling: Tiling, tile: Region, opened: np.ndarray) -> Region:
+    """Return the box around a tile's open units."""
+    places = opened[tiling.units(tile)].nonzero()
+    return tuple(
+        slice(span.start + int(at.min()) * n, min(span.start + int(at.max() + 1) * n, span.stop))
+        for span, at, n in zip(tile, places, tiling.unit, strict=True)
+    )
+
+
+def _cycles(
+    tasks: Tasks, job: Job, tilings: list[list[Region]], spread: float
+) -> tuple[Outcome, int]:
+    changes, share = [math.inf], 1.0
+    for cycle in range(1, _MOST_CYCLES + 1):
+        change = correct(tasks, job, tilings[0], share) if job.recipe.model != "edges" else 0.0
+        ends: list[Outcome] = []
+        for tiles in tilings[1:] + tilings[:1]:
+            moves = tasks.run("seams", _relax, job, [(tile,) for tile in tiles])
+            change = max(change, *(move for move, _ in moves))
+            ends += [end for _, end in moves]
+        if _still_to_go(changes[-1], change) <= TOLERANCE * spread:
+            return max(ends, key=lambda end: severity(end.status)), cycle
+        if change > changes[-1] > changes[max(len(changes) - 2, 0)]:
+            share /= 2  # the coarse grid misjudges this domain
+        changes.append(change)
+    message = (
+        f"Holes that span tiles had not settled after {_MOST_CYCLES} cycles: the last moved a "
+        f"sample by {changes[-1]:.3g}, so seams may show. Restore that region in memory."
+    )
+    return Outcome(Status.MAX_ITERATIONS, message), _MOST_CYCLES
+
+
+def _still_to_go(before: float, change: float) -> float:
+    """Sum the changes to come, if they fall as they have, or slowly if that is unknown."""
+    rate = change / before if 0 < before < math.inf else 1.0
+    return change / (1 - min(rate, 0.9))
+
+
+def _relax(parcel: Parcel, tile: Region) -> tuple[float, Outcome]:
+    """Restore a tile with its rim held, and return how far any sample moved."""
+    job: Job = parcel.open()
+    recipe, (damage, inside) = job.recipe, job.staged.read(tile)
+    grid, (targets, kinds), values = recipe.grid(tile, inside), damage.classify(), job.x[tile]
+    rim = np.ones(inside.shape, bool)
+    rim[relative(job.tiling.shrunk(tile, _RIM), tile)] = False
+    change, ends = 0.0, []
+    for part in range(kinds.shape[-1]):
+        now = parts_of(values)[..., part]
+        before, known = now.copy(), np.isfinite(now)
+        own = np.where(rim & known, np.uint8(EXACT), kinds[..., part])
+        is_clipped = (own != EXACT) & (own != ERASED)
+        plane, _ = reachable_plane(np.where(is_clipped, targets[..., part], now), own, grid)
+        if not (is_clipped | ~known)[plane.grid.inside].any():
+            plane = plane._replace(
+                targets=np.where(plane.grid.inside, now, np.float64(0)), warm=True
+            )
+        result = fill_plane(partial(_fill, recipe), plane, now)
+        # A tile that is already right has only round-off to remove.
+        ends.append(
+            CONVERGED if result.status is Status.STALLED else Outcome(result.status, result.message)
+        )
+        moves = np.abs(now[known] - before[known])
+        is_spreading = np.count_nonzero(np.isfinite(now)) > len(moves)
+        change = math.inf if is_spreading else max(change, float(moves.max(initial=0)))
+    if change:
+        job.x[tile] = values
+    return change, max(ends, key=lambda end: severity(end.status))
+
+
+def _fill(recipe: Recipe, plane: Plane) -> Reconstruction:
+    if recipe.model == "edges":
+        return _unless_no_better(restore_edges(plane, recipe.solve), plane, recipe.solve.rtol)
+    solve = replace(recipe.solve, rtol=_WARM_RTOL) if plane.warm else recipe.solve
+    return restore_smooth(plane, solve, recipe.tension or 0, keep_range=False)
+
+
+def _unless_no_better(result: Reconstruction, plane: Plane, rtol: float | None) -> Reconstruction:
+    """Many fills have all but the same total variation, and tiles would drift among them."""
+    after = plane.targets.copy()
+    after[plane.damaged] = result.x
+    old, new = (_variation(each, plane.grid.coupled) for each in (plane.targets, after))
+    is_better = new < (1 - (rtol or PRIOR_RTOL)) * old
+    return (
+        result if is_better or not plane.warm else replace(result, x=plane.targets[plane.damaged])
+    )
+
+
+def _variation(values: np.ndarray, axes: tuple[int, ...]) -> float:
+    steps = (np.diff(values, axis=axis, append=values.take([-1], axis)) for axis in axes)
+    return float(np.sqrt(sum(step**2 for step in steps)).sum())

@@ -1,0 +1,164 @@
+"""Copying the samples and their masks into the store, from which any region is then quick to read.
+
+The input is thus computed once, in its own chunks, and nothing has to be shuffled between workers.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from largeframes import checks
+from largeframes.operators.limits import is_pair, read_limits
+from largeframes.restoration.damage import Damage, check_domain
+from largeframes.restoration.recipe import Region
+from largeframes.restoration.tiled.tiling import Tiling, lengths
+from largeframes.stores.digests import digest
+from largeframes.stores.results import ResultStore
+from largeframes.workers.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
+from largeframes.workers.parcels import Parcel
+from largeframes.workers.tasks import Tasks
+
+_LIMITS = ("lower", "upper")
+
+#: Reading a chunk of the copy costs about as much as this many more samples in it would.
+_LONGEST = 1 << 17
+
+
+def read_arrays(
+    samples: dask.array.Array, erased: Any, domain: Any, saturation: Any, axis: int | None
+) -> tuple[dict[str, dask.array.Array], tuple[np.ndarray, ...] | None]:
+    """Return the arrays, each with all axes, if only of length 1; and limits that are numbers."""
+    shape, arrays = samples.shape, {"samples": samples}
+    if erased is not None:
+        arrays["erased"] = _read_erased(erased, shape, axis)
+    if domain is not None:
+        arrays["domain"] = _with_all_axes("domain", domain, shape)
+    if saturation is None or isinstance(saturation, str):
+        return arrays, None
+    paired = is_pair(saturation, samples.size)
+    if not any(map(np.ndim, saturation if paired else [saturation])):
+        return arrays, read_limits(saturation, np.zeros((1, 1), samples.dtype), (1,))
+    real = samples.real.dtype if samples.dtype.kind in "fc" else np.dtype(float)
+    sides = saturation if paired else (-as_dask("saturation", saturation), saturation)
+    for name, side, absent in zip(_LIMITS, sides, (-np.inf, np.inf), strict=True):
+        given = _with_all_axes("saturation", absent if side is None else side, shape)
+        arrays[name] = given.astype(real)
+    return arrays, None
+
+
+def _with_all_axes(name: str, value: Any, shape: tuple[int, ...]) -> dask.array.Array:
+    if type(value) is np.ndarray and 0 in value.strides:  # it was broadcast
+        value = value[tuple(slice(None if stride else 1) for stride in value.strides)]
+    array = as_dask(name, value)
+    padded = (1,) * (len(shape) - array.ndim) + array.shape
+    if len(padded) > len(shape) or any(n not in (1, m) for n, m in zip(padded, shape, strict=True)):
+        raise ValueError(f"{name} has shape {array.shape}, which does not broadcast to {shape}")
+    return array.reshape(padded)
+
+
+def _read_erased(erased: Any, shape: tuple[int, ...], axis: int | None) -> dask.array.Array:
+    shared = tuple(1 if each == axis else n for each, n in enumerate(shape))
+    if getattr(erased, "dtype", None) != np.dtype(bool):
+        erased = checks.index_array("erased", erased)
+    if erased.dtype != bool:
+        indices = np.sort(checks.flat_indices("erased", erased, math.prod(shared)))
+        blank = dask.array.empty(shared, dtype=bool, chunks=f"{CHUNK_BYTES} B")
+        return blank.map_blocks(partial(_marked, indices), dtype=bool, meta=blank._meta)
+    without = tuple(n for each, n in enumerate(shape) if each != axis)
+    if erased.shape not in (shape, without, (math.prod(shape),), (math.prod(shared),)):
+        raise ValueError(f"erased is a mask of shape {erased.shape}, but {shape} is needed")
+    if erased.shape == shape:
+        return _with_all_axes("erased", erased, shape)
+    return as_dask("erased", erased).reshape(shape if erased.size == math.prod(shape) else shared)
+
+
+def _marked(indices: np.ndarray, blank: np.ndarray, block_info: Any = None) -> np.ndarray:
+    starts, stops = np.array(block_info[0]["array-location"]).T[..., None]
+    places = np.array(np.unravel_index(indices, block_info[0]["shape"]))
+    mask = np.zeros(blank.shape, bool)
+    mask[tuple((places - starts)[:, ((starts <= places) & (places < stops)).all(axis=0)])] = True
+    return mask
+
+
+def block_sides(array: dask.array.Array) -> list[int]:
+    """Return the sides of the blocks that an array is copied in: groups of its own chunks."""
+    return grouped(list(map(int, array.chunksize)), array.shape, CHUNK_BYTES // 8)
+
+
+def stage(
+    tasks: Tasks, store: ResultStore, tiling: Tiling, arrays: dict[str, dask.array.Array]
+) -> None:
+    """Copy the arrays; or if that has been done, refuse any that are not the same as then."""
+    copied = store.has("input")
+    items = []
+    for name, array in arrays.items():
+        sides = store.layout["blocks"][name]
+        if not copied:
+            chunks = list(map(_chunk_side, sides, array.shape, tiling.core, tiling.shape))
+            dtype = np.dtype(bool) if name in ("erased", "domain") else array.dtype
+            dtype = (
+                dtype if dtype.kind == "b" and name != "samples" else checks.working_dtype(dtype)
+            )
+            store.create(store.work(name), array.shape, chunks, dtype, range(array.ndim))
+        items += [(name, copied, *block) for block in blocks_of(array, sides)]
+    found = digest(tasks.run("check" if copied else "copy", _copy_block, store, items))
+    if not copied:
+        store.save("input", {"digest": found})
+    elif store.load("input")["digest"] != found:
+        raise store.refusal("the result for other samples, masks or limits")
+
+
+def _chunk_side(block: int, length: int, core: int, whole: int) -> int:
+    """Return a side of about half a tile that divides the block, as no two may share a chunk."""
+    wanted = min(core if core == whole else -(-core // 2), _LONGEST, block)
+    if block == length:
+        return wanted
+    return next((side for side in range(wanted, wanted // 8, -1) if block % side == 0), block)
+
+
+def _copy_block(parcel: Parcel, name: str, copied: bool, place: Region, block: np.ndarray) -> str:
+    if name == "domain":
+        block = check_domain(block)
+    elif name == "samples":
+        block = np.ma.filled(block.astype(checks.working_dtype(block.dtype), copy=False), np.nan)
+    block = np.asarray(block)
+    if not copied:
+        store = parcel.open()
+        store.array(store.work(name))[place] = block
+    return digest(block)
+
+
+@dataclass(frozen=True)
+class Staged:
+    """Reads regions of the copies."""
+
+    store: ResultStore
+    names: tuple[str, ...]
+    limits: tuple[np.ndarray, ...] | None  #: unless they are among the copies
+
+    def _read(self, name: str, region: Region) -> np.ndarray:
+        return _part(self.store.array(self.store.work(name)), region)
+
+    def read(self, region: Region) -> tuple[Damage, np.ndarray]:
+        """Return the damage in a region, and the domain there."""
+        samples = np.require(self._read("samples", region), requirements="W")
+        masks = (self._read("erased", region),) if "erased" in self.names else ()
+        limits = self.limits and tuple(_part(limit, region) for limit in self.limits)
+        if "lower" in self.names:
+            limits = tuple(self._read(name, region) for name in _LIMITS)
+        has_domain = "domain" in self.names
+        inside = self._read("domain", region) if has_domain else np.ones(samples.shape, bool)
+        return Damage(samples, masks, limits), inside
+
+
+def _part(array: Any, region: Region) -> np.ndarray:
+    """Read a region of an array that broadcasts to the samples' shape."""
+    own = tuple(
+        slice(None) if n == 1 else span for n, span in zip(array.shape, region, strict=False)
+    )
+    values = np.asarray(array[own])
+    return values if values.shape == lengths(region) else np.broadcast_to(values, lengths(region))

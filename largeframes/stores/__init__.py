@@ -1,0 +1,1 @@
+"""Directories that keep results, and know which call they belong to."""
