@@ -76,32 +76,51 @@ class _Slow(pylops.LinearOperator):
         super().__init__(dtype=float, shape=shape)
 
     def _matvec(self, x):
-        return [self.entries @ x for _ in range(self.repeats)][-1]
+        return self._repeated(self.entries, x)
 
     def _rmatvec(self, c):
-        return [c @ self.entries for _ in range(self.repeats)][-1]
+        return self._repeated(self.entries.T, c)
+
+    def _repeated(self, matrix, vector):
+        for _ in range(self.repeats):
+            product = matrix @ vector
+        return product
+
+
+def _slow_race(one, two, shape: tuple[int, int], seconds: float, name: str):
+    """Return a row, and the frames, which still hold their blocks."""
+    x = np.ones(shape[1])
+
+    def application(repeats: int) -> float:
+        return race({"": partial(_Slow(0, shape, repeats).matvec, x)}, 1)[""]
+
+    trial = 2**29 // np.prod(shape)
+    repeats = round(seconds * trial / one.submit(application, trial).result())
+    blocks = [dask.delayed(_Slow)(seed, shape, repeats) for seed in range(2)]
+    frames = {key: lf.SplitFrame(blocks, client=c) for key, c in (("one", one), ("two", two))}
+    c = frames["two"] @ x
+    solves = {key: partial(lf.reconstruct, T, c, rtol=1e-3) for key, T in frames.items()}
+    row = speed_up(f"a SplitFrame of two blocks that take a second {name}", race(solves, 1), 1.6)
+    return row, frames
 
 
 def split(quick: bool):
-    shape = 25_000, 2000  # 400 MB
+    shape, seconds = (25_000, 2000), 0.25 if quick else 1
     with workers(1) as one, workers(2) as two:
-        once = one.submit(lambda: race({"": partial(_Slow(0, shape, 9).matvec, np.ones(2000))}, 1))
-        repeats = round(9 / once.result()[""] / (4 if quick else 1))
         for client in (one, two):  # so that the libraries are not counted below
             lf.reconstruct(lf.SplitFrame([np.eye(2)] * 2, client=client), np.ones(4))
-        blocks = [dask.delayed(_Slow)(seed, shape, repeats) for seed in range(2)]
         before = _resident(two), _resident()
-        frames = {name: lf.SplitFrame(blocks, client=c) for name, c in (("one", one), ("two", two))}
-        c = frames["two"] @ np.ones(2000)
-        solves = {name: partial(lf.reconstruct, T, c, rtol=1e-3) for name, T in frames.items()}
-        yield speed_up("a SplitFrame of two blocks that take a second", race(solves, 1), 1.6)
+        row, frames = _slow_race(one, two, shape, seconds, "reading memory")
+        yield row
         size = 8 * np.prod(shape)
         for who, now, then, target in (
             ("the fuller worker", _resident(two), before[0], 1.1),
             ("the client", _resident(), before[1], 0.1),
         ):
             yield Row(f"held by {who}", max(now - then) / size, "blocks", target, at_most=True)
-        del frames, solves
+        del frames
+        # Workers on one machine share its memory's bandwidth, but not their cores' caches.
+        yield _slow_race(one, two, (625, 50), seconds, "within the cache")[0]
         yield from _traffic(two)
 
 

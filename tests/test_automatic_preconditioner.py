@@ -9,6 +9,7 @@ from helpers import normal, opaque, quietly, relative_error
 from pylops.signalprocessing import Convolve1D, Convolve2D
 
 import largeframes as lf
+from largeframes.model.measurements import Amounts
 from largeframes.model.operators import read_operators
 from largeframes.model.request import read_request
 
@@ -85,7 +86,8 @@ def test_a_circulant_evens_out_uneven_sampling(shape):
 )
 def test_the_inverse_symbol_is_positive_definite(frame, regularizer):
     operators = read_operators(frame, regularizer, "auto")
-    inverse = read_request(operators, np.ones(frame.shape[0], frame.dtype)).problem.preconditioner
+    ones = np.ones(frame.shape[0], frame.dtype)
+    inverse = read_request(operators, ones, Amounts(), None, None).problem.preconditioner
     matrix = np.empty(inverse.shape)
     inverse.forward(np.eye(len(matrix)), matrix)
     assert inverse.form.transforms == ("FFT",)

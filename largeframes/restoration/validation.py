@@ -113,10 +113,14 @@ class Choice(NamedTuple):
 
 
 def choose_model(
-    plane: Plane, solve: Solver, tension: float | None, keep_range: bool | None
+    plane: Plane,
+    solve: Solver,
+    tension: float | None,
+    keep_range: bool | None,
+    testable: np.ndarray | bool = True,
 ) -> Choice:
-    """Return the best smooth model, which keeps any given `tension`."""
-    hidden, first = hide(plane), _Model(tension or 0.0, (0,) * plane.kinds.ndim)
+    """Return the best smooth model on the `testable` samples. It keeps any given `tension`."""
+    hidden, first = hide(plane) & testable, _Model(tension or 0.0, (0,) * plane.kinds.ndim)
     if (count := np.count_nonzero(hidden)) < _FEWEST:
         note = "There are too few good samples to cross-validate, so the default model was used."
         return Choice(first.tension, first.weights(plane), math.inf, 0, note)

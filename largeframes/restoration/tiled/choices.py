@@ -96,4 +96,14 @@ def _choose(parcel: Parcel, windows: list[Region]) -> Choice:
     own = job.recipe.grid(windows[0], inside[0])
     grid = Grid((Axis.even(len(kinds), 0.0), *own.axes), inside, ("windows", *own.names))
     recipe, (plane, _) = job.recipe, reachable_plane(targets, kinds, grid)
-    return choose_model(plane, recipe.solve, recipe.tension, recipe.keep_range)
+    inner = _away_from_cuts(kinds.shape[1:], job)
+    return choose_model(plane, recipe.solve, recipe.tension, recipe.keep_range, inner)
+
+
+def _away_from_cuts(sides: tuple[int, ...], job: Job) -> np.ndarray:
+    """Mask a window without its rim, where a fill lacks neighbours that the real one has."""
+    pairs = zip(sides, job.tiling.shape, strict=True)
+    rims = [side // 8 if side < whole else 0 for side, whole in pairs]
+    mask = np.zeros(sides, bool)
+    mask[tuple(slice(rim, side - rim) for rim, side in zip(rims, sides, strict=True))] = True
+    return mask
