@@ -93,7 +93,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
+def flat_indices(name: str, value: np.ndarray, size: int, dtype: type = np.int64) -> np.ndarray:
     """Return a fresh array of indices into `size` items, negatives counted from the end."""
     if value.size and value.dtype.kind not in "iu":
         raise TypeError(f"{name} must be a boolean mask or integer indices, got {value.dtype}")
@@ -113,7 +113,7 @@ def flat_indices(name: str, value: np.ndarray, size: int) -> np.ndarray:
     if lowest < -size or highest >= size:
         outside = lowest if lowest < -size else highest
         raise ValueError(f"{name} holds the index {outside}, out of range for {size} values")
-    indices = np.array(value, np.int64, ndmin=1)
+    indices: np.ndarray = np.array(value, dtype, ndmin=1)
     if lowest < 0:
         indices[indices < 0] += size
     return indices

@@ -18,7 +18,7 @@ from largeframes.engines.choose import require_memory
 from largeframes.forms.split import Split
 from largeframes.kernels.rows import ratio
 from largeframes.methods.base import Method
-from largeframes.methods.choose import choose_method, for_penalties
+from largeframes.methods.choose import automatic_method, choose_method
 from largeframes.methods.loop import Observer, Run, iterate
 from largeframes.model.measurements import Amounts
 from largeframes.model.operators import read_operators
@@ -205,6 +205,8 @@ def reconstruct(
     )
     amounts = Amounts(erased, saturation, weights, quantization)
     request = read_request(operators, given, amounts, options.noise, x0)
+    if method == "auto":
+        chosen = automatic_method(request.problem, options)
     result = _solve(request, options, chosen, bool(verify), callback, bool(progress))
     return warn_if_failed(result, options.rtol)
 
@@ -226,7 +228,7 @@ def _solve(
     findings = examine(problem, verify, max(options.maxiter, DEFAULT_MAXITER))
     spectrum = SpectrumOnDemand(problem, options.bounds)
     applications = request.applications + sum(finding.applications for finding in findings)
-    next_method: type[Method] | None = for_penalties(chosen, problem)
+    next_method: type[Method] | None = chosen
     run, start = None, request.x0
     while next_method is not None:
         done = len(run.steps) if run else 0

@@ -73,7 +73,7 @@ def test_greedy_matches_classical_on_irregular_samples_at_less_cost(tmp_path):
     [
         ("paper_figures", []),
         ("fill_disparity", []),
-        ("recovery_map", ["--trials", "1"]),
+        ("recovery_map", ["--trials", "1", "--every", "4"]),
         ("phase_transition", ["--trials", "1", "--steps", "3"]),
     ],
 )

@@ -148,7 +148,7 @@ def test_storage_follows_the_documented_formula(type, level, per_n):
 
 def test_places_do_not_overflow_past_2_to_the_31():
     n = 2**33
-    plan = make_plan((n,), np.float64)
+    plan = make_plan((n,), np.float64, lanes=8)
     support = np.array([0, 2**31 - 1, 2**31, 2**32 + 1, n - 2, n - 1])
     order = SortedSupport(plan.samples, support, np.dtype(float))
     row, column = np.divmod(

@@ -1,11 +1,16 @@
 """Behaviour that belongs to a whole process: imports, threads, forks, signals and caches."""
 
 import os
+import sys
 
+import numba
+import numpy as np
 import pytest
 from helpers import run_python
 
 import largeframes as lf
+from largeframes.kernels import rows
+from largeframes.kernels.runtime import notice
 from largeframes.kernels.runtime.pool import thread_count
 
 SOLVE = """
@@ -110,3 +115,17 @@ def test_a_solve_at_exit_still_works():
         run_python(SOLVE + "import atexit; solve(0); atexit.register(lambda: print(solve(1)))")
         == "True"
     )
+
+
+@pytest.mark.parametrize(
+    ("terminal", "patience", "said"), [(True, 0.005, 1), (False, 0.005, 0), (True, 60, 0)]
+)
+def test_a_long_compilation_is_announced_on_a_terminal(
+    monkeypatch, capsys, terminal, patience, said
+):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(notice, "_PATIENCE", patience)
+    monkeypatch.setattr(notice, "_PAUSE", 0)
+    numba.njit(rows._divide.py_func)(np.ones(2), np.ones(2), np.ones(2))
+    numba.njit(lambda x: x.sum())(np.ones(2))  # which is none of our business
+    assert capsys.readouterr().err.count("compiling") == said

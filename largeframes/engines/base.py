@@ -176,11 +176,12 @@ class LineEngine(Engine):
         """Return the preconditioned `vectors`."""
         return vectors
 
-    def line_search(self, wanted: np.ndarray | None = None) -> np.ndarray:
+    def line_search(self, wanted: np.ndarray | None = None, rtol: float = 0.0) -> np.ndarray:
         """Return the steps that minimise the objective along ``p``, for the `wanted` signals.
 
         The slope is piecewise linear and decreasing, so Newton's method ends exactly, at the
-        first step that stays on its piece. A bracket keeps it from cycling between pieces.
+        first step that stays on its piece. A bracket keeps it from cycling between pieces. A
+        correction within `rtol` of the step is taken unchecked.
         """
         steps = ratio(self.slope, self.curvature)
         if not self.data.piecewise:
@@ -198,6 +199,9 @@ class LineEngine(Engine):
             inside = (low < newton) & (newton < high)
             steps = np.where(searching, np.where(inside, newton, (low + high) / 2), steps)
             previous = np.where(inside, curvature, np.nan)
+            searching &= ~inside | (np.abs(correction) > rtol * steps)
+            if not searching.any():
+                break
         return np.maximum(steps, 0)
 
     def _note_preconditioner(self, squared_length: np.ndarray) -> None:

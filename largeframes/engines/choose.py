@@ -9,9 +9,11 @@ import numpy as np
 from largeframes import checks, memory
 from largeframes.engines.base import LineEngine
 from largeframes.engines.boxed import BoxedEngine
+from largeframes.engines.completion import can_complete
 from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
+from largeframes.engines.mixed import SMALLEST_MIXED
 from largeframes.engines.saddle import SaddleEngine
 from largeframes.engines.split import SplitTerm
 from largeframes.engines.terms import NormalTerm, Term
@@ -41,6 +43,7 @@ class _Task(NamedTuple):
     saturated: bool
     weighted: bool
     penalties: Penalties
+    fused: type[FusedEngine] = FusedEngine
 
 
 class _Choice(NamedTuple):
@@ -49,9 +52,15 @@ class _Choice(NamedTuple):
     build: Callable[[Problem], LineEngine]
 
 
-def build_engine(problem: Problem, keeps_residual: bool) -> LineEngine:
-    """Return an engine at ``y = 0``; `keeps_residual` asks for an accurate ``‖r‖`` at each step."""
-    choice = _choose(_task(problem, keeps_residual))
+def build_engine(
+    problem: Problem, keeps_residual: bool, fused: type[FusedEngine] = FusedEngine
+) -> LineEngine:
+    """Return an engine at ``y = 0``.
+
+    `keeps_residual` asks for an accurate ``‖r‖`` at each step, and `fused` is the class to use
+    if the frame is one DCT.
+    """
+    choice = _choose(_task(problem, keeps_residual)._replace(fused=fused))
     engine = choice.build(problem)
     engine.path, engine.tolerance = choice.path, problem.frame.form.tolerance
     engine.penalties = problem.penalties
@@ -63,6 +72,22 @@ def build_engine(problem: Problem, keeps_residual: bool) -> LineEngine:
 def is_fused(problem: Problem) -> bool:
     """Return whether `build_engine` would choose the fused engine."""
     return _choose(_task(problem, keeps_residual=False)).path == "fused"
+
+
+def can_mix_precisions(problem: Problem) -> bool:
+    """Return whether a `MixedEngine` can hold a problem, and would be the faster."""
+    (n, d), data = problem.frame.shape, problem.data
+    if n < SMALLEST_MIXED or not is_fused(problem) or data.targets.dtype != np.float64:
+        return False
+    # Nothing would take the round-off out of a null space again.
+    return problem.regularizer is not None or bool(data.exact.min() >= d)
+
+
+def has_few_erasures(problem: Problem) -> bool:
+    """Return whether a `CompletionEngine` can hold a problem, and would be the faster."""
+    task = _task(problem, keeps_residual=False)
+    system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
+    return isinstance(system, CosineSystem) and can_complete(system, problem.data)
 
 
 def _task(problem: Problem, keeps_residual: bool) -> _Task:
@@ -138,7 +163,7 @@ def _choose(task: _Task) -> _Choice:
         return _Choice(
             "fused",
             _fused_bytes(task, system),
-            lambda problem: FusedEngine(system, problem.data, task.keeps_residual),
+            lambda problem: task.fused(system, problem.data, task.keeps_residual),
         )
     (n, d), item = task.frame.shape, task.dtype.itemsize
     # Our own arrays, and one result of the operator in each direction.

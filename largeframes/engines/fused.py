@@ -8,10 +8,12 @@ import numpy as np
 from largeframes import checks
 from largeframes.engines.base import LineEngine
 from largeframes.engines.cosine_system import CosineSystem, idle_misfit, in_cosine_order, unit
+from largeframes.forms.cosine import Cosine
 from largeframes.kernels.passes import (
     GATHER,
     LOAD,
     MASK,
+    OF_SIGNAL,
     PIECE,
     PULL,
     PUSH,
@@ -27,7 +29,7 @@ from largeframes.kernels.passes import (
 )
 from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.shrinkage import Progress
-from largeframes.kernels.tiled_dct import Runner
+from largeframes.kernels.tiled_dct import Runner, TiledDCT
 from largeframes.kernels.transforms.layout import Layout, to_tiles
 from largeframes.model.measurements import Measurements
 from largeframes.model.penalties import Penalties
@@ -45,21 +47,28 @@ class FusedEngine(LineEngine):
     def __init__(self, system: CosineSystem, data: Measurements, keeps_residual: bool) -> None:
         super().__init__(data)
         self.keeps_residual = keeps_residual
-        self._dct = system.cosine.tiled(self.dtype)
-        self._runner = Runner(self._dct)
         self._parts = data.targets.shape[1] // system.outer.shape[0]
         self._idle_misfit = idle_misfit(data, system.outer)
         moved = in_cosine_order(data, system.outer)
         self._targets, self._weigh = moved.targets, WEIGH * (moved.weights is not None)
+        self._dct = self._transform(system.cosine, moved)
+        self._runner = Runner(self._dct.plan)
         self._read_diagonals(system)
-        self.signal = np.zeros((self.batch, self._parts * system.cosine.shape[1]), self.dtype)
-        self._gradient = np.zeros(self.signal.shape, self.dtype)
+        self.signal = np.zeros((self.batch, self._parts * len(self._dct.order.offsets)), self.dtype)
+        self._gradient = self._room = np.zeros(self.signal.shape, self.dtype)
         self._vectors = list(map(self._allocate, *map(self._halves, (self.signal, self._gradient))))
-        self._attach("kinds", self._tiled(self._interleaved(moved.kinds)))
-        if moved.half_steps is not None:
-            self._attach("widths", self._tiled(self._interleaved(moved.half_steps)))
-        if moved.weights is not None:  # one row may serve all signals, and serves both parts
-            rows = [row for row in self._tiled(moved.weights) for _ in range(self._parts)]
+        self._attach_damage(moved)
+
+    def _transform(self, cosine: Cosine, data: Measurements) -> TiledDCT:
+        """Return the transform that the steps apply."""
+        return cosine.tiled(self.dtype)
+
+    def _attach_damage(self, data: Measurements) -> None:
+        self._attach("kinds", self._tiled(self._interleaved(data.kinds)))
+        if data.half_steps is not None:
+            self._attach("widths", self._tiled(self._interleaved(data.half_steps)))
+        if data.weights is not None:  # one row may serve all signals, and serves both parts
+            rows = [row for row in self._tiled(data.weights) for _ in range(self._parts)]
             self._attach("weights", cycle(rows))
 
     def _attach(self, name: str, rows: Iterable[np.ndarray]) -> None:
@@ -113,7 +122,7 @@ class FusedEngine(LineEngine):
 
     def refresh(self, at_zero: bool = False) -> None:
         if not at_zero:
-            self._scatter(self.zeros, self.signal)
+            self._scatter(self.zeros + 1, OF_SIGNAL)
             self._on_coefficients(PULL | STORE)
         scales = self.data.scales.repeat(self._parts)
         for vectors, targets, scale in zip(
@@ -169,7 +178,10 @@ class FusedEngine(LineEngine):
 
     def normal(self, vectors: np.ndarray) -> np.ndarray:
         # With a step of -1, the recurrence adds the image of the direction to a zero gradient.
-        self._scatter(self.zeros, vectors)
+        self._gradient[:], diagonals = vectors, self._diagonals
+        plain = diagonals and diagonals._replace(inverse=np.ones(PIECE, self.dtype))
+        self.applications += 1
+        self._run(self._dct.signal_side, SCATTER | PUSH, self.zeros, plain)
         self._on_coefficients(PULL | MASK | PUSH)
         self._gradient[:] = 0
         self._gather(self.zeros - 1, RECUR)
@@ -182,16 +194,22 @@ class FusedEngine(LineEngine):
         return (halves * np.resize(self._diagonals.inverse, halves.shape[1])).reshape(vectors.shape)
 
     def set_signals(self, signals: np.ndarray) -> None:
+        self._sort(self._dct, signals, self.signal)
+
+    def _sort(self, dct: TiledDCT, signals: np.ndarray, result: np.ndarray) -> None:
         scales = self.data.scales.repeat(self._parts)
         natural = self._interleaved(self._turned(signals, self._phases))
-        for source, tiled, scale in zip(natural, self._halves(self.signal), scales, strict=True):
-            self._dct.order.sort(source, tiled, scale)
+        for source, tiled, scale in zip(natural, self._halves(result), scales, strict=True):
+            dct.order.sort(source, tiled, scale)
 
     def signals(self, last: bool = False) -> np.ndarray:
-        result = self._gradient if last else np.empty_like(self.signal)
+        return self._unsorted(self._dct, self._room if last else np.empty_like(self.signal))
+
+    def _unsorted(self, dct: TiledDCT, result: np.ndarray) -> np.ndarray:
+        """Write the answer into `result`, in the caller's order and units."""
         scales, natural = self.data.scales.repeat(self._parts), self._interleaved(result)
         for target, tiled, scale in zip(natural, self._halves(self.answer), scales, strict=True):
-            self._dct.order.unsort(tiled, target, 1 / scale)
+            dct.order.unsort(tiled, target, 1 / scale)
         return self._turned(result, None if self._phases is None else self._phases.conj())
 
     def _turned(self, signals: np.ndarray, phases: np.ndarray | None) -> np.ndarray:
@@ -207,42 +225,38 @@ class FusedEngine(LineEngine):
         self._gather(steps)
         self.objective = self.misfit + self._penalty
 
-    def _scatter(self, momenta: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
-        """Update the direction, or set it to `sources`, and begin ``T p``.
+    def _scatter(self, momenta: np.ndarray, of_signal: int = 0) -> np.ndarray:
+        """Update the direction and begin ``T p``, or else ``T y`` times the `momenta`.
 
         Return ``<p, g>``, ``‖R p‖²`` and ``<R p, R y>``.
         """
         self.applications += 1
-        states, diagonals = self._vectors, self._diagonals
-        if sources is not None:
-            pairs = zip(states, self._halves(sources), strict=True)
-            states = [state._replace(gradient=row) for state, row in pairs]
-            diagonals = diagonals and diagonals._replace(inverse=np.ones(PIECE, self.dtype))
-        return self._run(self._dct.signal_side, SCATTER | PUSH, momenta, states, diagonals)[:3]
+        actions = SCATTER | of_signal | PUSH
+        return self._run(self._dct.signal_side, actions, momenta, self._diagonals)[:3]
 
     def _gather(self, steps: np.ndarray, recur: int = 0) -> None:
         self.applications += 1
         side, actions = self._dct.signal_side, PULL | GATHER | recur
-        sums = self._run(side, actions, steps, self._vectors, self._diagonals)
+        sums = self._run(side, actions, steps, self._diagonals)
         self.squared_gradient, self.overlap, self.descent, length, self._penalty = sums[:5]
         if self.preconditioned:
             self._note_preconditioner(length)
 
     def _on_coefficients(self, actions: int, steps: np.ndarray | None = None) -> np.ndarray:
         steps = self.zeros if steps is None else steps
-        return self._run(self._dct.coefficient_side, actions | self._weigh, steps, self._vectors)
+        return self._run(self._dct.coefficient_side, actions | self._weigh, steps)
 
     def _run(
         self,
         side: Layout,
         actions: int,
         factors: np.ndarray,
-        states: list[Vectors],
         diagonals: Diagonals | None = None,
+        states: list[Vectors] | None = None,
     ) -> np.ndarray:
         """Run one pass for each real signal, and return its sums, each with one entry a signal."""
         sums = np.zeros((self.batch, SUMS))
-        for row, state in enumerate(states):
+        for row, state in enumerate(states or self._vectors):
             signal = row // self._parts
             sums[signal] += self._runner.run(side, actions, state, factors[signal], diagonals)
         return sums.T

@@ -15,7 +15,7 @@ from largeframes.forms.pointwise import Places, Selection, at, listed, pick
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.tiled_dct import TiledDCT
-from largeframes.kernels.transforms.plan import SMALLEST_TILED, tiled_axes
+from largeframes.kernels.transforms.plan import SMALLEST_TILED, fewest_lanes, make_plan, tiled_axes
 
 #: From this size, one transform alone repays moving its values into the tiles and out again.
 _SMALLEST_ALONE = 1 << 16
@@ -30,14 +30,15 @@ class Cosine(Form):
         self.shape = size, size if support is None else len(support)
         self.obstacle = _obstacle(grid)
         self.has_fast_normal = len(grid) == 1 and size >= SMALLEST_TILED and is_awkward(size)
-        self._tiled: dict[np.dtype, TiledDCT] = {}
+        self._tiled: dict[tuple[np.dtype, int], TiledDCT] = {}
 
     @property
     def H(self) -> Form:
         inverse = Cosine(self.grid, 5 - self.kind)
         if self.support is None:
             return inverse
-        return product(Selection(self.shape[::-1], columns=self.support, distinct=True), inverse)
+        columns = self.support.astype(np.int64, copy=False)
+        return product(Selection(self.shape[::-1], columns=columns, distinct=True), inverse)
 
     def merged(self, inner: Form) -> list[Form] | None:
         """Take a selection that gives each signal entry its own place into the support."""
@@ -63,12 +64,13 @@ class Cosine(Form):
             np.broadcast_to(weights, size), self.kind, listed(self.support, size)
         )
 
-    def tiled(self, real: np.dtype) -> TiledDCT:
+    def tiled(self, real: np.dtype, lanes: int | None = None) -> TiledDCT:
         """Return the transform on tiles, if there is no `obstacle`."""
-        if real not in self._tiled:
+        key = real, lanes or fewest_lanes(real)
+        if key not in self._tiled:
             support = listed(self.support, self.shape[0])
-            self._tiled[real] = TiledDCT(self.grid, self.kind, support, real)
-        return self._tiled[real]
+            self._tiled[key] = TiledDCT(make_plan(self.grid, *key), self.kind, support)
+        return self._tiled[key]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         if self._pays_alone:

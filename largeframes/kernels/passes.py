@@ -4,6 +4,9 @@
 coefficients' side, and `GATHER`. With saturation the step is not known until the whole of
 ``T p`` is, so the middle pass splits into ``PULL | TRY_STEP`` and ``UPDATE | PUSH``.
 Each tile writes its own sums, which keeps totals independent of the number of threads.
+
+numba drops a branch on whether an argument is None, so a plain solve compiles neither the
+diagonals nor the proximal step.
 """
 
 from typing import NamedTuple
@@ -13,14 +16,14 @@ import numpy as np
 from largeframes.kernels import shrinkage, spans
 from largeframes.kernels.runtime.claims import begin, claim, finish
 from largeframes.kernels.runtime.jit import helper, kernel, reduction
-from largeframes.kernels.runtime.simd import prefetch
-from largeframes.kernels.transforms.dct import Tables, transform_columns, transform_rows
+from largeframes.kernels.shrinkage import Shrinkage
+from largeframes.kernels.transforms.dct import Tables, transform_tile
 from largeframes.kernels.transforms.lines import Lines
 
 # What a pass does to each tile, in this order.
 PULL = 1  #: finish the transform that the other side began in the work array
 LOAD = 2  #: take the tile from `change` instead
-SCATTER = 4  #: update the direction, and spread it over a tile of zeros
+SCATTER = 4  #: update the direction, and spread it over the loaded tile, or over zeros
 GATHER = 8  #: collect the new gradient, and move the signal
 MASK = 16
 UPDATE = 32
@@ -31,6 +34,7 @@ PUSH = 256  #: begin the transform towards the other side
 # What changes those actions.
 RECUR = 512  #: what `GATHER` collects is ``S p``, by which the gradient changes
 WEIGH = 1024  #: multiply by the weights after `PULL` and before `PUSH`
+OF_SIGNAL = 2048  #: `SCATTER` spreads a multiple of the signal, or `GATHER` sets it, and no more
 
 #: How many sums a tile can give: three about the direction, and then a proximal step's.
 SUMS = 3 + shrinkage.PROGRESS
@@ -57,7 +61,7 @@ class Vectors(NamedTuple):
 
 
 class Diagonals(NamedTuple):
-    """Factors on the signal's side, all empty if there are none.
+    """Factors on the signal's side.
 
     Each has one entry per signal value, or is a constant that is repeated `PIECE` times.
     """
@@ -68,21 +72,9 @@ class Diagonals(NamedTuple):
 
 
 @reduction
-def _prefetch_vectors(vectors: Vectors, start: int, i: int, signal: bool) -> None:
-    """Keep the next pieces coming from memory while a loop works within the cache."""
-    if i % 8 == 0:
-        ahead = start + i + 2 * PIECE
-        prefetch(vectors.gradient, ahead)
-        prefetch(vectors.direction, ahead)
-        prefetch(vectors.offsets, ahead)
-        if signal:
-            prefetch(vectors.signal, ahead)
-
-
-@reduction
-def _piece(diagonals: Diagonals, vectors: Vectors, start: int) -> Diagonals:
+def _piece(fields: tuple, start: int, size: int) -> Diagonals:
     """Return the diagonals from `start` on."""
-    (gains, penalty, inverse), size = diagonals, len(vectors.signal)
+    gains, penalty, inverse = fields
     return Diagonals(
         gains[shrinkage.span_start(gains, start, size) :],
         penalty[shrinkage.span_start(penalty, start, size) :],
@@ -91,35 +83,52 @@ def _piece(diagonals: Diagonals, vectors: Vectors, start: int) -> Diagonals:
 
 
 @reduction
+def _scatter_signal(
+    vectors: Vectors, diagonals: tuple | None, index: int, tile: np.ndarray, factor: float
+) -> None:
+    end = vectors.starts[index + 1]
+    for start in range(vectors.starts[index], end, PIECE):
+        signal, offsets = vectors.signal[start:end], vectors.offsets[start:end]
+        if diagonals is not None:
+            gains = _piece(diagonals, start, len(vectors.signal)).gains
+        for i in range(min(PIECE, end - start)):
+            tile[offsets[i]] = factor * (signal[i] if diagonals is None else gains[i] * signal[i])
+
+
+@helper
+def _gather_signal(signal: np.ndarray, offsets: np.ndarray, tile: np.ndarray) -> None:
+    for i in range(len(offsets)):
+        signal[i] = tile[offsets[i]]
+
+
+@reduction
 def _scatter(
     vectors: Vectors,
-    diagonals: Diagonals,
+    diagonals: tuple | None,
+    prox: tuple | None,
     index: int,
     tile: np.ndarray,
     scaled: np.ndarray,
     momentum: float,
-    prox: shrinkage.Shrinkage,
-    prox_factors: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Update and spread the direction, and sum ``<p, g>``, ``‖R p‖²`` and ``<R p, R y>``."""
-    for i in range(len(tile)):
-        tile[i] = 0
     slope, bend, pull, end = 0.0, 0.0, 0.0, vectors.starts[index + 1]
-    plain = len(diagonals.gains) == 0
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
         signal, gradient = vectors.signal[own], vectors.gradient[own]
         direction, offsets = vectors.direction[own], vectors.offsets[own]
-        if len(prox_factors):
-            state = signal, gradient, direction, vectors.point[own]
-            shrinkage.aim(*state, prox, start, len(vectors.signal), prox_factors, sums[3:])
-            slope += spans.dot(direction, gradient) if plain else 0.0
-        elif plain:
-            slope += spans.update_direction(direction, gradient, momentum)
-        if not plain:
-            gains, penalty, inverse = _piece(diagonals, vectors, start)
-            if not len(prox_factors):
+        if prox is not None:
+            state, limits = (signal, gradient, direction, vectors.point[own]), Shrinkage(*prox[0])
+            shrinkage.aim(*state, limits, start, len(vectors.signal), prox[1], sums[3:])
+        if diagonals is None:
+            if prox is None:
+                slope += spans.update_direction(direction, gradient, momentum)
+            else:
+                slope += spans.dot(direction, gradient)
+        else:
+            gains, penalty, inverse = _piece(diagonals, start, len(vectors.signal))
+            if prox is None:
                 for i in range(len(offsets)):
                     scaled[i] = inverse[i] * gradient[i]
                 spans.update_direction(direction, scaled, momentum)
@@ -129,17 +138,15 @@ def _scatter(
                 bend += penalty[i] * value * value
                 pull += penalty[i] * value * signal[i]
                 scaled[i] = gains[i] * value
-        values = direction if plain else scaled
         for i in range(len(offsets)):
-            tile[offsets[i]] = values[i]
-            _prefetch_vectors(vectors, start, i, not plain or len(prox_factors) > 0)
+            tile[offsets[i]] = direction[i] if diagonals is None else scaled[i]
     sums[0], sums[1], sums[2] = slope, bend, pull
 
 
 @reduction
 def _gather(
     vectors: Vectors,
-    diagonals: Diagonals,
+    diagonals: tuple | None,
     index: int,
     tile: np.ndarray,
     found: np.ndarray,
@@ -152,36 +159,35 @@ def _gather(
     The sums are ``‖g‖²``, ``<g, z>`` with the old ``z`` and the new, ``‖z‖²`` and ``‖R y‖²``.
     """
     squares = overlap = descent = length = energy = 0.0
-    plain, end = len(diagonals.gains) == 0, vectors.starts[index + 1]
+    end = vectors.starts[index + 1]
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
         gradient, offsets = vectors.gradient[own], vectors.offsets[own]
         signal, direction = vectors.signal[own], vectors.direction[own]
         for i in range(len(offsets)):  # a loop of its own, so that the next ones vectorise
             found[i] = tile[offsets[i]]
-            _prefetch_vectors(vectors, start, i, True)
         spans.move(signal, direction, step)
-        if plain:
+        if diagonals is None:
             for i in range(len(offsets)):
                 old = np.float64(gradient[i])
                 new = old - step * found[i] if recur else np.float64(found[i])
                 gradient[i] = new
                 squares += new * new
                 overlap += new * old
-            continue
-        gains, penalty, inverse = _piece(diagonals, vectors, start)
-        for i in range(len(offsets)):
-            old, value = np.float64(gradient[i]), np.float64(signal[i])
-            image = np.float64(gains[i]) * found[i]
-            changed = old - step * (image + penalty[i] * np.float64(direction[i]))
-            new = changed if recur else image - penalty[i] * value
-            gradient[i] = new
-            squares += new * new
-            overlap += new * inverse[i] * old
-            descent += new * inverse[i] * new
-            length += (new * inverse[i]) ** 2
-            energy += penalty[i] * value * value
-    sums[0], sums[1], sums[2] = squares, overlap, squares if plain else descent
+        else:
+            gains, penalty, inverse = _piece(diagonals, start, len(vectors.signal))
+            for i in range(len(offsets)):
+                old, value = np.float64(gradient[i]), np.float64(signal[i])
+                image = np.float64(gains[i]) * found[i]
+                changed = old - step * (image + penalty[i] * np.float64(direction[i]))
+                new = changed if recur else image - penalty[i] * value
+                gradient[i] = new
+                squares += new * new
+                overlap += new * inverse[i] * old
+                descent += new * inverse[i] * new
+                length += (new * inverse[i]) ** 2
+                energy += penalty[i] * value * value
+    sums[0], sums[1], sums[2] = squares, overlap, squares if diagonals is None else descent
     sums[3], sums[4] = length, energy
 
 
@@ -199,6 +205,8 @@ def run_pass(
     in_rows: bool,
     tile_size: int,
     fields: tuple,
+    diagonals: tuple | None,
+    prox: tuple | None,
     factor: float,
     sums: np.ndarray,
     claims: np.ndarray,
@@ -207,14 +215,13 @@ def run_pass(
 ) -> None:
     """Do `actions` to some row or column tiles. `factor` is the momentum or the step.
 
-    `fields` holds those of the lines, the other tables, the vectors, the diagonals and the
-    shrinkage, and then the factors of a proximal step if this is one. numba takes longer to
-    recognise a named tuple than to run a small pass.
+    `fields` holds those of the lines, the other tables and the vectors; `prox` has those of the
+    shrinkage, and the step's factors. numba takes longer to recognise a named tuple than to run
+    a small pass.
     """
     begin(previous_claims)
     tables = Tables(Lines(*fields[0]), *fields[1])
-    vectors, diagonals = Vectors(*fields[2]), Diagonals(*fields[3])
-    prox, piece, done = shrinkage.Shrinkage(*fields[4]), scratch[-PIECE:], 0
+    vectors, piece, done = Vectors(*fields[2]), scratch[-PIECE:], np.int64(0)
     for turn in range(len(sums)):
         index = claim(claims, first, last, turn)
         if index < 0:
@@ -222,17 +229,23 @@ def run_pass(
         done += 1
         own = slice(index * tile_size, (index + 1) * tile_size)
         tile = vectors.work[own] if in_rows else scratch[:tile_size]
-        if actions & PULL and in_rows:
-            transform_rows(tables, index, vectors.work, scratch, np.bool_(False))
-        elif actions & PULL:
-            transform_columns(tables, index, scratch, vectors.work, np.bool_(True))
+        if actions & PULL:
+            transform_tile(tables, in_rows, index, vectors.work, scratch, np.bool_(False))
         if actions & PULL and actions & WEIGH:
             spans.multiply(tile, vectors.weights[own])
         if actions & LOAD and not in_rows:
             _copy(tile, vectors.change[own])
-        if actions & SCATTER:
-            _scatter(vectors, diagonals, index, tile, piece, factor, prox, fields[5], sums[index])
-        if actions & GATHER:
+        if actions & SCATTER and not actions & LOAD:
+            for i in range(len(tile)):
+                tile[i] = 0
+        if actions & SCATTER and actions & OF_SIGNAL:
+            _scatter_signal(vectors, diagonals, index, tile, factor)
+        elif actions & SCATTER:
+            _scatter(vectors, diagonals, prox, index, tile, piece, factor, sums[index])
+        if actions & GATHER and actions & OF_SIGNAL:
+            entries = slice(vectors.starts[index], vectors.starts[index + 1])
+            _gather_signal(vectors.signal[entries], vectors.offsets[entries], tile)
+        elif actions & GATHER:
             recur = actions & RECUR != 0
             _gather(vectors, diagonals, index, tile, piece, factor, recur, sums[index])
         if actions & MASK:
@@ -250,8 +263,6 @@ def run_pass(
             )
         if actions & PUSH and actions & WEIGH:
             spans.multiply(tile, vectors.weights[own])
-        if actions & PUSH and in_rows:
-            transform_rows(tables, index, vectors.work, scratch, np.bool_(True))
-        elif actions & PUSH:
-            transform_columns(tables, index, scratch, vectors.work, np.bool_(False))
+        if actions & PUSH:
+            transform_tile(tables, in_rows, index, vectors.work, scratch, np.bool_(True))
     finish(claims, done, first == 0)

@@ -5,6 +5,7 @@ import numpy as np
 from largeframes.kernels.passes import (
     GATHER,
     LOAD,
+    OF_SIGNAL,
     PIECE,
     PULL,
     PUSH,
@@ -18,63 +19,75 @@ from largeframes.kernels.passes import (
 from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.shrinkage import Shrinkage
+from largeframes.kernels.spans import EXACT
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
-from largeframes.kernels.transforms.plan import make_plan
-
-_NO_FACTORS = np.empty(0)
+from largeframes.kernels.transforms.plan import Plan
 
 
 class TiledDCT:
     """The tables of one frame in one precision. It holds no workspace, so threads can share it."""
 
-    def __init__(
-        self, grid: tuple[int, ...], kind: int, support: np.ndarray, dtype: np.dtype
-    ) -> None:
-        self.plan, self.dtype = make_plan(grid, dtype), dtype
+    def __init__(self, plan: Plan, kind: int, support: np.ndarray) -> None:
+        self.plan, self.kind, self.dtype = plan, kind, plan.tables.fine.dtype
         sides = (self.plan.samples, self.plan.spectrum)
         self.signal_side, self.coefficient_side = sides if kind == 2 else sides[::-1]
-        self.order = SortedSupport(self.signal_side, support, dtype)
+        self.order = SortedSupport(self.signal_side, support, self.dtype)
         self.slots = self.coefficient_side.tiles * self.coefficient_side.tile_size
 
-    def vectors(self, signal: np.ndarray, zeroed: bool = False) -> Vectors:
+    def vectors(self, signal: np.ndarray) -> Vectors:
         """Return the least state that a transform needs: `signal` stands for all its vectors."""
         spectrum = self.plan.spectrum
         # Zeroing would be serial work; a pass writes or masks each value before it is used.
-        work = aligned(
-            spectrum.tiles * spectrum.tile_size, self.dtype, np.zeros if zeroed else np.empty
-        )
+        work = aligned(spectrum.tiles * spectrum.tile_size, self.dtype, np.empty)
         change = work if self.coefficient_side is spectrum else aligned(self.slots, self.dtype)
         order, kinds = (self.order.starts, self.order.offsets), np.empty(0, np.uint8)
         return Vectors(
             signal, signal, signal, *order, work, change, change, kinds, *[signal[:0]] * 3
         )
 
+    def load(self, coefficients: np.ndarray, tiles: np.ndarray, scale: float = 1) -> None:
+        """Fill the coefficients' tiles, with zeros where they hold none."""
+        padded, tables = tiles.reshape(self.coefficient_side.tiles, -1), self.plan.tables
+        padded[0] = padded[-1] = 0
+        to_tiles(self.coefficient_side, coefficients, tiles, scale)
+        if self.coefficient_side is self.plan.spectrum:
+            padded[:, tables.columns * tables.lines.cell_size :] = 0
+
+    def outside_support(self) -> np.ndarray:
+        """Return kinds for the signal's side: `EXACT` wherever it holds no value of the signal."""
+        side = self.signal_side
+        kinds = aligned(side.tiles * side.tile_size, np.uint8)
+        if side is self.plan.samples:  # whose padding stays zero by itself
+            kinds.fill(EXACT)
+        else:
+            to_tiles(side, np.full(len(side.inner) * len(side.outer), EXACT, np.uint8), kinds)
+        self.order.clear(kinds)
+        return kinds
+
     def forward(self, signal: np.ndarray, coefficients: np.ndarray) -> None:
         """Write ``T x``, with both in the caller's order."""
-        vectors, runner = self.vectors(np.empty_like(signal)), Runner(self)
-        self.order.sort(signal, vectors.gradient, 1.0)
-        runner.run(self.signal_side, SCATTER | PUSH, vectors)
+        vectors, runner = self.vectors(np.empty_like(signal)), Runner(self.plan)
+        self.order.sort(signal, vectors.signal, 1.0)
+        runner.run(self.signal_side, SCATTER | OF_SIGNAL | PUSH, vectors, 1.0)
         runner.run(self.coefficient_side, PULL | STORE, vectors)
         from_tiles(self.coefficient_side, vectors.change, coefficients)
 
     def adjoint(self, coefficients: np.ndarray, signal: np.ndarray) -> None:
         """Write ``T* c``, with both in the caller's order."""
-        vectors, runner = self.vectors(np.empty_like(signal), zeroed=True), Runner(self)
-        to_tiles(self.coefficient_side, coefficients, vectors.change)
+        vectors, runner = self.vectors(np.empty_like(signal)), Runner(self.plan)
+        self.load(coefficients, vectors.change)
         runner.run(self.coefficient_side, LOAD | PUSH, vectors)
-        runner.run(self.signal_side, PULL | GATHER, vectors)
-        self.order.unsort(vectors.gradient, signal, 1.0)
+        runner.run(self.signal_side, PULL | GATHER | OF_SIGNAL, vectors)
+        self.order.unsort(vectors.signal, signal, 1.0)
 
 
 class Runner:
     """Runs the passes of one caller."""
 
-    def __init__(self, dct: TiledDCT) -> None:
-        self._plan = plan = dct.plan
-        size = len(plan.samples.inner) * len(plan.samples.outer)
-        self._relay = Relay(size, plan.scratch_size + PIECE, dct.dtype)
+    def __init__(self, plan: Plan) -> None:
+        self._plan, size = plan, len(plan.samples.inner) * len(plan.samples.outer)
+        self._relay = Relay(size, plan.scratch_size + PIECE, plan.tables.fine.dtype)
         self._tables = tuple(plan.tables.lines), plan.tables[1:]
-        self._none = Diagonals(*[np.empty(0, dct.dtype)] * len(Diagonals._fields))
 
     def run(
         self,
@@ -87,10 +100,9 @@ class Runner:
     ) -> np.ndarray:
         """Run one pass, and return its sums. `factor` is the momentum or the step."""
         sums = np.zeros((side.tiles, SUMS))
-        fields: tuple = (*self._tables, tuple(vectors), tuple(diagonals or self._none))
-        fields += (tuple(self._none), _NO_FACTORS) if prox is None else (tuple(prox[0]), prox[1])
-        in_rows = side is self._plan.spectrum
+        fields, in_rows = (*self._tables, tuple(vectors)), side is self._plan.spectrum
+        extras = diagonals and tuple(diagonals), prox and (tuple(prox[0]), prox[1])
         self._relay.run(
-            run_pass, side.tiles, actions, in_rows, side.tile_size, fields, factor, sums
+            run_pass, side.tiles, actions, in_rows, side.tile_size, fields, *extras, factor, sums
         )
         return np.add.reduce(sums)

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable
 
-from largeframes.engines.choose import is_fused
+from largeframes.engines.choose import can_mix_precisions, has_few_erasures, is_fused
 from largeframes.methods.base import Method
 from largeframes.methods.conjugate_gradients import ConjugateGradients
 from largeframes.methods.fista import Fista
 from largeframes.methods.fixed_steps import Chebyshev, Classical
 from largeframes.methods.greedy import Greedy, GreedyEuclidean
+from largeframes.methods.mixed import Completion, MixedPrecision
 from largeframes.methods.primal_dual import PrimalDual
 from largeframes.methods.projected_cg import ProjectedConjugateGradients
+from largeframes.model.options import Options
 from largeframes.model.problem import Problem
 
 _METHODS: tuple[type[Method], ...] = (
@@ -31,7 +33,7 @@ def choose_method(
     relaxed: bool = False,
     smooth: bool = True,
 ) -> type[Method]:
-    """Return the method called `name`. Unless the problem is `smooth`, `for_penalties` refines it.
+    """Return the method called `name`. `automatic_method` has the last word on "auto".
 
     Quantised data count as `saturated`.
     """
@@ -64,12 +66,17 @@ def choose_method(
     return method
 
 
-def for_penalties(method: type[Method], problem: Problem) -> type[Method]:
-    """Return `method`, or the one that suits these penalties better."""
+def automatic_method(problem: Problem, options: Options) -> type[Method]:
+    """Return what "auto" stands for, now that the data has been read."""
     penalties, is_complex = problem.penalties, problem.frame.domain.parts == 2
+    if penalties.is_smooth:
+        # Only a run to a tolerance ends on a fresh gradient, and a rough misfit cannot meet noise.
+        if options.rtol == 0 or options.noise is not None or not can_mix_precisions(problem):
+            return ConjugateGradients
+        return Completion if has_few_erasures(problem) else MixedPrecision
     if penalties.is_only_a_box and not is_fused(problem):  # the fused passes hold FISTA's steps
         return ProjectedConjugateGradients
-    return method if penalties.is_smooth or penalties.has_one_prox(is_complex) else PrimalDual
+    return Fista if penalties.has_one_prox(is_complex) else PrimalDual
 
 
 def _names(methods: Iterable[type[Method]]) -> str:

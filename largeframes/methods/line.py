@@ -152,13 +152,14 @@ class LineMethod(Method):
 
     def _observed_lower(self, moves: History, signal: int) -> tuple[float, bool]:
         """Return the lower bound that a signal's moves suggest, and whether to rely on it."""
-        ritz, count = self._final_ritz(moves), len(moves.steps)
+        ritz, count = self._final_ritz(moves, signal), len(moves.steps)
         reliable = self.optimality[signal] <= EXPLORED**2 * self._first_optimality[signal]
         if not reliable and count >= 4:
-            reliable = self._final_ritz(moves.select(slice((count + 1) // 2))) <= _SETTLED * ritz
+            early = moves.select(slice((count + 1) // 2))
+            reliable = self._final_ritz(early, signal) <= _SETTLED * ritz
         return ritz / self._preconditioner_norm(signal), bool(reliable) and 0 < ritz < math.inf
 
-    def _final_ritz(self, moves: History) -> float:
+    def _final_ritz(self, moves: History, signal: int) -> float:
         if len(moves.steps) == 0:
             return math.inf
         if self.engine.data.piecewise:  # early steps saw saturated vectors, so another operator

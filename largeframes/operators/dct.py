@@ -8,8 +8,12 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from largeframes import checks, memory
 from largeframes.forms.cosine import Cosine
+from largeframes.kernels.transforms.plan import tiled_axes
 from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import shape_of
+
+#: From this size a frame is applied on tiles alone. NumPy would widen narrow indices each time.
+_LARGE = 1 << 17
 
 
 class DCTFrame(FormOperator):
@@ -66,6 +70,8 @@ class DCTFrame(FormOperator):
 
     @property
     def support(self) -> np.ndarray:
+        if self._support.dtype != np.int64:
+            self._support = self._support.astype(np.int64)
         return checks.read_only(self._support)
 
     @classmethod
@@ -103,11 +109,16 @@ class DCTFrame(FormOperator):
 
 
 def _support_indices(support: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = checks.numeric_array("support", support)
+    """Return a copy of the indices, which for a large frame takes half the room if it can."""
+    array, size = checks.numeric_array("support", support), math.prod(shape)
+    dtype: type = np.int32 if _LARGE <= size < 2**31 and tiled_axes(shape) else np.int64
+    indices: np.ndarray
     if array.dtype == bool:
-        indices = np.flatnonzero(checks.flat_mask("support", array, shape))
+        indices = np.flatnonzero(checks.flat_mask("support", array, shape)).astype(
+            dtype, copy=False
+        )
     else:
-        indices = checks.flat_indices("support", array, math.prod(shape))
+        indices = checks.flat_indices("support", array, size, dtype)
         if not (indices[1:] > indices[:-1]).all():
             ordered = np.sort(indices)
             if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:

@@ -7,6 +7,10 @@ from typing import Any
 
 import numba
 
+from largeframes.kernels.runtime import notice
+
+notice.install()
+
 #: Under NUMBA_DISABLE_JIT the plain loops run as Python, but codelets cannot run at all.
 ENABLED = not numba.config.DISABLE_JIT
 DISABLED = "NUMBA_DISABLE_JIT is set"
@@ -34,6 +38,15 @@ _DIGEST = _source_digest()
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only other compiled functions call, with strict arithmetic."""
     return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a thin helper as a part of each caller.
+
+    numba optimises every helper together with all that it calls, so each layer around a large one
+    would cost as much time as the large one itself.
+    """
+    return numba.njit(function, no_cpython_wrapper=True, inline="always", **_OPTIONS)
 
 
 def reduction(function: Callable[..., Any]) -> Callable[..., Any]:

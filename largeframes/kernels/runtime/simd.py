@@ -1,17 +1,20 @@
 """Vector arithmetic written as ordinary Python, for numba to compile.
 
-A *cell* is one complex number from each of `lanes` independent transforms: 64 bytes of real
-parts, then 64 bytes of imaginary parts. A function decorated with `codelet` runs once, at
-compile time, on symbolic arguments that emit LLVM's generic vector instructions. LLVM maps
-those onto whatever the processor has, so no instruction set is assumed. Python loops in a
+A *cell* is one complex number from each of `lanes` independent transforms: their real parts,
+then their imaginary parts, by default 64 bytes of each. A function decorated with `codelet` runs
+once, at compile time, on symbolic arguments that emit LLVM's generic vector instructions. LLVM
+maps those onto whatever the processor has, so no instruction set is assumed. Python loops in a
 codelet are unrolled; `Index.range` makes a loop that runs in the compiled code.
+
+A codelet that holds many cells at once works on one `Strip` of them after another, or its values
+would not fit in the registers.
 """
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +23,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from largeframes.kernels.runtime.processor import REGISTER_BYTES
+
 VECTOR_BYTES = 64
+
+#: Processors shuffle most cheaply within groups of this many bytes, or in whole groups.
+_GROUP_BYTES = 16
+
 _INT32 = ir.IntType(32)
 
 
@@ -48,6 +57,9 @@ class Index:
 
     def __add__(self, other: Index | int) -> Index:
         return self._apply(self.builder.add, other)
+
+    def __sub__(self, other: Index | int) -> Index:
+        return self._apply(self.builder.sub, other)
 
     def __mul__(self, other: Index | int) -> Index:
         return self._apply(self.builder.mul, other)
@@ -135,9 +147,32 @@ def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 
 def transpose(cells: list[Cell]) -> list[Cell]:
-    """Exchange the lane index with the list index, by repeated interleaving."""
-    builder, half = cells[0].builder, len(cells) // 2
-    interleaved = [lane + side * len(cells) for lane in range(len(cells)) for side in (0, 1)]
+    """Exchange the lane index with the list index: first within groups of lanes, then of groups."""
+    count = len(cells)
+    group = _GROUP_BYTES // (8 if cells[0].real.type.element == ir.DoubleType() else 4)
+    cells = [
+        cell
+        for first in range(0, count, group)
+        for cell in _transposed(cells[first : first + group], 1, group)
+    ]
+    for first in range(group):
+        cells[first::group] = _transposed(cells[first::group], group, count)
+    return cells
+
+
+def _transposed(cells: list[Cell], unit: int, span: int) -> list[Cell]:
+    """Transpose the units of lanes that lie in each `span`, by repeated interleaving."""
+    builder, lanes, half = cells[0].builder, cells[0].real.type.count, len(cells) // 2
+    orders = [
+        [
+            start + upper + place + side + lane
+            for start in range(0, lanes, span)
+            for place in range(0, span // 2, unit)
+            for side in (0, lanes)
+            for lane in range(unit)
+        ]
+        for upper in (0, span // 2)
+    ]
     for _ in range(half.bit_length()):
         cells = [
             Cell(
@@ -146,7 +181,7 @@ def transpose(cells: list[Cell]) -> list[Cell]:
                 _shuffle(builder, a.imag, b.imag, order),
             )
             for a, b in zip(cells[:half], cells[half:], strict=True)
-            for order in (interleaved[: len(cells)], interleaved[len(cells) :])
+            for order in orders
         ]
     return cells
 
@@ -220,9 +255,25 @@ class Memory:
         return ir.VectorType(number, self.lanes)
 
     def prefetch(self, index: Index) -> None:
-        """Ask for a cell to be brought into the second-level cache. Any address is safe."""
+        """Ask for a cell to be brought into the second-level cache. Any index is safe."""
         for address in self._vectors(index):
             _prefetch(self.builder, address)
+
+    def prefetch_number(self, index: Index) -> None:
+        """Likewise for the cache line of one number."""
+        _prefetch(self.builder, self.builder.gep(self.pointer, [index.value]))
+
+    def after(self, numbers: Index | int) -> Memory:
+        """Return the array without its leading numbers."""
+        return replace(self, pointer=self.builder.gep(self.pointer, [_integer(numbers)]))
+
+    def strip(self, strips: int, number: Index | int = 0) -> Memory:
+        """Return one strip of cells that have so many `strips`."""
+        first = Strip(self.builder, self.pointer, self.dtype, strips)
+        return first.after(number * first.lanes)
+
+    def strips(self, strips: int) -> list[Memory]:
+        return [self.strip(strips, number) for number in range(strips)]
 
     def _vectors(self, index: Index | int) -> list[Any]:
         cell = ir.ArrayType(self._vector_type(), 2)
@@ -235,11 +286,43 @@ class Memory:
         return _shuffle(self.builder, vector, vector, [0] * self.lanes)
 
 
+@dataclass
+class Strip(Memory):
+    """Those lanes of each cell that fill one register."""
+
+    count: int  #: of the strips in a cell
+
+    @property
+    def lanes(self) -> int:
+        return super().lanes * REGISTER_BYTES // VECTOR_BYTES
+
+    def _vectors(self, index: Index | int) -> list[Any]:
+        cell = ir.ArrayType(self._vector_type(), 2 * self.count)
+        cells = self.builder.bitcast(self.pointer, cell.as_pointer())
+        parts = (0, self.count)
+        return [self.builder.gep(cells, [_integer(index), _INT32(part)]) for part in parts]
+
+
+def strips_of(lanes: int, dtype: Any) -> tuple[int, ...]:
+    """Number the strips of a cell. A tuple's length is a constant in the compiled code."""
+    return tuple(range(lanes * np.dtype(dtype).itemsize // REGISTER_BYTES))
+
+
+def loop(builder: Any, count: int) -> Iterator[Index]:
+    """Emit a loop whose body is too long to be unrolled."""
+    return Index(builder, _integer(count)).range()
+
+
 def codelet(function: Callable[..., None]) -> Callable[..., None]:
-    """Make `function`, which takes `Memory` and `Index` arguments, callable from a kernel."""
+    """Make `function`, which takes `Memory` and `Index` arguments, callable from a kernel.
+
+    For a tuple it gets the length, as an ordinary integer.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def symbol(kind: Any, value: Any) -> Memory | Index:
+        def symbol(kind: Any, value: Any) -> Memory | Index | int:
+            if isinstance(kind, types.BaseTuple):
+                return len(kind)
             if isinstance(kind, types.Array):
                 array = context.make_array(kind)(context, builder, value)
                 return Memory(builder, array.data, kind.dtype)
@@ -262,4 +345,4 @@ def codelet(function: Callable[..., None]) -> Callable[..., None]:
 @codelet
 def prefetch(array: Memory, index: Index) -> None:
     """Ask for ``array[index]`` to be brought into cache. Any index is safe."""
-    _prefetch(array.builder, array.builder.gep(array.pointer, [index.value]))
+    array.prefetch_number(index)

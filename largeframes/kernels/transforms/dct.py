@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.jit import helper
-from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, transpose
+from largeframes.kernels.runtime.jit import helper, inlined
+from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, loop, transpose
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.lines import Lines, fft_along, transform_axes
 
@@ -42,26 +42,26 @@ class Tables(NamedTuple):
 
 _Pairs = list[tuple[Index, Index]]
 
+#: For the real and for the imaginary parts of a strip's lanes, the cell of each in the work array.
+_Columns = list[list[Index]]
+
 
 def _untangle_block(
-    tile: Memory, pairs: _Pairs, work: Memory, start: Index, twiddle: Callable[..., Cell]
+    tile: Memory, pairs: _Pairs, work: Memory, columns: _Columns, twiddle: Callable[..., Cell]
 ) -> None:
-    """Part the spectra of the two real columns in each lane, for `lanes` rows, and transpose."""
-    for half in (0, 1):
+    """Part the spectra of the two real columns in each lane, for a square block, and transpose."""
+    for half, own in enumerate(columns):
         both = [(tile[row], tile[mirror].conj()) for row, mirror in pairs]
         values = transpose([(b - a).times_i() if half else a + b for a, b in both])
-        for j, value in enumerate(values, half * tile.lanes):
-            work[start + j] = value * twiddle(j)
+        for j, value in zip(own, values, strict=True):
+            work[j] = value * twiddle(j)
 
 
 def _tangle_block(
-    tile: Memory, pairs: _Pairs, work: Memory, start: Index, twiddle: Callable[..., Cell]
+    tile: Memory, pairs: _Pairs, work: Memory, columns: _Columns, twiddle: Callable[..., Cell]
 ) -> None:
     """The adjoint of `_untangle_block`."""
-    halves = [
-        transpose([work[start + j] * twiddle(j).conj() for j in range(first, first + tile.lanes)])
-        for first in (0, tile.lanes)
-    ]
+    halves = [transpose([work[j] * twiddle(j).conj() for j in own]) for own in columns]
     for (row, mirror), left, right in zip(pairs, *halves, strict=True):
         tile[row] = left + right.times_i()
         tile[mirror] = (left - right.times_i()).conj()
@@ -71,27 +71,36 @@ def _tangle_block(
 def _untangle(
     tile: Memory,
     work: Memory,
+    strips: int,
     pairs: Memory,
     coarse: Memory,
     medium: Memory,
     fine: Memory,
-    blocks: Index,
-    block_stride: Index,
+    row_tiles: Index,
+    row_tile_size: Index,
     adjoint: Index,
 ) -> None:
-    lanes = tile.lanes
-    for backwards in adjoint.cases((0, 1)):
-        for block in blocks.range():
-            rows = [(block * lanes + lane) * 2 for lane in range(lanes)]
-            shared = coarse[block] * medium[block]
-            exchange = _tangle_block if backwards else _untangle_block
+    width = tile.strip(strips).lanes
+    lanes = strips * width
+
+    def exchange_blocks(exchange: Callable[..., None], row_tile: Index, down: Index) -> None:
+        rows = [(row_tile * lanes + down * width + lane) * 2 for lane in range(width)]
+        shared = coarse.strip(strips, down)[row_tile] * medium.strip(strips, down)[row_tile]
+        twiddles = fine.after(row_tile * (2 * lanes) ** 2).strip(strips, down)
+        for across in loop(tile.builder, strips):
+            first = across * width
             exchange(
-                tile,
+                tile.strip(strips, across),
                 [(pairs[row], pairs[row + 1]) for row in rows],
-                work,
-                block * block_stride,
-                lambda j, block=block, shared=shared: shared * fine[block * (2 * lanes) + j],
+                work.after(row_tile * row_tile_size).strip(strips, down),
+                [[start + lane for lane in range(width)] for start in (first, first + lanes)],
+                lambda j: shared * twiddles[j],
             )
+
+    for backwards in adjoint.cases((0, 1)):
+        for row_tile in row_tiles.range():
+            for down in loop(tile.builder, strips):
+                exchange_blocks(_tangle_block if backwards else _untangle_block, row_tile, down)
 
 
 @helper
@@ -108,8 +117,8 @@ def _mirror(lines: Lines, tile: np.ndarray, adjoint: bool) -> None:
                 tile[copy + i] = tile[own + i]
 
 
-@helper
-def transform_columns(
+@inlined
+def _transform_columns(
     tables: Tables, index: int, tile: np.ndarray, work: np.ndarray, adjoint: bool
 ) -> None:
     """Transform column tile `index` from `tile` into `work`, or back for the adjoint."""
@@ -123,12 +132,13 @@ def transform_columns(
     _untangle(
         tile,
         work[index * size * size :],
+        lines.strips,
         tables.pairs,
         tables.coarse[index // len(tables.medium) % len(tables.coarse)],
         tables.medium[index % len(tables.medium)],
         tables.fine,
         len(tables.pairs) // size,
-        tables.row_tile_size // size,
+        tables.row_tile_size,
         adjoint,
     )
     if adjoint:
@@ -136,8 +146,8 @@ def transform_columns(
         fft_along(lines, 0, tile, adjoint, upcoming)
 
 
-@helper
-def transform_rows(
+@inlined
+def _transform_rows(
     tables: Tables, index: int, work: np.ndarray, scratch: np.ndarray, adjoint: bool
 ) -> None:
     """Transform row tile `index` of `work` in place."""
@@ -155,3 +165,14 @@ def transform_rows(
             tile[0] *= first_weight
         return
     transform_axes(lines, 1, len(lines.axes), tile, scratch, adjoint, np.bool_(True))
+
+
+@helper
+def transform_tile(
+    tables: Tables, in_rows: bool, index: int, work: np.ndarray, scratch: np.ndarray, push: bool
+) -> None:
+    """If `push`, begin the transform from a tile to the other side; else finish one from there."""
+    if in_rows:
+        _transform_rows(tables, index, work, scratch, push)
+    else:
+        _transform_columns(tables, index, scratch, work, not push)

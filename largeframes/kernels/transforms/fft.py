@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels.runtime.jit import helper
+from largeframes.kernels.runtime.processor import REGISTERS
 from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet
 
-RADICES = (8, 4, 2, 5, 3)
+#: The values of a butterfly of 8 take 16 registers, and it needs more to work in.
+RADICES = (8, 4, 2, 5, 3) if REGISTERS > 16 else (4, 2, 5, 3)
 
 #: Sub-transforms of at most this many cells (32 KiB) are finished while in first-level cache.
 _LEAF_CELLS = 256
@@ -111,16 +113,19 @@ def _odd_dft(values: list[Cell]) -> list[Cell]:
 
 
 def _butterfly(values: list[Cell], twiddles: list[Cell], backwards: int) -> list[Cell]:
-    """Transform and then twiddle, or do the adjoint of that."""
+    """Transform, and then twiddle all but the first value; or do the adjoint of that."""
     if backwards:
-        conjugates = [v.conj() * w for v, w in zip(values, twiddles, strict=True)]
-        return [v.conj() for v in _dft(conjugates)]
-    return [v * w for v, w in zip(_dft(values), twiddles, strict=True)]
+        turned = (v * w.conj() for v, w in zip(values[1:], twiddles, strict=True))
+        first, *others = _dft([values[0], *turned])
+        return [first, *reversed(others)]
+    first, *others = _dft(values)
+    return [first, *(v * w for v, w in zip(others, twiddles, strict=True))]
 
 
 @codelet
 def _stage(
     cells: Memory,
+    strips: int,
     twiddles: Memory,
     radix: Index,
     stride: Index,
@@ -132,16 +137,23 @@ def _stage(
     fetched: Index,
     wanted: Index,
 ) -> None:
+    cell_size = 2 * strips * cells.strip(strips).lanes
+
+    def fetch(cell: Index) -> None:
+        run, offset = divmod(cell.at_most(wanted), cell_size)
+        for line in range(0, cell_size, cells.lanes):
+            upcoming.prefetch_number((run * run_stride + offset) * cell_size + line)
+
     def run_butterfly(size: int, backwards: int, block: Index, j: Index) -> None:
         for extra in range(size // 4):
-            cell = fetched + (block * stride + j) * (size // 4) + extra
-            run, offset = divmod(cell.at_most(wanted), 2 * cells.lanes)
-            upcoming.prefetch(run * run_stride + offset)
+            fetch(fetched + (block * stride + j) * (size // 4) + extra)
         places = [(block * size + k) * stride + j for k in range(size)]
-        weights = [twiddles[block * twiddle_stride + j * size + k] for k in range(size)]
-        results = _butterfly([cells[place] for place in places], weights, backwards)
-        for place, value in zip(places, results, strict=True):
-            cells[place] = value
+        first = block * twiddle_stride + j * size
+        weights = [twiddles.strip(strips)[first + k] for k in range(1, size)]
+        for strip in cells.strips(strips):
+            results = _butterfly([strip[place] for place in places], weights, backwards)
+            for place, value in zip(places, results, strict=True):
+                strip[place] = value
 
     for backwards in adjoint.cases((0, 1)):
         for size in radix.cases(RADICES):
@@ -150,10 +162,23 @@ def _stage(
                     run_butterfly(size, backwards, block, j)
 
 
+@codelet
+def _weigh_first(
+    cells: Memory, strips: int, weights: Memory, radix: Index, blocks: Index, adjoint: Index
+) -> None:
+    """Apply the last stage's weights to the first value of each butterfly, which `_stage` skips."""
+    for backwards in adjoint.cases((0, 1)):
+        for block in blocks.range():
+            weight = weights.strip(strips)[block * radix]
+            for strip in cells.strips(strips):
+                strip[block * radix] *= weight.conj() if backwards else weight
+
+
 @helper
 def transform(
     cells: np.ndarray,
     cell_size: int,
+    strips: tuple[int, ...],
     stages: np.ndarray,
     twiddles: np.ndarray,
     adjoint: bool,
@@ -172,19 +197,26 @@ def transform(
             radix, span = stage[_RADIX], stage[_SPAN]
             extent = max(span, leaf)
             start = leaf_start + leaf - extent if adjoint else leaf_start
-            if start % extent == 0:
-                first_twiddle = stage[_TWIDDLES] + start // span * stage[_TWIDDLE_STRIDE]
-                _stage(
-                    cells[start * cell_size :],
-                    twiddles[first_twiddle:],
-                    radix,
-                    span // radix,
-                    extent // span,
-                    stage[_TWIDDLE_STRIDE],
-                    adjoint,
-                    upcoming.memory,
-                    upcoming.run_stride,
-                    fetched,
-                    upcoming.cells,
-                )
-                fetched += extent // radix * (radix // 4)
+            if start % extent:
+                continue
+            own = cells[start * cell_size :]
+            weights = twiddles[stage[_TWIDDLES] + start // span * stage[_TWIDDLE_STRIDE] :]
+            if span == radix and adjoint:
+                _weigh_first(own, strips, weights, radix, extent // span, True)
+            _stage(
+                own,
+                strips,
+                weights,
+                radix,
+                span // radix,
+                extent // span,
+                stage[_TWIDDLE_STRIDE],
+                adjoint,
+                upcoming.memory,
+                upcoming.run_stride,
+                fetched,
+                upcoming.cells,
+            )
+            if span == radix and not adjoint:
+                _weigh_first(own, strips, weights, radix, extent // span, False)
+            fetched += extent // radix * (radix // 4)

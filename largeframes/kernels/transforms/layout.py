@@ -44,6 +44,7 @@ def _move_dense(
     scale: np.generic,
     subtract: np.ndarray | None,
     target: np.ndarray | None,
+    order: np.ndarray,
     bases: np.ndarray,
 ) -> None:
     """Move `natural` into `tiled`; or, if it is given again as `target`, the other way."""
@@ -53,11 +54,12 @@ def _move_dense(
         inner, sign = layout.inner[columns], layout.sign[columns]
         for j in range(len(inner)):
             bases[j] = _slot(layout, inner[j])
-        for i in range(height):
+        for turn, i in enumerate(order):
             row, offset = natural[i * width :][columns], _slot(layout, layout.outer[i])
-            later = _slot(layout, layout.outer[min(i + 2, height - 1)])
+            next_row = order[min(turn + 2, height - 1)]
+            later = _slot(layout, layout.outer[next_row])
             for j in range(0, len(inner), VECTOR_BYTES // natural.itemsize):
-                prefetch(row, 2 * width + j)
+                prefetch(natural, next_row * width + strip * _STRIP + j)
                 prefetch(tiled, bases[j] + sign[j] * later)
             for j in range(min(len(inner), len(row))):
                 slot = np.uint64(bases[j] + sign[j] * offset)
@@ -71,7 +73,8 @@ def _move_dense(
 def _move(layout: Layout, natural: np.ndarray, *args: object) -> None:
     strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(natural.size)
     scratch = [np.empty(_STRIP, np.int64) for _ in range(parts)]
-    pool.run(_move_dense, strips, parts, layout, read_only(natural), *args, scratch=scratch)
+    order = np.argsort(layout.outer)  # in which each tile is visited from end to end
+    pool.run(_move_dense, strips, parts, layout, read_only(natural), *args, order, scratch=scratch)
 
 
 def to_tiles(
@@ -128,6 +131,16 @@ def _walk_support(
                 natural[k] = tiled[position] * scale
 
 
+@kernel
+def _clear(
+    first: int, last: int, tiles: np.ndarray, starts: np.ndarray, offsets: np.ndarray
+) -> None:
+    for index in range(first, last):
+        tile = tiles[index]
+        for offset in offsets[starts[index] : starts[index + 1]]:
+            tile[offset] = 0
+
+
 class SortedSupport:
     """A support grouped by tile with a stable counting sort.
 
@@ -156,6 +169,11 @@ class SortedSupport:
     def unsort(self, tiled: np.ndarray, natural: np.ndarray, scale: float) -> None:
         """Write ``scale * tiled`` into `natural`."""
         self._walk(_FROM_TILES, natural, tiled, scale)
+
+    def clear(self, tiles: np.ndarray) -> None:
+        """Set the support's places in the `tiles` to zero."""
+        count, parts = self._layout.tiles, pool.threads_for(len(self._support))
+        pool.run(_clear, count, parts, tiles.reshape(count, -1), self.starts, self.offsets)
 
     def _walk(
         self, action: int, natural: np.ndarray, tiled: np.ndarray, scale: float = 1.0

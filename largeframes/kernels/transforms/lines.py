@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.jit import helper
-from largeframes.kernels.runtime.simd import Index, Memory, codelet, lane_count
+from largeframes.kernels.runtime.jit import inlined
+from largeframes.kernels.runtime.simd import Index, Memory, codelet, lane_count, strips_of
 from largeframes.kernels.transforms import fft
 
 
@@ -13,13 +13,14 @@ class Lines(NamedTuple):
     """Tables for transforms along several axes; `axes` says which part belongs to which."""
 
     cell_size: int
+    strips: tuple[int, ...]
     axes: np.ndarray  #: per axis: length, first stage, end of its stages, first position
     stages: np.ndarray
     twiddles: np.ndarray
     positions: np.ndarray
 
 
-def make_lines(weights: list[np.ndarray | int], dtype: Any) -> Lines:
+def make_lines(weights: list[np.ndarray | int], dtype: Any, lanes: int = 0) -> Lines:
     """Gather the tables of one FFT per array of output weights; a length alone has no FFT."""
     axes, stages = [], [np.empty((0, fft.STAGE_COLUMNS), np.int64)]
     twiddles, places = [np.empty(0, complex)], [np.empty(0, np.int64)]
@@ -36,8 +37,10 @@ def make_lines(weights: list[np.ndarray | int], dtype: Any) -> Lines:
         first_stage += len(table)
         first_twiddle += len(factors)
         first_place += len(scale)
+    lanes = lanes or lane_count(dtype)
     return Lines(
-        2 * lane_count(dtype),
+        2 * lanes,
+        strips_of(lanes, dtype),
         np.array(axes, np.int64),
         np.concatenate(stages),
         np.concatenate(twiddles).astype(np.result_type(dtype, np.complex64)),
@@ -45,24 +48,27 @@ def make_lines(weights: list[np.ndarray | int], dtype: Any) -> Lines:
     )
 
 
-@helper
+@inlined
 def fft_along(
     lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
 ) -> None:
     stages = lines.stages[lines.axes[axis, 1] : lines.axes[axis, 2]]
-    fft.transform(cells, lines.cell_size, stages, lines.twiddles, adjoint, upcoming)
+    fft.transform(cells, lines.cell_size, lines.strips, stages, lines.twiddles, adjoint, upcoming)
 
 
 @codelet
-def _combine(cells: Memory, low: Index, high: Index, adjoint: Index) -> None:
-    """Turn the phased spectrum at ``k`` and ``-k`` into those two DCT coefficients, or back."""
-    a, b = cells[low], cells[high]
+def _combine(cells: Memory, strips: int, places: Memory, length: Index, adjoint: Index) -> None:
+    """Turn the phased spectrum at each ``k`` and ``-k`` into those DCT coefficients, or back."""
     for backwards in adjoint.cases((0, 1)):
-        cells[low] = a + b.times_i() if backwards else a + b
-        cells[high] = a - b.times_i() if backwards else (b - a).times_i()
+        for k in divmod(length - 1, 2)[0].range():
+            low, high = places[k + 1], places[length - k - 1]
+            for own in cells.strips(strips):
+                a, b = own[low], own[high]
+                own[low] = a + b.times_i() if backwards else a + b
+                own[high] = a - b.times_i() if backwards else (b - a).times_i()
 
 
-@helper
+@inlined
 def transform_line(
     lines: Lines, axis: int, cells: np.ndarray, adjoint: bool, upcoming: fft.Upcoming
 ) -> None:
@@ -70,19 +76,21 @@ def transform_line(
     length, places = lines.axes[axis, 0], lines.positions[lines.axes[axis, 3] :]
     if not adjoint:
         fft_along(lines, axis, cells, adjoint, upcoming)
-    for k in range(1, (length + 1) // 2):
-        _combine(cells, places[k], places[length - k], adjoint)
+    _combine(cells, lines.strips, places, length, adjoint)
     if adjoint:
         fft_along(lines, axis, cells, adjoint, upcoming)
 
 
 @codelet
-def _copy_cells(target: Memory, step: Index, source: Memory, stride: Index, count: Index) -> None:
+def _copy_cells(
+    target: Memory, step: Index, source: Memory, stride: Index, count: Index, strips: int
+) -> None:
     for i in count.range():
-        target[i * step] = source[i * stride]
+        for to, of in zip(target.strips(strips), source.strips(strips), strict=True):
+            to[i * step] = of[i * stride]
 
 
-@helper
+@inlined
 def transform_axes(
     lines: Lines,
     first: int,
@@ -106,10 +114,10 @@ def transform_axes(
             own = tile[(line // stride * stride * length + line % stride) * size :]
             upcoming = fft.Upcoming(own[length * size :], size, length)
             if stride > 1:
-                _copy_cells(scratch, 1, own, stride, length)
+                _copy_cells(scratch, 1, own, stride, length, lines.strips)
             if cosine:
                 transform_line(lines, axis, scratch if stride > 1 else own, adjoint, upcoming)
             else:
                 fft_along(lines, axis, scratch if stride > 1 else own, adjoint, upcoming)
             if stride > 1:
-                _copy_cells(own, stride, scratch, 1, length)
+                _copy_cells(own, stride, scratch, 1, length, lines.strips)

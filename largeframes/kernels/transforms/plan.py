@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.simd import aligned, lane_count
+from largeframes.kernels.runtime.processor import REGISTER_BYTES
+from largeframes.kernels.runtime.simd import aligned, strips_of
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.dct import SPARE_CELLS, Tables
 from largeframes.kernels.transforms.layout import TILE_SHIFT, Layout
@@ -40,17 +41,21 @@ def tiled_axes(shape: tuple[int, ...]) -> tuple[int, ...] | None:
     return axes if min(axes[0], size // axes[0]) >= 32 else None
 
 
-def make_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
-    """Plan the transform of a shape that `tiled_axes` accepts."""
-    return (_kept_plan if math.prod(shape) <= _LARGEST_KEPT else _new_plan)(shape, dtype)
+def fewest_lanes(dtype: Any) -> int:
+    """Return the lanes of the smallest tiles that fill both a register and a cache line."""
+    return max(8, REGISTER_BYTES // np.dtype(dtype).itemsize)
 
 
-def _new_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
+def make_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
+    """Plan the transform of a shape that `tiled_axes` accepts. Only `lanes` decides the layouts."""
+    return (_kept_plan if math.prod(shape) <= _LARGEST_KEPT else _new_plan)(shape, dtype, lanes)
+
+
+def _new_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
     axes = tiled_axes(shape)
     assert axes is not None
     one_dimensional = max(shape) == math.prod(shape)
-    rows, columns, lanes = axes[0], math.prod(axes[1:]), lane_count(dtype)
-    size = 2 * lanes
+    rows, columns, size = axes[0], math.prod(axes[1:]), 2 * lanes
     if one_dimensional:
         row_weights = [np.exp(0.5j * np.pi / columns * np.arange(columns))]
     else:
@@ -59,12 +64,12 @@ def _new_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
     # One cell of padding keeps row tiles from all mapping to the same cache sets.
     row_tile_size = (column_tiles * size + 1) * size
     tables = Tables(
-        make_lines([np.ones(rows), *row_weights], dtype),
+        make_lines([np.ones(rows), *row_weights], dtype, lanes),
         columns,
         row_tile_size,
         one_dimensional,
         _row_pairs(rows, row_tiles * lanes),
-        *_column_twiddles(rows, columns, one_dimensional, dtype),
+        *_column_twiddles(rows, columns, one_dimensional, dtype, lanes),
     )
     samples, spectrum = (_places_1d if one_dimensional else _places_nd)(axes, lanes)
     return Plan(
@@ -76,6 +81,24 @@ def _new_plan(shape: tuple[int, ...], dtype: Any) -> Plan:
 
 
 _kept_plan = lru_cache(maxsize=16)(_new_plan)
+
+
+def in_single_precision(plan: Plan) -> Plan:
+    """Return a plan with the same layouts. It needs the `fewest_lanes` of single precision."""
+
+    def rounded(cells: np.ndarray) -> np.ndarray:
+        result = aligned(cells.size, np.float32).reshape(cells.shape)
+        result[:] = cells
+        return result
+
+    tables, lines = plan.tables, plan.tables.lines
+    lines = lines._replace(
+        strips=strips_of(lines.cell_size // 2, np.float32),
+        twiddles=lines.twiddles.astype(np.complex64),
+    )
+    coarse, medium, fine = map(rounded, (tables.coarse, tables.medium, tables.fine))
+    tables = tables._replace(lines=lines, coarse=coarse, medium=medium, fine=fine)
+    return plan._replace(tables=tables)
 
 
 def line_weights(length: int) -> np.ndarray:
@@ -104,10 +127,9 @@ def _row_pairs(rows: int, padded: int) -> np.ndarray:
 
 
 def _column_twiddles(
-    rows: int, columns: int, one_dimensional: bool, dtype: Any
+    rows: int, columns: int, one_dimensional: bool, dtype: Any, lanes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Factor the twiddle ``exp(2πi k (j + 1/4) / n)`` by splitting column j into three digits."""
-    lanes = lane_count(dtype)
     size, length = 2 * lanes, rows * columns if one_dimensional else rows
     k = np.arange((rows // 2 // lanes + 1) * lanes)
     norm = np.where(k <= rows // 2, math.sqrt(0.5 / length), 0)

@@ -1,0 +1,104 @@
+"""The fused engine in mixed precision: steps in single, and the answer in double."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from largeframes.engines.cosine_system import CosineSystem
+from largeframes.engines.fused import FusedEngine
+from largeframes.forms.cosine import Cosine
+from largeframes.kernels.rows import ratio
+from largeframes.kernels.tiled_dct import Runner, TiledDCT
+from largeframes.kernels.transforms.plan import fewest_lanes, in_single_precision
+from largeframes.model.measurements import Measurements
+
+#: Below this many coefficients, the extra refreshes cost more than single precision saves.
+SMALLEST_MIXED = 1 << 17
+
+#: A gradient from single precision has two good digits left when it has fallen by this factor.
+_REACH = 1e-5
+
+#: A problem that needs more steps than this to fall so far is left to double precision.
+_PATIENCE = 60
+
+#: So is one that scales its vectors by more than this, or they might leave single's range.
+_MODERATE = 1e5
+
+
+class MixedEngine(FusedEngine):
+    """Holds ``g`` and ``p``, and transforms them, in single precision.
+
+    The signal is in double, and so is every `refresh`, which here leaves ``p`` alone. Replacing
+    ``g`` in that way whenever it has fallen far keeps it true, and conjugate gradients go on as if
+    nothing had happened (van der Vorst and Ye's *residual replacement*).
+    """
+
+    def __init__(self, system: CosineSystem, data: Measurements, keeps_residual: bool) -> None:
+        super().__init__(system, data, keeps_residual)
+        self._double_directions = [vectors.direction for vectors in self._vectors]
+        self._gradient, directions = self._room.view(np.float32).reshape(2, *self._room.shape)
+        self._attach("gradient", self._halves(self._gradient))
+        self._attach("direction", self._halves(directions))
+        self._double = self._runner, self._vectors
+        self._attach("work", [_narrowed(vectors.work) for vectors in self._vectors])
+        self._attach("change", [_narrowed(vectors.change) for vectors in self._vectors])
+        self._single = Runner(in_single_precision(self._dct.plan)), self._vectors
+        self.is_mixed = True
+
+    def _transform(self, cosine: Cosine, data: Measurements) -> TiledDCT:
+        return cosine.tiled(self.dtype, fewest_lanes(np.float32))
+
+    @contextmanager
+    def _in_double(self) -> Iterator[None]:
+        self._runner, self._vectors = self._double
+        yield
+        self._runner, self._vectors = self._single
+
+    def _recompute(self, at_zero: bool) -> None:
+        super().refresh(at_zero)
+
+    def refresh(self, at_zero: bool = False) -> None:
+        with self._in_double():
+            self._recompute(at_zero)
+        self._fresh_gradient, self._steps = self.squared_gradient, 0
+        if at_zero and self.is_mixed:
+            self._squared_gain = ratio(self.squared_gradient, self.misfit)
+            factors = np.sqrt(self._squared_gain), ratio(self.descent, self.squared_gradient)
+            if not 1 / _MODERATE < np.min(factors) <= np.max(factors) < _MODERATE:
+                self._leave_single()
+                self.refresh(at_zero)
+
+    def keep_true(self, moving: np.ndarray) -> None:
+        """Before a step, replace ``g`` if round-off is near, or go over to double for good."""
+        if not self.is_mixed:
+            return
+        self._steps += 1
+        carried, overlap = self.squared_gradient, self.overlap
+        # Where g is computed from r at every step, it is only as good as r is small.
+        floor = self.keeps_residual * _REACH**2 * self._squared_gain * self.misfit
+        if self._steps > _PATIENCE or (carried < floor)[moving].any():
+            self._leave_single()
+        elif not (carried < _REACH**2 * self._fresh_gradient)[moving].any():
+            return
+        self.refresh()
+        if self.is_mixed and (self.squared_gradient > 4 * carried)[moving].any():
+            self._leave_single()
+            self.refresh()
+        self.overlap = overlap
+
+    def _leave_single(self) -> None:
+        """Keep ``p``, and make room for a ``g`` that must then be refreshed."""
+        self._runner, self._vectors = self._double
+        for direction, vectors in zip(self._double_directions, self._vectors, strict=True):
+            direction[:] = vectors.direction
+        self._gradient, self.is_mixed = self._room, False
+        self._gradient[:] = 0
+        self._attach("gradient", self._halves(self._gradient))
+        self._attach("direction", self._double_directions)
+        self._single = self._double = self._runner, self._vectors
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Return as many numbers in single precision, in the same memory."""
+    return values.view(np.float32)[: len(values)]
