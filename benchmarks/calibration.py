@@ -52,6 +52,32 @@ def _ratios(seed: int, kind: str, condition: float, damage: str, method: str):
     return guessed if results[0].converged else np.nan, bounded
 
 
+def _large_ratio(seed: int) -> float:
+    """Return estimate / error for "auto" on a DCT frame that it solves in mixed precision."""
+    rng, n = np.random.default_rng(seed), 2**17
+    d, kind = round(n * rng.uniform(0.1, 0.6)), seed % 4
+    frame = lf.DCTFrame(n, np.arange(d), type=3) if kind == 0 else lf.DCTFrame.random(n, d, rng=rng)
+    if kind == 1:
+        frame = frame @ pylops.Diagonal(np.geomspace(10 ** rng.uniform(-1.5, 0), 1, d))
+    x = rng.standard_normal(d)
+    c = frame @ x
+    options = {"erased": rng.random(n) < rng.uniform(0, 0.1 if kind == 0 else 0.35)}
+    if kind == 2:
+        options = {"saturation": np.quantile(np.abs(c), rng.uniform(0.75, 0.95))}
+    result = lf.reconstruct(frame, c, rtol=10 ** rng.uniform(-13, -5), **options)
+    return result.error_estimate / np.linalg.norm(result.x - x) if result.converged else np.nan
+
+
+def _mixed_precision(count: int) -> Row:
+    with warnings.catch_warnings(action="ignore", category=lf.ConvergenceWarning):
+        ratios = np.array([_large_ratio(seed) for seed in range(count)])
+    ratios = ratios[~np.isnan(ratios)]
+    detail = f"{len(ratios)} of {count} converged; the estimate is {ratios.min():.2g} to "
+    detail += f"{ratios.max():.2g} times the error, with a median of {np.median(ratios):.2g}"
+    share = 100 * np.mean(ratios >= 1 / 3)
+    return Row("the same in mixed precision, n = 2^17", share, "% of runs", 99, detail)
+
+
 def calibration(quick: bool):
     conditions = (1, 10, 100) if quick else (1, 10, 100, 1e3, 1e4)
     kinds = itertools.product(
@@ -73,6 +99,7 @@ def calibration(quick: bool):
         99,
         detail,
     )
+    yield _mixed_precision(20 if quick else 200)
     worst = f"the worst underestimate is {1 / guessed.min():.2g} times"
     yield Row("median overestimate", np.median(guessed), "times", 30, worst, at_most=True)
     yield Row(

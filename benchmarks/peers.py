@@ -36,8 +36,10 @@ def erasure_peers(work: Workload) -> dict:
         values = scipy.fft.idctn(values, norm="ortho", workers=2, overwrite_x=True)
         return values.ravel()[work.support]
 
+    spread = np.empty(work.shape)
+
     def direct(p):
-        spread = np.zeros(work.shape)
+        spread.fill(0)
         spread.ravel()[work.support] = p
         values = scipy.fft.dctn(spread, norm="ortho", workers=2, overwrite_x=True)
         values *= kept

@@ -14,6 +14,7 @@ from largeframes.kernels.runtime.pool import thread_count
 SUITES = {
     "erasures": "solving",
     "saturation": "solving",
+    "release": "releases",
     "loops": "solving",
     "threads": "solving",
     "composed": "composing",
@@ -38,6 +39,7 @@ SUITES = {
     "tables": "tables",
     "calibration": "calibration",
     "memory": "scale",
+    "billion": "scale",
     "growth": "scale",
     "roofline": "scale",
     "startup": "scale",

@@ -27,6 +27,32 @@ assert lf.reconstruct(lf.DCTFrame(len(c), support), c, **damage).converged
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 """
 
+_WRITE_SCRIPT = """
+import sys, numpy as np, largeframes as lf
+n, rng = int(sys.argv[2]), np.random.default_rng(0)
+frame, x = lf.DCTFrame.random(n, n // 2, rng=rng), rng.standard_normal(n // 2, np.float32)
+for name, make in {
+    "x": lambda: x,
+    "c": lambda: frame.matvec(x),
+    "erased": lambda: rng.integers(20, size=n, dtype=np.uint8) == 0,
+    "support": lambda: frame.support,
+}.items():
+    np.save(f"{sys.argv[1]}/{name}", make())
+"""
+
+_MAPPED_SCRIPT = """
+import sys, time, tracemalloc, numpy as np, largeframes as lf
+names = "x", "c", "erased", "support"
+x, c, erased, support = (np.load(f"{sys.argv[1]}/{name}.npy", mmap_mode="r") for name in names)
+tracemalloc.start()
+began = time.perf_counter()
+result = lf.reconstruct(lf.DCTFrame(len(c), support), c, erased=erased)
+seconds, peak = time.perf_counter() - began, tracemalloc.get_traced_memory()[1]
+assert result.converged
+error, size = (np.einsum("i,i", v, v, dtype=float) for v in (result.x - x, x))
+print(seconds, result.iterations, (error / size) ** 0.5, peak)
+"""
+
 _SOLVE_SCRIPT = """
 import numpy as np, largeframes as lf
 frame = lf.DCTFrame.random({n}, 100, rng=0)
@@ -44,26 +70,34 @@ def _python(code: str, *arguments: str, **options) -> str:
     return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
 
 
+def _peak_bytes(name: str, work: workloads.Workload) -> int:
+    work.solve(rtol=0.1)  # fills the cache, so that the compiler's memory is not counted
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(Path(folder, "support"), work.support)
+        np.save(Path(folder, "c"), work.coefficients)
+        return 1024 * int(_python(_PEAK_SCRIPT, folder, name))
+
+
 def memory(quick: bool):
     """The peak resident size of a whole process (on Linux): interpreter, inputs and result."""
     n = 2**22 if quick else 2**24
     for name, make in (("erasures", workloads.erasures), ("saturation", workloads.saturation)):
-        work = make(n)
-        work.solve(rtol=0.1)  # fills the cache, so that the compiler's memory is not counted
-        with tempfile.TemporaryDirectory() as folder:
-            np.save(Path(folder, "support"), work.support)
-            np.save(Path(folder, "c"), work.coefficients)
-            peak = 1024 * int(_python(_PEAK_SCRIPT, folder, name))
-        target = 56 if name == "erasures" and not quick else None
-        detail = f"{peak / 2**20:.0f} MiB, with the interpreter and the inputs"
-        yield Row(
-            f"peak memory, {name}, {label(n)}",
-            peak / n,
-            "bytes per coefficient",
-            target,
-            detail,
-            at_most=True,
-        )
+        idle, peak = (_peak_bytes(name, make(size)) for size in (2**17, n))
+        target = 44 if name == "erasures" and not quick else None
+        detail = f"with the inputs, and {idle / n:.1f} for an interpreter that has solved at 2^17"
+        workload = f"peak memory, {name}, {label(n)}"
+        yield Row(workload, peak / n, "bytes per coefficient", target, detail, at_most=True)
+
+
+def billion(quick: bool):
+    """One solve in single precision, from memory-mapped files."""
+    n = 2**24 if quick else 2**30
+    with tempfile.TemporaryDirectory() as folder:
+        _python(_WRITE_SCRIPT, folder, str(n))
+        seconds, iterations, error, peak = map(float, _python(_MAPPED_SCRIPT, folder).split())
+    assert error < 1e-4
+    detail = f"{iterations:.0f} iterations, error {error:.1e}; {peak / 2**30:.1f} GiB allocated"
+    yield Row(f"one solve in single precision, {label(n)}", seconds, "s", detail=detail)
 
 
 def _iteration_seconds(work: workloads.Workload, rounds: int) -> float:
@@ -121,7 +155,7 @@ def roofline(quick: bool):
 
 
 def startup(quick: bool):
-    for path, n in (("fused", 2**14), ("small", 200)):
+    for path, n in (("mixed", 2**17), ("fused", 2**14), ("small", 200)):
         with tempfile.TemporaryDirectory() as cache:
             python = partial(_python, env={**os.environ, "NUMBA_CACHE_DIR": cache})
             contestants = {
@@ -131,7 +165,7 @@ def startup(quick: bool):
             cold = race(contestants, 1)["ours"]
             warm = [race(contestants, 1) for _ in range(3 if quick else 9)]
         extra = statistics.median(each["ours"] - each["pylops"] for each in warm)
-        yield Row(f"compiling the {path} path, once", cold - warm[0]["ours"], "s", 30, at_most=True)
+        yield Row(f"compiling the {path} path, once", cold - warm[0]["ours"], "s", 20, at_most=True)
         yield Row(
             f"import and solve, {label(n)}, beyond importing PyLops", extra, "s", 1, at_most=True
         )

@@ -21,7 +21,7 @@ _ERASURES = [
     ((2048, 2048), 3, None),
     ((256, 256, 256), 3, None),
     (1_000_003, 1, None),
-    (2**14, 1, None),
+    (2**14, 3, None),
 ]
 
 #: A peer that has not reached the error by then is timed for this many iterations, in its favour.
@@ -30,7 +30,7 @@ _MOST_ITERATIONS = 120
 #: Above this size, a short heat picks the two fastest of PyLops and SciPy for the full race.
 _CROWDED = 2**22
 
-_QUICK_ERASURES = [(2**20, 8, 5), ((512, 512), None, None), (2**14, 1, None)]
+_QUICK_ERASURES = [(2**20, 8, 5), ((512, 512), None, None), (2**14, 3, None)]
 
 
 def _erasure_race(shape, rounds: int, wanted, pause: float = SETTLE) -> dict[str, float]:
@@ -66,7 +66,7 @@ def erasures(quick: bool):
     seconds = _erasure_race(200, 501, lambda name: name == "PyLops cgls", pause=0)
     yield against("erasures, n = 200, against cgls", seconds, 1)
     seconds = _erasure_race(200, 501, lambda name: name != peers.EXPERT, pause=0)
-    yield against("erasures, n = 200, in turn with all peers", seconds, None)
+    yield against("erasures, n = 200, in turn with all peers", seconds, 1)
 
 
 def _iterations_needed(work: workloads.Workload, peer) -> int:

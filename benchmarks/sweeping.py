@@ -55,7 +55,7 @@ def experiments(quick: bool):
         dense = partial(_dense_experiment, n, level)
         assert np.allclose(ours().error.mean("trial")[:, :8], dense().mean(axis=0)[:, :8], rtol=0.1)
         seconds = race({"ours": ours, "dense NumPy loop": dense}, 3 if quick else 11)
-        yield against(f"the paper's {ours.__name__} experiment", seconds, 8)
+        yield against(f"the paper's {ours.__name__} experiment", seconds, 20)
 
 
 def cluster(quick: bool):

@@ -53,7 +53,9 @@ def main() -> None:
     )
     parser.add_argument("--store", type=Path, default=Path("output", "recovery_map.zarr"))
     parser.add_argument("--trials", type=int, default=5)
+    parser.add_argument("--every", type=int, default=1, help="keep only every so many grid values")
     options = parser.parse_args()
+    grid = {name: values[:: options.every] for name, values in GRID.items()}
     with ExitStack() as stack:
         client = options.scheduler
         if client is None:
@@ -66,7 +68,7 @@ def main() -> None:
                 Client(stack.enter_context(LocalCluster(threads_per_worker=1, **private)))
             )
         results = lf.sweep(
-            recover, GRID, trials=options.trials, client=client, store=options.store, progress=True
+            recover, grid, trials=options.trials, client=client, store=options.store, progress=True
         )
     save(draw(results), options.output)
 
