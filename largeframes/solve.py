@@ -98,8 +98,9 @@ def reconstruct(
         ``(lower, upper)`` limits on the signal: numbers, arrays that broadcast, or None. They
         apply to each part of a complex signal. ``(0, None)`` is non-negativity.
     method : {"auto", "cg", "greedy", "classical", "chebyshev", "greedy-euclidean"}
-        "auto" is "cg" where that applies, and is the only one for `within` and most priors. The
-        last two cannot handle saturation or quantization, and the last needs exact coefficients.
+        "auto" is "cg" where that applies, or for a large DCT frame a faster form of it with other
+        iterates. It is the only one for `within` and most priors. The last two cannot handle
+        saturation or quantization, and the last needs exact coefficients.
     bounds : tuple or FrameBounds, optional
         The true frame bounds ``(A, B)`` of the surviving vectors. They make the error estimate
         a bound. "classical" and "chebyshev" estimate bounds if they are given none.

@@ -1,10 +1,16 @@
 import json
+import os
 
 import pytest
 from helpers import start_cluster
 from hypothesis import HealthCheck, settings
 
 from largeframes.cli.main import main
+
+# For the many processes that tests start: idle BLAS threads spin on the other tests' core, and
+# without bytecode each process would parse the package anew.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 # Seeded, and without a deadline because the first example may compile a kernel.
 settings.register_profile(

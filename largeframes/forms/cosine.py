@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -32,12 +33,17 @@ class Cosine(Form):
         self.has_fast_normal = len(grid) == 1 and size >= SMALLEST_TILED and is_awkward(size)
         self._tiled: dict[tuple[np.dtype, int], TiledDCT] = {}
 
+    @cached_property
+    def wide_support(self) -> np.ndarray:
+        """The indices in 64 bits, which a large `support` need not have."""
+        return listed(self.support, self.shape[0]).astype(np.int64, copy=False)
+
     @property
     def H(self) -> Form:
         inverse = Cosine(self.grid, 5 - self.kind)
         if self.support is None:
             return inverse
-        columns = self.support.astype(np.int64, copy=False)
+        columns = self.wide_support
         return product(Selection(self.shape[::-1], columns=columns, distinct=True), inverse)
 
     def merged(self, inner: Form) -> list[Form] | None:

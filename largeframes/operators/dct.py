@@ -70,9 +70,7 @@ class DCTFrame(FormOperator):
 
     @property
     def support(self) -> np.ndarray:
-        if self._support.dtype != np.int64:
-            self._support = self._support.astype(np.int64)
-        return checks.read_only(self._support)
+        return checks.read_only(self.form.wide_support)
 
     @classmethod
     def random(
