@@ -26,9 +26,16 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session")
 def two_workers():
+    import dask
     from distributed import Client
 
-    with start_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+    # A cluster gives up a worker that is down this long after it was first killed, even if it has
+    # been back in between.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        start_cluster(2) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 

@@ -133,17 +133,27 @@ def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
     assert extra[0] < 2**20 / 8  # one bit per coefficient
 
 
-@pytest.mark.parametrize(("type", "level", "per_n"), [(2, None, 10), (3, None, 18), (2, 0.8, 18)])
-def test_storage_follows_the_documented_formula(type, level, per_n):
+@pytest.mark.parametrize(
+    ("type", "level", "method", "per_n", "per_d", "per_erasure"),
+    [
+        (2, None, "cg", 10, 28, 0),
+        (3, None, "cg", 18, 28, 0),
+        (2, 0.8, "auto", 18, 28, 0),
+        (2, None, "auto", 10, 12, 44),
+    ],
+)
+def test_storage_follows_the_documented_formula(type, level, method, per_n, per_d, per_erasure):
     frame, _, c, erased = damaged(2**22, type)
     c = np.clip(c, -level, level) if level else c
-    lf.reconstruct(frame, c, erased=erased, saturation=level, rtol=0.1)
+    options = {"erased": erased, "saturation": level, "method": method, "rtol": 0.01}
+    lf.reconstruct(frame, c, **options)
     frame = lf.DCTFrame(2**22, frame.support, type=type)  # one that has no tables yet
     tracemalloc.start()
-    lf.reconstruct(frame, c, erased=erased, saturation=level, rtol=0.1)
+    lf.reconstruct(frame, c, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak == pytest.approx(per_n * frame.shape[0] + 28 * frame.shape[1], rel=0.04)
+    expected = np.dot([per_n, per_d, per_erasure], [*frame.shape, np.count_nonzero(erased)])
+    assert peak == pytest.approx(expected, rel=0.04)
 
 
 def test_places_do_not_overflow_past_2_to_the_31():
