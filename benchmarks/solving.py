@@ -28,7 +28,7 @@ _ERASURES = [
 _MOST_ITERATIONS = 120
 
 #: Above this size, a short heat picks the two fastest of PyLops and SciPy for the full race.
-_CROWDED = 2**22
+_CROWDED = 2**20
 
 _QUICK_ERASURES = [(2**20, 8, 5), ((512, 512), None, None), (2**14, 3, None)]
 

@@ -29,7 +29,7 @@ def engines():
         yield built
 
 
-def problem(shape=N, share=0.3, lost=0.1, seed=0, dtype=float, **options):
+def problem(shape=N, share=0.3, lost=0.08, seed=0, dtype=float, **options):
     rng = np.random.default_rng(seed)
     frame = lf.DCTFrame.random(shape, round(share * np.prod(shape)), rng=rng, **options)
     x = normal(rng, frame.shape[1], dtype)
@@ -51,7 +51,7 @@ def gradient(frame, c, kept, y):
     shape=st.sampled_from([4096, 4500, 5625, 6561, (45, 100), (64, 81), (36, 10, 15)]),
     kind=st.sampled_from([2, 3]),
     dtype=st.sampled_from([float, complex]),
-    lost=st.sampled_from([0.002, 0.2, 0.45]),
+    lost=st.sampled_from([0.002, 0.08, 0.45]),
     noise=st.sampled_from([0, 0.3]),
     rtol=st.sampled_from([1e-4, 1e-8, 1e-13]),
     seed=st.integers(0, 99),
@@ -111,18 +111,19 @@ def test_an_ill_conditioned_problem_goes_over_to_double_precision(engines, kind)
         frame = frame @ pylops.Diagonal(np.geomspace(1e-2, 1, len(x)))
     else:
         frame, x = lf.DCTFrame(N, np.arange(N // 2), type=3), normal(rng, N // 2)
-        erased = np.add.outer(np.arange(20, N - 20, 31), np.arange(7)).ravel()
+        erased = np.add.outer(np.arange(20, N - 20, 41), np.arange(7)).ravel()
         erased = erased[rng.random(len(erased)) < 0.9]
     found, expected = (
         lf.reconstruct(frame, frame @ x, erased=erased, rtol=1e-13, method=method)
         for method in ("auto", "cg")
     )
+    assert type(engines[-1]) is (MixedEngine if kind == "gains" else CompletionEngine)
     assert not engines[-1].is_mixed
     assert np.linalg.norm(found.x - x) <= 3 * found.error_estimate < 30 * expected.error_estimate
     assert found.iterations < 1.2 * expected.iterations
 
 
-@pytest.mark.parametrize("lost", [0.1, 0.4])
+@pytest.mark.parametrize("lost", [0.08, 0.4])
 def test_a_callback_sees_every_iterate_and_changes_none(lost):
     (frame, x, c, erased), errors = problem(lost=lost), []
     watched = lf.reconstruct(

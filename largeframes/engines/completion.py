@@ -27,9 +27,12 @@ from largeframes.kernels.spans import ERASED
 from largeframes.kernels.tiled_dct import TiledDCT
 from largeframes.model.measurements import Measurements
 
+#: Up to this many erasures for each value of the signal, it needs no more memory than the others.
+_FEW = 1 / 3
+
 
 def can_complete(system: CosineSystem, data: Measurements) -> bool:
-    """Return whether all real signals lack the same coefficients, fewer than they have values."""
+    """Return whether the frame is bare, and all real signals lack the same few coefficients."""
     (n, d), outer = system.cosine.shape, system.outer
     is_bare = (system.gains == 1).all() and (system.inverse == 1).all() and not system.penalty.any()
     if data.piecewise or data.weights is not None or not (is_bare and outer.is_unscaled):
@@ -37,7 +40,8 @@ def can_complete(system: CosineSystem, data: Measurements) -> bool:
     kinds = data.kinds.reshape(len(data.kinds), outer.shape[0], -1)
     if kinds.size > outer.shape[0] and (kinds != kinds[:1, :, :1]).any():
         return False
-    return outer.entries == outer.shape[0] and 0 < n - data.exact[0] / kinds.shape[2] < d
+    erasures = n - data.exact[0] / kinds.shape[2]
+    return outer.entries == outer.shape[0] and 0 < erasures <= _FEW * d
 
 
 class CompletionEngine(MixedEngine):
