@@ -68,7 +68,7 @@ def draw(rows, path: Path) -> None:
     )
     ax.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
     ax.margins(y=0.01)
-    ax.legend(loc="center right")
+    ax.legend(loc="lower right")
     figure.savefig(path, dpi=100)
 
 
