@@ -177,12 +177,13 @@ class FusedEngine(LineEngine):
             self.misfit = self.objective - self._penalty
 
     def normal(self, vectors: np.ndarray) -> np.ndarray:
-        # With a step of -1, the recurrence adds the image of the direction to a zero gradient.
-        self._gradient[:], diagonals = vectors, self._diagonals
+        pairs = zip(self._vectors, self._halves(vectors), strict=True)
+        states, diagonals = [state._replace(gradient=row) for state, row in pairs], self._diagonals
         plain = diagonals and diagonals._replace(inverse=np.ones(PIECE, self.dtype))
         self.applications += 1
-        self._run(self._dct.signal_side, SCATTER | PUSH, self.zeros, plain)
+        self._run(self._dct.signal_side, SCATTER | PUSH, self.zeros, plain, states)
         self._on_coefficients(PULL | MASK | PUSH)
+        # With a step of -1, the recurrence adds the image of the direction to a zero gradient.
         self._gradient[:] = 0
         self._gather(self.zeros - 1, RECUR)
         return self._gradient.copy()

@@ -28,7 +28,7 @@ class TiledDCT:
     """The tables of one frame in one precision. It holds no workspace, so threads can share it."""
 
     def __init__(self, plan: Plan, kind: int, support: np.ndarray) -> None:
-        self.plan, self.kind, self.dtype = plan, kind, plan.tables.fine.dtype
+        self.plan, self.dtype = plan, plan.tables.fine.dtype
         sides = (self.plan.samples, self.plan.spectrum)
         self.signal_side, self.coefficient_side = sides if kind == 2 else sides[::-1]
         self.order = SortedSupport(self.signal_side, support, self.dtype)

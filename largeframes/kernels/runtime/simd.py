@@ -215,6 +215,7 @@ class Memory:
     builder: Any
     pointer: Any
     dtype: Any
+    per_part: int = 1  #: the vectors in a cell's real part, and in its imaginary one
 
     @property
     def lanes(self) -> int:
@@ -276,9 +277,10 @@ class Memory:
         return [self.strip(strips, number) for number in range(strips)]
 
     def _vectors(self, index: Index | int) -> list[Any]:
-        cell = ir.ArrayType(self._vector_type(), 2)
+        cell = ir.ArrayType(self._vector_type(), 2 * self.per_part)
         cells = self.builder.bitcast(self.pointer, cell.as_pointer())
-        return [self.builder.gep(cells, [_integer(index), _INT32(part)]) for part in (0, 1)]
+        parts = (0, self.per_part)
+        return [self.builder.gep(cells, [_integer(index), _INT32(part)]) for part in parts]
 
     def _spread(self, number: Any) -> Any:
         vector = ir.Constant(ir.VectorType(number.type, self.lanes), ir.Undefined)
@@ -286,21 +288,12 @@ class Memory:
         return _shuffle(self.builder, vector, vector, [0] * self.lanes)
 
 
-@dataclass
 class Strip(Memory):
     """Those lanes of each cell that fill one register."""
-
-    count: int  #: of the strips in a cell
 
     @property
     def lanes(self) -> int:
         return super().lanes * REGISTER_BYTES // VECTOR_BYTES
-
-    def _vectors(self, index: Index | int) -> list[Any]:
-        cell = ir.ArrayType(self._vector_type(), 2 * self.count)
-        cells = self.builder.bitcast(self.pointer, cell.as_pointer())
-        parts = (0, self.count)
-        return [self.builder.gep(cells, [_integer(index), _INT32(part)]) for part in parts]
 
 
 def strips_of(lanes: int, dtype: Any) -> tuple[int, ...]:

@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     outer: np.ndarray
     inner: np.ndarray
     sign: np.ndarray
+    order: np.ndarray  #: the ``i`` by rising ``outer[i]``, which visit each tile from end to end
 
 
 @helper
@@ -44,7 +45,6 @@ def _move_dense(
     scale: np.generic,
     subtract: np.ndarray | None,
     target: np.ndarray | None,
-    order: np.ndarray,
     bases: np.ndarray,
 ) -> None:
     """Move `natural` into `tiled`; or, if it is given again as `target`, the other way."""
@@ -54,9 +54,9 @@ def _move_dense(
         inner, sign = layout.inner[columns], layout.sign[columns]
         for j in range(len(inner)):
             bases[j] = _slot(layout, inner[j])
-        for turn, i in enumerate(order):
+        for turn, i in enumerate(layout.order):
             row, offset = natural[i * width :][columns], _slot(layout, layout.outer[i])
-            next_row = order[min(turn + 2, height - 1)]
+            next_row = layout.order[min(turn + 2, height - 1)]
             later = _slot(layout, layout.outer[next_row])
             for j in range(0, len(inner), VECTOR_BYTES // natural.itemsize):
                 prefetch(natural, next_row * width + strip * _STRIP + j)
@@ -73,8 +73,7 @@ def _move_dense(
 def _move(layout: Layout, natural: np.ndarray, *args: object) -> None:
     strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(natural.size)
     scratch = [np.empty(_STRIP, np.int64) for _ in range(parts)]
-    order = np.argsort(layout.outer)  # in which each tile is visited from end to end
-    pool.run(_move_dense, strips, parts, layout, read_only(natural), *args, order, scratch=scratch)
+    pool.run(_move_dense, strips, parts, layout, read_only(natural), *args, scratch=scratch)
 
 
 def to_tiles(

@@ -74,8 +74,8 @@ def _new_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
     samples, spectrum = (_places_1d if one_dimensional else _places_nd)(axes, lanes)
     return Plan(
         tables,
-        Layout(column_tiles, rows * size, *samples),
-        Layout(row_tiles, row_tile_size, *spectrum),
+        Layout(column_tiles, rows * size, *samples, np.argsort(samples[0])),
+        Layout(row_tiles, row_tile_size, *spectrum, np.argsort(spectrum[0])),
         (max(axes) + SPARE_CELLS) * size,
     )
 
