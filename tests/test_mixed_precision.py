@@ -139,12 +139,14 @@ def test_a_callback_sees_every_iterate_and_changes_none(lost):
 
 
 @pytest.mark.parametrize("shared", [True, False])
-def test_each_signal_of_a_batch_ends_on_its_own(engines, shared):
+@pytest.mark.parametrize("last", [0, 3])  # a zero signal sends the batch to double precision
+def test_each_signal_of_a_batch_ends_on_its_own(engines, shared, last):
     frame, x, _, erased = problem()
-    signals = np.column_stack([x, 1e-90 * x[::-1], 0 * x])
+    signals = np.column_stack([x, 1e-90 * x[::-1], last * x])
     erased = erased if shared else np.column_stack([erased, erased[::-1], ~erased & (x[0] > 9)])
     result = lf.reconstruct(frame, frame @ signals, erased=erased, accuracy=1e-11)
     assert type(engines[-1]) is (CompletionEngine if shared else MixedEngine)
+    assert engines[-1].is_mixed == bool(last)
     errors = np.linalg.norm(result.x - signals, axis=0)
     assert (errors <= 3e-11 * np.linalg.norm(signals, axis=0)).all()
 
