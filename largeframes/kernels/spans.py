@@ -81,10 +81,8 @@ def mask(values: np.ndarray, kinds: np.ndarray) -> float:
     """Zero the erased values and sum the squares of the others."""
     total = 0.0
     for i in range(len(kinds)):
-        value: float = np.float64(values[i])
-        value = value if kinds[i] != ERASED else 0.0
-        values[i] = value
-        total += value * value
+        values[i] = values[i] if kinds[i] != ERASED else np.float32(0)  # which widens neither dtype
+        total += np.float64(values[i]) ** 2
     return total
 
 

@@ -12,18 +12,23 @@ The samples, in Makhoul's order (even ones forwards, then odd ones backwards), f
 Every step has an `adjoint` flag. `plan.py` builds the tables and says where each value lies.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from largeframes.kernels.runtime.jit import helper, inlined
+from largeframes.kernels.runtime.processor import REGISTER_BYTES
 from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, loop, transpose
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.lines import Lines, fft_along, transform_axes
 
 #: Cells after a column tile's own: mirrors of the two self-conjugate rows, and a dump.
 SPARE_CELLS = 3
+
+#: This many neighbouring columns share all but the last factor of their twiddles.
+NEIGHBOURS = min(4, REGISTER_BYTES // 8)
 
 
 class Tables(NamedTuple):
@@ -34,37 +39,50 @@ class Tables(NamedTuple):
     row_tile_size: int
     one_dimensional: bool
     pairs: np.ndarray  #: per row ``k``, the cells of a column tile that hold ``k`` and ``-k``
-    # The twiddle of row k and column j is a product of three small tables of cells.
+    # The twiddle of row k and column j is a product of cells from tables that stay in cache.
     coarse: np.ndarray
     medium: np.ndarray
-    fine: np.ndarray
+    fine: np.ndarray  #: a factor for each of the `NEIGHBOURS`, and then one for each group of them
 
 
 _Pairs = list[tuple[Index, Index]]
 
-#: For the real and for the imaginary parts of a strip's lanes, the cell of each in the work array.
-_Columns = list[list[Index]]
+#: For the real and for the imaginary parts of a strip's lanes, the first cell in the work array.
+_Starts = tuple[Index, Index]
+
+#: Yields the twiddles of one column after another, from a start.
+_Twiddles = Callable[[Index], Iterator[Cell]]
 
 
 def _untangle_block(
-    tile: Memory, pairs: _Pairs, work: Memory, columns: _Columns, twiddle: Callable[..., Cell]
+    tile: Memory, pairs: _Pairs, work: Memory, starts: _Starts, twiddles: _Twiddles
 ) -> None:
     """Part the spectra of the two real columns in each lane, for a square block, and transpose."""
-    for half, own in enumerate(columns):
-        both = [(tile[row], tile[mirror].conj()) for row, mirror in pairs]
+    both = [(tile[row], tile[mirror].conj()) for row, mirror in pairs]
+    for half, start in enumerate(starts):
         values = transpose([(b - a).times_i() if half else a + b for a, b in both])
-        for j, value in zip(own, values, strict=True):
-            work[j] = value * twiddle(j)
+        for j, (value, twiddle) in enumerate(zip(values, twiddles(start), strict=True)):
+            work[start + j] = value * twiddle
 
 
 def _tangle_block(
-    tile: Memory, pairs: _Pairs, work: Memory, columns: _Columns, twiddle: Callable[..., Cell]
+    tile: Memory, pairs: _Pairs, work: Memory, starts: _Starts, twiddles: _Twiddles
 ) -> None:
     """The adjoint of `_untangle_block`."""
-    halves = [transpose([work[j] * twiddle(j).conj() for j in own]) for own in columns]
+    halves = [
+        transpose([work[start + j] * twiddle.conj() for j, twiddle in enumerate(twiddles(start))])
+        for start in starts
+    ]
     for (row, mirror), left, right in zip(pairs, *halves, strict=True):
         tile[row] = left + right.times_i()
         tile[mirror] = (left - right.times_i()).conj()
+
+
+def _twiddles(shared: Cell, fine: Memory, start: Index) -> Iterator[Cell]:
+    for group in range(fine.lanes // NEIGHBOURS):
+        first = shared * fine[divmod(start, NEIGHBOURS)[0] + NEIGHBOURS + group]
+        yield first
+        yield from (first * fine[neighbour] for neighbour in range(1, NEIGHBOURS))
 
 
 @codelet
@@ -82,19 +100,19 @@ def _untangle(
 ) -> None:
     width = tile.strip(strips).lanes
     lanes = strips * width
+    fine_size = (NEIGHBOURS + 2 * lanes // NEIGHBOURS) * 2 * lanes
 
     def exchange_blocks(exchange: Callable[..., None], row_tile: Index, down: Index) -> None:
         rows = [(row_tile * lanes + down * width + lane) * 2 for lane in range(width)]
         shared = coarse.strip(strips, down)[row_tile] * medium.strip(strips, down)[row_tile]
-        twiddles = fine.after(row_tile * (2 * lanes) ** 2).strip(strips, down)
+        factors = fine.after(row_tile * fine_size).strip(strips, down)
         for across in loop(tile.builder, strips):
-            first = across * width
             exchange(
                 tile.strip(strips, across),
                 [(pairs[row], pairs[row + 1]) for row in rows],
                 work.after(row_tile * row_tile_size).strip(strips, down),
-                [[start + lane for lane in range(width)] for start in (first, first + lanes)],
-                lambda j: shared * twiddles[j],
+                (across * width, across * width + lanes),
+                partial(_twiddles, shared, factors),
             )
 
     for backwards in adjoint.cases((0, 1)):

@@ -14,7 +14,9 @@ TILE_SHIFT = 32
 _OFFSET_MASK = (1 << TILE_SHIFT) - 1
 
 #: Dense arrays move in strips this wide, so that both ends of the move stay in cache.
-_STRIP = 128
+_STRIP = 512
+
+_PER_LINE = VECTOR_BYTES // 8  #: doubles in a cache line
 
 _COUNT, _NOTE_OFFSETS, _TO_TILES, _FROM_TILES = range(4)
 
@@ -28,6 +30,7 @@ class Layout(NamedTuple):
     inner: np.ndarray
     sign: np.ndarray
     order: np.ndarray  #: the ``i`` by rising ``outer[i]``, which visit each tile from end to end
+    band: int  #: how many ``i`` move side by side, because they may share a cache line
 
 
 @helper
@@ -40,40 +43,50 @@ def _move_dense(
     first: int,
     last: int,
     layout: Layout,
+    band: tuple[int, ...],
     natural: np.ndarray,
     tiled: np.ndarray,
     scale: np.generic,
     subtract: np.ndarray | None,
     target: np.ndarray | None,
-    bases: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    """Move `natural` into `tiled`; or, if it is given again as `target`, the other way."""
-    width, height = len(layout.inner), len(layout.outer)
-    for strip in range(first, last):
-        columns = slice(strip * _STRIP, (strip + 1) * _STRIP)
-        inner, sign = layout.inner[columns], layout.sign[columns]
+    """Move some bands of `natural` into `tiled`; or, if it is given again as `target`, back."""
+    width, height, size = len(layout.inner), len(layout.outer), len(band)
+    bases, starts, offsets = scratch[0], scratch[1], scratch[2]
+    for left in range(0, width, _STRIP):
+        inner, sign = layout.inner[left : left + _STRIP], layout.sign[left : left + _STRIP]
         for j in range(len(inner)):
             bases[j] = _slot(layout, inner[j])
-        for turn, i in enumerate(layout.order):
-            row, offset = natural[i * width :][columns], _slot(layout, layout.outer[i])
-            next_row = layout.order[min(turn + 2, height - 1)]
-            later = _slot(layout, layout.outer[next_row])
-            for j in range(0, len(inner), VECTOR_BYTES // natural.itemsize):
-                prefetch(natural, next_row * width + strip * _STRIP + j)
-                prefetch(tiled, bases[j] + sign[j] * later)
-            for j in range(min(len(inner), len(row))):
-                slot = np.uint64(bases[j] + sign[j] * offset)
-                if target is not None:
-                    target[np.uint64(i * width + strip * _STRIP + j)] = tiled[slot]
-                else:
-                    value = row[j] * scale
-                    tiled[slot] = value if subtract is None else value - subtract[slot]
+        for turn in range(first * size, last * size, size):
+            for k in range(size + _PER_LINE):  # this band, and rows to be fetched early
+                i = layout.order[min(turn + k, height - 1)]
+                starts[k] = i * width + left if turn + k < height else len(natural)
+                offsets[k] = _slot(layout, layout.outer[i])
+            for j in range(len(inner)):
+                base, direction = bases[j], sign[j]
+                if j % _PER_LINE < size:
+                    ahead = max(size, 2) + j % _PER_LINE
+                    prefetch(natural, starts[ahead] + j)
+                    prefetch(tiled, base + direction * offsets[ahead])
+                    if subtract is not None:
+                        prefetch(subtract, base + direction * offsets[ahead])
+                for k in range(size):
+                    place, slot = np.uint64(starts[k] + j), np.uint64(base + direction * offsets[k])
+                    if place >= np.uint64(len(natural)):  # the last row or band is not full
+                        continue
+                    if target is not None:
+                        target[place] = tiled[slot]
+                    else:
+                        value = natural[place] * scale
+                        tiled[slot] = value if subtract is None else value - subtract[slot]
 
 
 def _move(layout: Layout, natural: np.ndarray, *args: object) -> None:
-    strips, parts = -(-len(layout.inner) // _STRIP), pool.threads_for(natural.size)
-    scratch = [np.empty(_STRIP, np.int64) for _ in range(parts)]
-    pool.run(_move_dense, strips, parts, layout, read_only(natural), *args, scratch=scratch)
+    bands, parts = -(-len(layout.outer) // layout.band), pool.threads_for(natural.size)
+    band = tuple(range(layout.band))  # a tuple's length is a constant in the compiled code
+    scratch = [np.empty((3, _STRIP), np.int64) for _ in range(parts)]
+    pool.run(_move_dense, bands, parts, layout, band, read_only(natural), *args, scratch=scratch)
 
 
 def to_tiles(
@@ -84,7 +97,7 @@ def to_tiles(
     subtract: np.ndarray | None = None,
 ) -> None:
     """Write ``scale * source`` into the tiles of `target`, less the tiled array `subtract`."""
-    _move(layout, source, target, target.dtype.type(scale), subtract, None)
+    _move(layout, source, target, source.dtype.type(scale), subtract, None)
 
 
 def from_tiles(layout: Layout, source: np.ndarray, target: np.ndarray) -> None:
@@ -149,7 +162,7 @@ class SortedSupport:
     """
 
     def __init__(self, layout: Layout, support: np.ndarray, dtype: np.dtype) -> None:
-        self._layout, self._support = layout, support
+        self._layout, self.support = layout, support
         self.offsets = np.empty(len(support), np.uint32)
         nothing = np.empty(0, dtype)
         # Rows are padded so that no two threads count on one cache line.
@@ -171,14 +184,14 @@ class SortedSupport:
 
     def clear(self, tiles: np.ndarray) -> None:
         """Set the support's places in the `tiles` to zero."""
-        count, parts = self._layout.tiles, pool.threads_for(len(self._support))
+        count, parts = self._layout.tiles, pool.threads_for(len(self.support))
         pool.run(_clear, count, parts, tiles.reshape(count, -1), self.starts, self.offsets)
 
     def _walk(
         self, action: int, natural: np.ndarray, tiled: np.ndarray, scale: float = 1.0
     ) -> np.ndarray:
         cursors = self._cursors.copy()
-        arrays = (self._support, cursors, self.offsets, natural, tiled)
-        parts = pool.threads_for(len(self._support))
+        arrays = (self.support, cursors, self.offsets, natural, tiled)
+        parts = pool.threads_for(len(self.support))
         pool.run(_walk_support, len(cursors), parts, action, self._layout, *arrays, scale)
         return cursors

@@ -9,7 +9,7 @@ import numpy as np
 from largeframes.kernels.runtime.processor import REGISTER_BYTES
 from largeframes.kernels.runtime.simd import aligned, strips_of
 from largeframes.kernels.transforms import fft
-from largeframes.kernels.transforms.dct import SPARE_CELLS, Tables
+from largeframes.kernels.transforms.dct import NEIGHBOURS, SPARE_CELLS, Tables
 from largeframes.kernels.transforms.layout import TILE_SHIFT, Layout
 from largeframes.kernels.transforms.lines import make_lines
 
@@ -74,8 +74,8 @@ def _new_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
     samples, spectrum = (_places_1d if one_dimensional else _places_nd)(axes, lanes)
     return Plan(
         tables,
-        Layout(column_tiles, rows * size, *samples, np.argsort(samples[0])),
-        Layout(row_tiles, row_tile_size, *spectrum, np.argsort(spectrum[0])),
+        Layout(column_tiles, rows * size, *samples, np.argsort(samples[0]), band=1),
+        Layout(row_tiles, row_tile_size, *spectrum, np.argsort(spectrum[0]), band=8),
         (max(axes) + SPARE_CELLS) * size,
     )
 
@@ -129,14 +129,16 @@ def _row_pairs(rows: int, padded: int) -> np.ndarray:
 def _column_twiddles(
     rows: int, columns: int, one_dimensional: bool, dtype: Any, lanes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Factor the twiddle ``exp(2πi k (j + 1/4) / n)`` by splitting column j into three digits."""
+    """Factor the twiddle ``exp(2πi k (j + 1/4) / n)`` by splitting column j into four digits."""
     size, length = 2 * lanes, rows * columns if one_dimensional else rows
     k = np.arange((rows // 2 // lanes + 1) * lanes)
     norm = np.where(k <= rows // 2, math.sqrt(0.5 / length), 0)
 
     def powers(count: int, step: int) -> np.ndarray:
-        exponents = np.outer(np.arange(count) * step, k) % length
-        return np.exp(2j * np.pi / length * exponents).reshape(count, -1, lanes)
+        # Splitting k as well leaves few exponentials to be computed.
+        exponents = np.outer(np.arange(count) * step, np.append(k[:lanes], k[::lanes])) % length
+        roots = np.exp(2j * np.pi / length * exponents)
+        return roots[:, lanes:, None] * roots[:, None, :lanes]
 
     def as_cells(values: np.ndarray) -> np.ndarray:
         cells = aligned(2 * values.size, dtype).reshape(*values.shape[:2], 2, lanes)
@@ -149,10 +151,11 @@ def _column_twiddles(
         digit, step = 1, 0
         norm[0] *= math.sqrt(0.5)
     phase = (norm * np.exp(0.5j * np.pi / length * k)).reshape(-1, lanes)
+    fine = np.concatenate([powers(NEIGHBOURS, step), powers(size // NEIGHBOURS, step * NEIGHBOURS)])
     return (
         as_cells(powers(digit, step * size * digit) * phase),
         as_cells(powers(digit, step * size)),
-        as_cells(powers(size, step).swapaxes(0, 1)),
+        as_cells(fine.swapaxes(0, 1)),
     )
 
 
