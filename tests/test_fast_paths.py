@@ -140,6 +140,7 @@ def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
         (3, None, "cg", 18, 28, 0),
         (2, 0.8, "auto", 18, 28, 0),
         (2, None, "auto", 10, 12, 44),
+        (3, None, "auto", 18, 12, 44),
     ],
 )
 def test_storage_follows_the_documented_formula(type, level, method, per_n, per_d, per_erasure):

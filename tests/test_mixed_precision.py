@@ -139,16 +139,48 @@ def test_a_callback_sees_every_iterate_and_changes_none(lost):
 
 
 @pytest.mark.parametrize("shared", [True, False])
-@pytest.mark.parametrize("last", [0, 3])  # a zero signal sends the batch to double precision
+@pytest.mark.parametrize("last", [0, 3])
 def test_each_signal_of_a_batch_ends_on_its_own(engines, shared, last):
     frame, x, _, erased = problem()
     signals = np.column_stack([x, 1e-90 * x[::-1], last * x])
     erased = erased if shared else np.column_stack([erased, erased[::-1], ~erased & (x[0] > 9)])
     result = lf.reconstruct(frame, frame @ signals, erased=erased, accuracy=1e-11)
     assert type(engines[-1]) is (CompletionEngine if shared else MixedEngine)
-    assert engines[-1].is_mixed == bool(last)
+    assert engines[-1].is_mixed
     errors = np.linalg.norm(result.x - signals, axis=0)
     assert (errors <= 3e-11 * np.linalg.norm(signals, axis=0)).all()
+
+
+@pytest.mark.parametrize(("rtol", "needed"), [(1e-3, 1), (1e-8, 1), (1e-13, 2)])
+def test_few_erasures_need_few_refreshes_in_double(monkeypatch, rtol, needed):
+    (frame, x, c, erased), refreshes, recompute = problem(), [], CompletionEngine._recompute
+    monkeypatch.setattr(
+        CompletionEngine, "_recompute", lambda *args: refreshes.append(recompute(*args))
+    )
+    result = lf.reconstruct(frame, np.where(erased, 0, c), erased=erased, rtol=rtol)
+    assert len(refreshes) == needed
+    assert result.error_estimate / 10 < np.linalg.norm(result.x - x) < result.error_estimate
+
+
+@pytest.mark.parametrize("size", [0, 1e-12, 1e-7, 1e-4])
+def test_a_signal_that_single_precision_cannot_see_under_the_misfit(size):
+    frame, x, c, erased = problem()
+    noise = normal(np.random.default_rng(1), N)
+    noise -= frame @ lf.reconstruct(frame, noise, erased=erased, method="cg", rtol=1e-15).x
+    result = quietly(lf.reconstruct, frame, np.where(erased, 0, size * c + noise), erased=erased)
+    error = np.linalg.norm(result.x - size * x)
+    assert error <= min(3 * result.error_estimate, 1e-12 + 1e-7 * size * np.linalg.norm(x))
+
+
+@given(level=st.floats(0.15, 1), noise=st.sampled_from([0, 0.1]), seed=st.integers(0, 99))
+def test_steps_without_a_line_search_cost_no_iterations(level, noise, seed):
+    frame, _, c, _ = problem(share=0.1, seed=seed)
+    c = np.clip(c + noise * normal(np.random.default_rng(seed), N), -level, level)
+    found, expected = (
+        lf.reconstruct(frame, c, saturation=level, method=method) for method in ("auto", "cg")
+    )
+    assert found.iterations <= 1.2 * expected.iterations + 2
+    assert np.linalg.norm(found.x - expected.x) < 3 * found.error_estimate + expected.error_estimate
 
 
 def test_erasures_that_lose_nothing_still_get_an_estimate():

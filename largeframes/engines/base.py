@@ -128,12 +128,10 @@ class LineEngine(Engine):
         return np.abs(self._gradient).max(axis=1).astype(float) * np.sqrt(self._space.parts)
 
     def start(self, x0: np.ndarray | None = None) -> None:
-        self.refresh(at_zero=True)
-        self.squared_gradient_at_zero, self.misfit_at_zero = self.squared_gradient, self.misfit
-        self._check_gain()
+        self.squared_gradient_at_zero, self.misfit_at_zero = self._measure_zero()
         if x0 is not None:
             # Where the gradient vanishes at zero, zero is the answer, and no tolerance has a scale.
-            self.set_signals(x0 * (self.squared_gradient > 0)[:, None])
+            self.set_signals(x0 * (self.squared_gradient_at_zero > 0)[:, None])
             self.refresh()
         if not self.penalties.is_smooth:
             size, scales = self.signal.shape[1], self.data.scales[:, None]
@@ -141,6 +139,12 @@ class LineEngine(Engine):
                 scales * (each if len(each) == size else each[0]) for each in self._shrinkage[1:]
             )
             self.point[:] = np.clip(self.signal, *sides)
+
+    def _measure_zero(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give a new engine its gradient, and return ``‖g‖²`` and ``‖r‖²`` of the zero signal."""
+        self.refresh(at_zero=True)
+        self._check_gain()
+        return self.squared_gradient, self.misfit
 
     def _check_gain(self) -> None:
         """Refuse a frame whose scale, once squared, would overflow or vanish without a trace."""

@@ -10,7 +10,7 @@ gradient is ``T_e*`` of its gradient, and so never the larger; nor is the true m
 import numpy as np
 
 from largeframes.engines.cosine_system import CosineSystem
-from largeframes.engines.mixed import MixedEngine
+from largeframes.engines.mixed import REACH, MixedEngine
 from largeframes.forms.cosine import Cosine
 from largeframes.kernels.passes import (
     GATHER,
@@ -19,11 +19,11 @@ from largeframes.kernels.passes import (
     OF_SIGNAL,
     PULL,
     PUSH,
+    RECUR,
     SCATTER,
     Vectors,
 )
-from largeframes.kernels.rows import dot, ratio
-from largeframes.kernels.spans import ERASED
+from largeframes.kernels.rows import distance, find_erased, ratio
 from largeframes.kernels.tiled_dct import TiledDCT
 from largeframes.model.measurements import Measurements
 
@@ -45,7 +45,11 @@ def can_complete(system: CosineSystem, data: Measurements) -> bool:
 
 
 class CompletionEngine(MixedEngine):
-    """Its `signal` is ``-z``, and its `answer` is ``x``. At zero, that is already ``T* c``."""
+    """Its `signal` is ``-z``, and its `answer` is ``x``. At zero, that is already ``T* c``.
+
+    A typical solve needs double precision only once. Its start can be rough, and its end is so
+    near to that refresh, the *anchor*, that single precision gets the difference right.
+    """
 
     #: ``<x, S x> / <x, x>`` at zero, which is what a first step from ``x = 0`` would have found.
     first_quotient: np.ndarray
@@ -53,11 +57,18 @@ class CompletionEngine(MixedEngine):
     def __init__(self, system: CosineSystem, data: Measurements, keeps_residual: bool) -> None:
         super().__init__(system, data, keeps_residual)
         self._answer = np.empty((self.batch, self._parts * system.cosine.shape[1]))
-        self._is_stale = True
+        self._anchor_signal, self._anchor_gradient = map(
+            np.empty_like, (self.signal, self._gradient)
+        )
+        # Each value that the signal takes has a number. These are the present one, the one that
+        # `_answer` belongs to, and the anchor's.
+        self._version = 0
+        self._answered: int | None = None
+        self._anchor: int | None = None
 
     def _transform(self, cosine: Cosine, data: Measurements) -> TiledDCT:
         self._frame = super()._transform(cosine, data)
-        erased = np.flatnonzero(data.kinds[0, :: self._parts] == ERASED)
+        erased = find_erased(data.kinds[0, :: self._parts], self._frame.order.support.dtype)
         return TiledDCT(self._frame.plan, 5 - cosine.kind, erased)
 
     def _allocate(self, signal: np.ndarray, gradient: np.ndarray) -> Vectors:
@@ -71,33 +82,67 @@ class CompletionEngine(MixedEngine):
     def _attach_damage(self, data: Measurements) -> None:
         self._attach("kinds", [self._frame.outside_support()] * len(self._vectors))
 
-    def start(self, x0: np.ndarray | None = None) -> None:
-        super().start()
-        self.squared_gradient_at_zero = size = dot(self._answer, self._answer)
-        self.misfit_at_zero = self.misfit + size
-        self.first_quotient = 1 - ratio(self.squared_gradient, size)
-        self.is_at_zero = x0 is None
-        if x0 is not None:
-            self.set_signals(x0 * (size > 0)[:, None])
-            self.refresh()
-
-    def _recompute(self, at_zero: bool) -> None:
-        self.misfit = self.objective = self._synthesise(MASK | PUSH)[0]
-        self._gather(self.zeros)
+    def _measure_zero(self) -> tuple[np.ndarray, np.ndarray]:
+        self._take_gradient()
+        energy, share = self.misfit + self._squared_answer, self.signal.size / self._targets.size
+        self._round_off_scale, self._steps = np.maximum(self.squared_gradient, share * energy), 0
+        if (np.minimum(self.squared_gradient, self._squared_answer) < REACH**2 * energy).any():
+            self._refresh_in_double()
+        self.first_quotient = 1 - ratio(self.squared_gradient, self._squared_answer)
+        return self._squared_answer, self.misfit + self._squared_answer
 
     def advance(self, steps: np.ndarray) -> None:
         super().advance(steps)
-        self._is_stale = True
+        self._version += 1
+
+    def refresh(self, at_zero: bool = False) -> None:
+        if self._anchor is not None and self.is_mixed:
+            scale = np.maximum(distance(self.signal, self._anchor_signal), self._round_off_scale)
+            if (self.squared_gradient >= REACH**2 * scale).all():
+                self._retrace()
+                # The misfit is still a running total, and the error estimate needs an upper bound.
+                self.misfit = self.objective = self.objective + REACH * scale
+                return
+        self._refresh_in_double()
+
+    def _recompute(self, at_zero: bool) -> None:
+        self._take_gradient()
+        self._anchor = self._answered = self._version
+        self._anchor_signal[:], self._anchor_gradient[:] = self.signal, self._gradient
+
+    def _take_gradient(self) -> None:
+        self.misfit = self.objective = self._synthesise(MASK | PUSH)
+        self._gather(self.zeros)
+
+    def _retrace(self) -> None:
+        """Take all steps since the anchor again as one, and bring the answer along."""
+        np.subtract(self.signal, self._anchor_signal, out=self._gradient)
+        self.signal[:] = self._anchor_signal
+        self._update_answer(self._anchor)  # which a callback may have moved on
+        self._scatter(self.zeros)
+        self._squared_answer = self._on_support(PULL | GATHER | RECUR | MASK | PUSH, 1.0)[1]
+        self._gradient[:] = self._anchor_gradient
+        self._gather(self.zeros + 1, RECUR)
+        self._answered, self._anchor = self._version, None
+
+    def _update_answer(self, version: int | None) -> None:
+        if self._answered != version:
+            with self._in_double():
+                self._synthesise()
+            self._answered = version
 
     @property
     def answer(self) -> np.ndarray:
-        if self._is_stale:
-            with self._in_double():
-                self._synthesise()
+        self._update_answer(self._version)
         return self._answer
+
+    def squared_signal(self) -> np.ndarray:
+        self._update_answer(self._version)
+        return self._squared_answer
 
     def set_signals(self, signals: np.ndarray) -> None:
         self.applications += 1
+        self._answered = self._anchor = None
         self._sort(self._frame, signals, self._answer)
         with self._in_double():
             self._on_support(SCATTER | PUSH, -1.0)
@@ -110,14 +155,14 @@ class CompletionEngine(MixedEngine):
         return self._unsorted(self._frame, np.empty_like(answer))
 
     def _synthesise(self, further_actions: int = 0) -> np.ndarray:
-        """Set the answer to ``T*(c + z)``, and return the sums of the last pass."""
+        """Set the answer to ``T*(c + z)``, and return what any `MASK` has summed."""
         self.applications += 1
         targets, scales = self._interleaved(self._targets), self.data.scales.repeat(self._parts)
         for vectors, row, scale in zip(self._vectors, targets, scales, strict=True):
             self._frame.load(row, vectors.change, scale)
         self._on_erased(LOAD | SCATTER | PUSH, -1.0)
-        self._is_stale = False
-        return self._on_support(PULL | GATHER | further_actions)
+        outside, self._squared_answer = self._on_support(PULL | GATHER | further_actions)[:2]
+        return outside
 
     def _on_erased(self, actions: int, factor: float = 0.0) -> None:
         self._run(self._frame.coefficient_side, actions | OF_SIGNAL, self.zeros + factor)

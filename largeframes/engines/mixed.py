@@ -17,7 +17,7 @@ from largeframes.model.measurements import Measurements
 SMALLEST_MIXED = 1 << 17
 
 #: A gradient from single precision has two good digits left when it has fallen by this factor.
-_REACH = 1e-5
+REACH = 1e-5
 
 #: A problem that needs more steps than this to fall so far is left to double precision.
 _PATIENCE = 60
@@ -34,17 +34,18 @@ class MixedEngine(FusedEngine):
     nothing had happened (van der Vorst and Ye's *residual replacement*).
     """
 
+    _round_off_scale: np.ndarray  #: the square of the size to which the error of ``g`` is relative
+
     def __init__(self, system: CosineSystem, data: Measurements, keeps_residual: bool) -> None:
         super().__init__(system, data, keeps_residual)
-        self._double_directions = [vectors.direction for vectors in self._vectors]
         self._gradient, directions = self._room.view(np.float32).reshape(2, *self._room.shape)
         self._attach("gradient", self._halves(self._gradient))
         self._attach("direction", self._halves(directions))
         self._double = self._runner, self._vectors
         self._attach("work", [_narrowed(vectors.work) for vectors in self._vectors])
         self._attach("change", [_narrowed(vectors.change) for vectors in self._vectors])
-        self._single = Runner(in_single_precision(self._dct.plan)), self._vectors
-        self.is_mixed = True
+        self._runner = Runner(in_single_precision(self._dct.plan))
+        self._single, self.is_mixed = (self._runner, self._vectors), True
 
     def _transform(self, cosine: Cosine, data: Measurements) -> TiledDCT:
         return cosine.tiled(self.dtype, fewest_lanes(np.float32))
@@ -55,19 +56,26 @@ class MixedEngine(FusedEngine):
         yield
         self._runner, self._vectors = self._single
 
+    def refresh(self, at_zero: bool = False) -> None:
+        self._refresh_in_double(at_zero)
+
+    def _refresh_in_double(self, at_zero: bool = False) -> None:
+        with self._in_double():
+            self._recompute(at_zero)
+        self._round_off_scale, self._steps = self.squared_gradient, 0
+
     def _recompute(self, at_zero: bool) -> None:
         super().refresh(at_zero)
 
-    def refresh(self, at_zero: bool = False) -> None:
-        with self._in_double():
-            self._recompute(at_zero)
-        self._fresh_gradient, self._steps = self.squared_gradient, 0
-        if at_zero and self.is_mixed:
-            self._squared_gain = ratio(self.squared_gradient, self.misfit)
-            factors = np.sqrt(self._squared_gain), ratio(self.descent, self.squared_gradient)
-            if not 1 / _MODERATE < np.min(factors) <= np.max(factors) < _MODERATE:
-                self._leave_single()
-                self.refresh(at_zero)
+    def _measure_zero(self) -> tuple[np.ndarray, np.ndarray]:
+        super()._measure_zero()
+        self._squared_gain = ratio(self.squared_gradient, self.misfit)
+        factors = np.array([self._squared_gain**0.5, ratio(self.descent, self.squared_gradient)])
+        is_moderate = (factors > 1 / _MODERATE) & (factors < _MODERATE)
+        if not is_moderate[:, self.misfit > 0].all():
+            self._leave_single()
+            return super()._measure_zero()
+        return self.squared_gradient, self.misfit
 
     def keep_true(self, moving: np.ndarray) -> None:
         """Before a step, replace ``g`` if round-off is near, or go over to double for good."""
@@ -76,26 +84,24 @@ class MixedEngine(FusedEngine):
         self._steps += 1
         carried, overlap = self.squared_gradient, self.overlap
         # Where g is computed from r at every step, it is only as good as r is small.
-        floor = self.keeps_residual * _REACH**2 * self._squared_gain * self.misfit
+        floor = REACH**2 * self._squared_gain * self.misfit if self.keeps_residual else 0
         if self._steps > _PATIENCE or (carried < floor)[moving].any():
             self._leave_single()
-        elif not (carried < _REACH**2 * self._fresh_gradient)[moving].any():
+        elif not (carried < REACH**2 * self._round_off_scale)[moving].any():
             return
-        self.refresh()
+        self._refresh_in_double()
         if self.is_mixed and (self.squared_gradient > 4 * carried)[moving].any():
             self._leave_single()
-            self.refresh()
+            self._refresh_in_double()
         self.overlap = overlap
 
     def _leave_single(self) -> None:
         """Keep ``p``, and make room for a ``g`` that must then be refreshed."""
         self._runner, self._vectors = self._double
-        for direction, vectors in zip(self._double_directions, self._vectors, strict=True):
-            direction[:] = vectors.direction
+        self._attach("direction", [vectors.direction.astype(float) for vectors in self._vectors])
         self._gradient, self.is_mixed = self._room, False
         self._gradient[:] = 0
         self._attach("gradient", self._halves(self._gradient))
-        self._attach("direction", self._double_directions)
         self._single = self._double = self._runner, self._vectors
 
 

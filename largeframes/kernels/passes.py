@@ -32,7 +32,7 @@ TRY_STEP = 128
 PUSH = 256  #: begin the transform towards the other side
 
 # What changes those actions.
-RECUR = 512  #: what `GATHER` collects is ``S p``, by which the gradient changes
+RECUR = 512  #: what `GATHER` collects is a change, such as ``S p``, to be taken off by the step
 WEIGH = 1024  #: multiply by the weights after `PULL` and before `PUSH`
 OF_SIGNAL = 2048  #: `SCATTER` spreads a multiple of the signal, or `GATHER` sets it, and no more
 
@@ -95,10 +95,21 @@ def _scatter_signal(
             tile[offsets[i]] = factor * (signal[i] if diagonals is None else gains[i] * signal[i])
 
 
-@helper
-def _gather_signal(signal: np.ndarray, offsets: np.ndarray, tile: np.ndarray) -> None:
-    for i in range(len(offsets)):
-        signal[i] = tile[offsets[i]]
+@reduction
+def _gather_signal(
+    vectors: Vectors, index: int, tile: np.ndarray, found: np.ndarray, step: float, recur: bool
+) -> float:
+    """Set the signal from the tile, or `recur` by taking a multiple off. Sum its squares."""
+    squares, end = 0.0, vectors.starts[index + 1]
+    for start in range(vectors.starts[index], end, PIECE):
+        own = slice(start, min(start + PIECE, end))
+        signal, offsets = vectors.signal[own], vectors.offsets[own]
+        for i in range(len(offsets)):
+            found[i] = tile[offsets[i]]
+        for i in range(len(offsets)):
+            signal[i] = signal[i] - step * found[i] if recur else found[i]
+            squares += np.float64(signal[i]) ** 2
+    return squares
 
 
 @reduction
@@ -222,6 +233,7 @@ def run_pass(
     begin(previous_claims)
     tables = Tables(Lines(*fields[0]), *fields[1])
     vectors, piece, done = Vectors(*fields[2]), scratch[-PIECE:], np.int64(0)
+    recur = actions & RECUR != 0
     for turn in range(len(sums)):
         index = claim(claims, first, last, turn)
         if index < 0:
@@ -243,10 +255,8 @@ def run_pass(
         elif actions & SCATTER:
             _scatter(vectors, diagonals, prox, index, tile, piece, factor, sums[index])
         if actions & GATHER and actions & OF_SIGNAL:
-            entries = slice(vectors.starts[index], vectors.starts[index + 1])
-            _gather_signal(vectors.signal[entries], vectors.offsets[entries], tile)
+            sums[index, 1] = _gather_signal(vectors, index, tile, piece, factor, recur)
         elif actions & GATHER:
-            recur = actions & RECUR != 0
             _gather(vectors, diagonals, index, tile, piece, factor, recur, sums[index])
         if actions & MASK:
             sums[index, 0] = spans.mask(tile, vectors.kinds[own])

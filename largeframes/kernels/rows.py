@@ -219,6 +219,21 @@ def survey(values: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 @kernel
+def _list_erased(kinds: np.ndarray, places: np.ndarray) -> None:
+    count = np.uint64(0)
+    for i in range(len(kinds)):
+        places[count] = i
+        count += np.uint64(kinds[i] == spans.ERASED)
+
+
+def find_erased(kinds: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return the indices of one row's erasures. `numpy.nonzero` would mispredict a branch each."""
+    places = np.empty(len(kinds) - np.count_nonzero(kinds) + 1, dtype)
+    _list_erased(kinds, places)
+    return places[:-1]
+
+
+@kernel
 def _divide(numerators: np.ndarray, denominators: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = numerators[i] / denominators[i] if denominators[i] > 0 else 0.0
