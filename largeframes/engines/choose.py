@@ -9,11 +9,11 @@ import numpy as np
 from largeframes import checks, memory
 from largeframes.engines.base import LineEngine
 from largeframes.engines.boxed import BoxedEngine
-from largeframes.engines.completion import can_complete
+from largeframes.engines.completion import CompletionEngine, can_complete
 from largeframes.engines.cosine_system import CosineSystem, cosine_system
 from largeframes.engines.fused import FusedEngine
 from largeframes.engines.general import GeneralEngine
-from largeframes.engines.mixed import SMALLEST_MIXED
+from largeframes.engines.mixed import SMALLEST_MIXED, MixedEngine
 from largeframes.engines.saddle import SaddleEngine
 from largeframes.engines.split import SplitTerm
 from largeframes.engines.terms import NormalTerm, Term
@@ -74,20 +74,18 @@ def is_fused(problem: Problem) -> bool:
     return _choose(_task(problem, keeps_residual=False)).path == "fused"
 
 
-def can_mix_precisions(problem: Problem) -> bool:
-    """Return whether a `MixedEngine` can hold a problem, and would be the faster."""
+def mixed_engine(problem: Problem) -> type[MixedEngine] | None:
+    """Return the engine in mixed precision that would be fastest, if any would gain."""
     (n, d), data = problem.frame.shape, problem.data
-    if n < SMALLEST_MIXED or not is_fused(problem) or data.targets.dtype != np.float64:
-        return False
-    # Nothing would take the round-off out of a null space again.
-    return problem.regularizer is not None or bool(data.exact.min() >= d)
-
-
-def has_few_erasures(problem: Problem) -> bool:
-    """Return whether a `CompletionEngine` can hold a problem, and would be the faster."""
-    task = _task(problem, keeps_residual=False)
-    system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
-    return isinstance(system, CosineSystem) and can_complete(system, problem.data)
+    if n < SMALLEST_MIXED or isinstance(data, SplitMeasurements):
+        return None
+    # Without a frame, nothing would take the round-off out of the null space again.
+    if data.targets.dtype != np.float64 or (problem.regularizer is None and data.exact.min() < d):
+        return None
+    system = _system(_task(problem, keeps_residual=False))
+    if not isinstance(system, CosineSystem):
+        return None
+    return CompletionEngine if can_complete(system, data) else MixedEngine
 
 
 def _task(problem: Problem, keeps_residual: bool) -> _Task:
@@ -154,11 +152,7 @@ def _choose(task: _Task) -> _Choice:
     if isinstance(task.frame, Split):
         size = (10 + len(task.frame.rows)) * task.dtype.itemsize * task.frame.shape[1]
         return _Choice(task.frame.path, size, partial(_general, task, False))
-    system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
-    penalties = task.penalties
-    unfit = penalties.foreign or (task.dtype.kind == "c" and not penalties.is_smooth)
-    if unfit and isinstance(system, CosineSystem):
-        system = "the prior is someone else's, or meets a complex signal"
+    system = _system(task)
     if isinstance(system, CosineSystem):
         return _Choice(
             "fused",
@@ -180,6 +174,16 @@ def _choose(task: _Task) -> _Choice:
     else:
         path = f"general: {obstacles[0] if frame.transforms else system}"
     return _Choice(path, size, partial(_general, task, normal))
+
+
+def _system(task: _Task) -> CosineSystem | str:
+    """Return the system for the fused engine, or else why that cannot be used."""
+    system = cosine_system(task.frame, task.regularizer, task.preconditioner, task.saturated)
+    penalties = task.penalties
+    unfit = penalties.foreign or (task.dtype.kind == "c" and not penalties.is_smooth)
+    if unfit and isinstance(system, CosineSystem):
+        return "the prior is someone else's, or meets a complex signal"
+    return system
 
 
 def _erases_parts(problem: Problem) -> bool:

@@ -30,7 +30,8 @@ class Cosine(Form):
         size = math.prod(grid)
         self.shape = size, size if support is None else len(support)
         self.obstacle = _obstacle(grid)
-        self.has_fast_normal = len(grid) == 1 and size >= SMALLEST_TILED and is_awkward(size)
+        is_long = len(grid) == 1 and size >= SMALLEST_TILED
+        self.has_fast_normal = is_long and bool(self.obstacle) and is_awkward(size)
         self._tiled: dict[tuple[np.dtype, int], TiledDCT] = {}
 
     @cached_property

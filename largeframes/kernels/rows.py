@@ -28,7 +28,8 @@ def _sums_per_chunk(
 def totals(loop: Callable[..., Any], leading: np.ndarray, *args: Any, width: int = 3) -> np.ndarray:
     """Run `loop`, and return its `width` sums as rows with one entry per signal."""
     if leading.size > CHUNK:
-        return np.add.reduce(_sums_per_chunk(loop, leading, *args, width=width), axis=1).T
+        sums = _sums_per_chunk(loop, leading, *args, width=width)
+        return (sums[:, 0] if sums.shape[1] == 1 else np.add.reduce(sums, axis=1)).T
     sums = np.zeros((len(leading), 1, width))  # a small problem is all overhead, so skip the pool
     loop(0, len(leading), sums, leading, *args)
     return sums.T[:, 0]

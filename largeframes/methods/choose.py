@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from largeframes.engines.choose import can_mix_precisions, has_few_erasures, is_fused
+from largeframes.engines.choose import is_fused, mixed_engine
+from largeframes.engines.completion import CompletionEngine
 from largeframes.methods.base import Method
 from largeframes.methods.conjugate_gradients import ConjugateGradients
 from largeframes.methods.fista import Fista
@@ -71,9 +72,9 @@ def automatic_method(problem: Problem, options: Options) -> type[Method]:
     penalties, is_complex = problem.penalties, problem.frame.domain.parts == 2
     if penalties.is_smooth:
         # Only a run to a tolerance ends on a fresh gradient, and a rough misfit cannot meet noise.
-        if options.rtol == 0 or options.noise is not None or not can_mix_precisions(problem):
+        if options.rtol == 0 or options.noise is not None or not (engine := mixed_engine(problem)):
             return ConjugateGradients
-        return Completion if has_few_erasures(problem) else MixedPrecision
+        return Completion if engine is CompletionEngine else MixedPrecision
     if penalties.is_only_a_box and not is_fused(problem):  # the fused passes hold FISTA's steps
         return ProjectedConjugateGradients
     return Fista if penalties.has_one_prox(is_complex) else PrimalDual
