@@ -123,6 +123,7 @@ def test_ambiguous_text_names_the_cause_and_an_option_settles_it(
         ("a,b\n", "no numbers"),
         ("", "empty"),
         ("\x01\x02binary", "not text"),
+        ("1.25\n2.5\x00\n3.75\n", "line 2 has the control byte 0"),
     ],
 )
 def test_bad_text_is_located(tmp_path, text, words):

@@ -18,6 +18,9 @@ _LEGACY = "".join(bytes([code]).decode("cp1252", "ignore") or chr(code) for code
 #: Any binary file has one of these early on.
 _CONTROLS, _SNIFFED = bytes(range(9)), 1 << 20
 
+#: Enough bytes to reach the numbers, past a header in any script.
+_HEAD = 1 << 16
+
 
 class Encoding(NamedTuple):
     name: str | None  #: None for a legacy code page
@@ -37,8 +40,9 @@ class Encoding(NamedTuple):
 def decode(data: bytes) -> tuple[bytes, Encoding]:
     """Return a file's content as UTF-8, and how it was encoded."""
     mark, name = next((each for each in _MARKS if data.startswith(each[0])), (b"", "utf-8"))
-    if not mark and 0 in data[:64]:  # digits in UTF-16 are half zero bytes
-        name = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
+    head = data[:_HEAD]
+    if not mark and head.count(0) > len(head) / 8:  # digits in UTF-16 are half zero bytes
+        name = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     content, encoding = data[len(mark) :], Encoding(name, mark)
     try:
         if name != "utf-8" or not content.isascii():
@@ -48,6 +52,10 @@ def decode(data: bytes) -> tuple[bytes, Encoding]:
             content.decode("latin-1").translate(_LEGACY).encode(),
             Encoding(None, mark),
         )
-    if any(code in content[:_SNIFFED] for code in _CONTROLS):
-        raise ValueError("it is not text, and its extension is none of those that --help lists")
+    if found := [at for code in _CONTROLS if (at := content.find(code, 0, _SNIFFED)) >= 0]:
+        line = content.count(b"\n", 0, min(found)) + 1
+        raise ValueError(
+            "it is not text, and its extension is none of those that --help lists: line "
+            f"{line} has the control byte {content[min(found)]}"
+        )
     return content, encoding
