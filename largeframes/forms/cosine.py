@@ -12,7 +12,7 @@ from largeframes.forms.base import Form, Gram, spread_evenly
 from largeframes.forms.compose import product
 from largeframes.forms.cosine_normal import ToeplitzPlusHankel, is_awkward
 from largeframes.forms.foreign import by_parts
-from largeframes.forms.pointwise import Places, Selection, at, listed, pick
+from largeframes.forms.pointwise import Indices, Selection, at, listed, pick
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.tiled_dct import TiledDCT
@@ -25,7 +25,7 @@ _SMALLEST_ALONE = 1 << 16
 class Cosine(Form):
     """The DCT-II or DCT-III along every axis of `grid`, of a signal at distinct flat indices."""
 
-    def __init__(self, grid: tuple[int, ...], kind: int, support: Places = None) -> None:
+    def __init__(self, grid: tuple[int, ...], kind: int, support: Indices = None) -> None:
         self.grid, self.kind, self.support = grid, kind, support
         size = math.prod(grid)
         self.shape = size, size if support is None else len(support)

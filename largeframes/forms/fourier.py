@@ -42,7 +42,7 @@ class Fourier(Form):
     def forward(self, x: np.ndarray) -> np.ndarray:
         if self.obstacle:
             return self._by_scipy(scipy.fft.fftn, x)
-        x = _for_kernels(x, to_complex=False)
+        x = for_kernels(x, to_complex=False)
         plan = self.plan(checks.precision(x.dtype))
         places = plan.samples if x.dtype.kind == "c" else plan.real_samples
         result = np.empty(x.shape, checks.with_field(plan.real, True))
@@ -53,7 +53,7 @@ class Fourier(Form):
     def adjoint(self, c: np.ndarray) -> np.ndarray:
         if self.obstacle:
             return self._by_scipy(scipy.fft.ifftn, c)
-        c = _for_kernels(c, to_complex=True)
+        c = for_kernels(c, to_complex=True)
         plan, result = self.plan(checks.precision(c.dtype)), np.empty_like(c)
         for source, target in zip(c.view(plan.real), result.view(plan.real), strict=True):
             plan.adjoint(source, target)
@@ -138,13 +138,13 @@ def _places(plan: FourierPlan, inner: Selection, is_complex: bool) -> Places:
 
 def written(form: Form, values: np.ndarray, adjoint: bool) -> np.ndarray:
     """Return the image under a square form that can always `write` in its own field."""
-    source = _for_kernels(values, form.is_complex)
+    source = for_kernels(values, form.is_complex)
     result = np.empty_like(source)
     form.write(source, result, adjoint)
     return result
 
 
-def _for_kernels(values: np.ndarray, to_complex: bool) -> np.ndarray:
-    # One kernel serves both ways, so it takes only arrays that it could write to.
+def for_kernels(values: np.ndarray, to_complex: bool) -> np.ndarray:
+    """Return a writable array, as a kernel that serves both ways takes no other."""
     dtype = checks.with_field(checks.working_dtype(values.dtype), to_complex)
     return np.require(values, dtype, ["C", "A", "W"])

@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from largeframes import checks
 from largeframes.forms.base import Field, Fields, Form, Gram, SelfAdjoint, is_constant
+from largeframes.forms.fourier import for_kernels
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.transforms import fft
@@ -77,8 +78,7 @@ class Gabor(Form):
         return result
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
-        real = checks.precision(c.dtype)
-        c = np.require(c, checks.with_field(real, True), ["C", "A", "W"])
+        real, c = checks.precision(c.dtype), for_kernels(c, to_complex=True)
         result = np.empty((len(c), self.shape[1]), checks.with_field(real, not self.real))
         for source, target in zip(c, result, strict=True):
             if self.obstacle:

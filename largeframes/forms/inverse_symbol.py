@@ -33,7 +33,7 @@ def inverse_symbol(stationary: Stationary) -> Form | None:
     circle = []
     for axis, length in enumerate(grid):
         reach = lags.shape[axis] // 2
-        offsets = _along(np.arange(-reach, reach + 1), axis, len(grid))
+        offsets = along(np.arange(-reach, reach + 1), axis, len(grid))
         if 2 * reach >= length:
             lags = lags * np.maximum(1 - np.abs(offsets) / length, 0)
             circle.append(scipy.fft.next_fast_len(length, real=True))
@@ -86,7 +86,7 @@ class _SkewCirculant(SelfAdjoint):
         plan, (half, *others) = self._fourier.plan(real), self._fourier.grid
         numbers = embedded(indices(self._grid), (2 * half, *others))
         places = plan.sample_places(numbers[:half], numbers[half:])
-        turns = np.broadcast_to(_along(_turns(np.arange(half), half), 0, numbers.ndim), plan.grid)
+        turns = np.broadcast_to(along(_turns(np.arange(half), half), 0, numbers.ndim), plan.grid)
         return Route(
             places, plan.spectrum_factors(self._symbol), places, plan.sample_factors(turns)
         )
@@ -96,7 +96,8 @@ def _turns(offsets: np.ndarray, half: int) -> np.ndarray:
     return np.exp(0.5j * np.pi / half * offsets)
 
 
-def _along(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+def along(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+    """Shape a flat array so that it broadcasts along one of `ndim` axes."""
     return values.reshape(-1, *[1] * (ndim - 1 - axis))
 
 

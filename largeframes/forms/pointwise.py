@@ -9,7 +9,7 @@ from largeframes.forms.base import ONE, Field, Fields, Form, Gram, Reach, SelfAd
 from largeframes.kernels.indexing import gather, scatter
 
 #: Where a selection's entries lie along one side; None stands for 0, 1, 2 and so on to the end.
-Places = np.ndarray | None
+Indices = np.ndarray | None
 
 
 class Selection(Form):
@@ -22,8 +22,8 @@ class Selection(Form):
     def __init__(
         self,
         shape: tuple[int, int],
-        rows: Places = None,
-        columns: Places = None,
+        rows: Indices = None,
+        columns: Indices = None,
         gains: np.ndarray = ONE,
         distinct: bool = False,
     ) -> None:
@@ -210,22 +210,22 @@ def scaling(size: int, factor: complex = 1.0) -> Selection:
     return Selection((size, size), gains=gain)
 
 
-def at(values: np.ndarray, places: Places) -> np.ndarray:
+def at(values: np.ndarray, places: Indices) -> np.ndarray:
     """Return the `values` at `places`; a single number stands for the same everywhere."""
     return values if places is None or values.ndim == 0 else values.take(places, axis=0)
 
 
-def pick(places: Places, chosen: Places) -> Places:
+def pick(places: Indices, chosen: Indices) -> Indices:
     """Return the `chosen` ones of some `places`."""
     return chosen if places is None else at(places, chosen)
 
 
-def listed(places: Places, size: int) -> np.ndarray:
+def listed(places: Indices, size: int) -> np.ndarray:
     """Return `places` as an array."""
     return np.arange(size) if places is None else places
 
 
-def _is_distinct(places: Places, size: int) -> bool:
+def _is_distinct(places: Indices, size: int) -> bool:
     if places is None or (places[1:] > places[:-1]).all():
         return True
     seen = np.zeros(size, bool)

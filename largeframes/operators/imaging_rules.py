@@ -18,6 +18,7 @@ from largeframes.forms.base import ONE, Form
 from largeframes.forms.compose import blocks, product
 from largeframes.forms.convolution import Stencil, convolution
 from largeframes.forms.fourier import Fourier
+from largeframes.forms.inverse_symbol import along
 from largeframes.forms.pointwise import RealPart, Selection, scaling
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.stencil import Taps
@@ -109,8 +110,8 @@ def _spectrum_selection(grid: tuple[int, ...], halved: int | None, shifted: list
     if halved is not None:  # a frequency that stands for a conjugate pair has its energy
         k = np.arange(grid[halved] // 2 + 1)
         columns = columns.take(k, halved)
-        along = np.where(2 * k % grid[halved], math.sqrt(2), 1)
-        gains = np.broadcast_to(along.reshape(-1, *[1] * (len(grid) - 1 - halved)), columns.shape)
+        energy = np.where(2 * k % grid[halved], math.sqrt(2), 1)
+        gains = np.broadcast_to(along(energy, halved, len(grid)), columns.shape)
         gains = _shift(gains, shifted).ravel()
     return Selection((columns.size, size), None, _shift(columns, shifted).ravel(), gains, True)
 
