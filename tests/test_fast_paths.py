@@ -138,7 +138,8 @@ def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
     [
         (2, None, "cg", 10, 28, 0),
         (3, None, "cg", 18, 28, 0),
-        (2, 0.8, "auto", 18, 28, 0),
+        (2, 0.8, "cg", 18, 28, 0),
+        (2, 0.8, "auto", 14, 20, 0),
         (2, None, "auto", 10, 12, 44),
         (3, None, "auto", 18, 12, 44),
     ],

@@ -121,6 +121,11 @@ class FusedEngine(LineEngine):
         return vectors
 
     def refresh(self, at_zero: bool = False) -> None:
+        self._deviate(at_zero)
+        self._settle(UPDATE if self.keeps_residual else MASK, self.zeros)
+
+    def _deviate(self, at_zero: bool) -> None:
+        """Set the deviation to the targets less ``T y``."""
         if not at_zero:
             self._scatter(self.zeros + 1, OF_SIGNAL)
             self._on_coefficients(PULL | STORE)
@@ -130,7 +135,6 @@ class FusedEngine(LineEngine):
         ):
             image = None if at_zero else vectors.change
             to_tiles(self._dct.coefficient_side, targets, vectors.deviation, scale, image)
-        self._settle(UPDATE if self.keeps_residual else MASK, self.zeros)
 
     def aim(self, momenta: np.ndarray) -> None:
         self._aim_coefficients(self._scatter(momenta))

@@ -9,6 +9,7 @@ from largeframes.engines.cosine_system import CosineSystem
 from largeframes.engines.fused import FusedEngine
 from largeframes.forms.cosine import Cosine
 from largeframes.kernels.rows import ratio
+from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.tiled_dct import Runner, TiledDCT
 from largeframes.kernels.transforms.plan import fewest_lanes, in_single_precision
 from largeframes.model.measurements import Measurements
@@ -27,7 +28,7 @@ _MODERATE = 1e5
 
 
 class MixedEngine(FusedEngine):
-    """Holds ``g`` and ``p``, and transforms them, in single precision.
+    """Holds ``g``, ``p`` and any ``r``, and transforms them, in single precision.
 
     The signal is in double, and so is every `refresh`, which here leaves ``p`` alone. Replacing
     ``g`` in that way whenever it has fallen far keeps it true, and conjugate gradients go on as if
@@ -37,18 +38,26 @@ class MixedEngine(FusedEngine):
     _round_off_scale: np.ndarray  #: the square of the size to which the error of ``g`` is relative
 
     def __init__(self, system: CosineSystem, data: Measurements, keeps_residual: bool) -> None:
-        super().__init__(system, data, keeps_residual)
+        super().__init__(system, data, keeps_residual=False)  # a refresh finds r in place
+        self.keeps_residual = keeps_residual
         self._gradient, directions = self._room.view(np.float32).reshape(2, *self._room.shape)
         self._attach("gradient", self._halves(self._gradient))
         self._attach("direction", self._halves(directions))
         self._double = self._runner, self._vectors
         self._attach("work", [_narrowed(vectors.work) for vectors in self._vectors])
         self._attach("change", [_narrowed(vectors.change) for vectors in self._vectors])
+        self._attach_deviations(np.float32)
         self._runner = Runner(in_single_precision(self._dct.plan))
         self._single, self.is_mixed = (self._runner, self._vectors), True
 
     def _transform(self, cosine: Cosine, data: Measurements) -> TiledDCT:
         return cosine.tiled(self.dtype, fewest_lanes(np.float32))
+
+    def _attach_deviations(self, dtype: type) -> None:
+        if self.keeps_residual:
+            self._attach("deviation", [aligned(self._dct.slots, dtype) for _ in self._vectors])
+        else:
+            self._attach("deviation", [vectors.change for vectors in self._vectors])
 
     @contextmanager
     def _in_double(self) -> Iterator[None]:
@@ -66,6 +75,13 @@ class MixedEngine(FusedEngine):
 
     def _recompute(self, at_zero: bool) -> None:
         super().refresh(at_zero)
+
+    def _deviate(self, at_zero: bool) -> None:
+        super()._deviate(at_zero)
+        if self.is_mixed and self.keeps_residual:
+            for single, double in zip(self._single[1], self._vectors, strict=True):
+                with np.errstate(all="ignore"):  # erased values can be anything
+                    single.deviation[:] = double.deviation
 
     def _measure_zero(self) -> tuple[np.ndarray, np.ndarray]:
         super()._measure_zero()
@@ -97,7 +113,8 @@ class MixedEngine(FusedEngine):
 
     def _leave_single(self) -> None:
         """Keep ``p``, and make room for a ``g`` that must then be refreshed."""
-        self._runner, self._vectors = self._double
+        self._runner, self._vectors = self._single = self._double
+        self._attach_deviations(np.float64)
         self._attach("direction", [vectors.direction.astype(float) for vectors in self._vectors])
         self._gradient, self.is_mixed = self._room, False
         self._gradient[:] = 0
