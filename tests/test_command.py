@@ -1,3 +1,4 @@
+import io
 import os
 import shutil
 import subprocess
@@ -174,6 +175,15 @@ def test_help_imports_nothing_heavy():
         print("numpy" in sys.modules)
     """
     assert run_python(code).endswith("False")
+
+
+def test_a_report_that_the_terminal_cannot_spell_is_still_printed(run, monkeypatch):
+    Path("in.csv").write_text("température\n0\n1\nNaN\n3\n4\n", encoding="utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", terminal)
+        run("restore in.csv -o out.csv")
+    assert rb"temp\xe9rature" in terminal.buffer.getvalue()
 
 
 def test_a_wheel_works_outside_the_checkout(tmp_path):

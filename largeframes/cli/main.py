@@ -1,6 +1,7 @@
 """The command's arguments and exit codes. Nothing heavy is imported until they are parsed."""
 
 import argparse
+import io
 import re
 import sys
 from collections.abc import Sequence
@@ -222,6 +223,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding may lack a character of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = list(sys.argv[1:] if argv is None else argv)
     arguments = _parser().parse_args(_join_limits(_join_limits(words, "--saturation"), "--within"))
     try:
