@@ -7,6 +7,9 @@ the same kind, with the sides of the transform exchanged and far fewer unknowns.
 gradient is ``T_e*`` of its gradient, and so never the larger; nor is the true misfit.
 """
 
+import threading
+import weakref
+
 import numpy as np
 
 from largeframes.engines.cosine_system import CosineSystem
@@ -29,6 +32,9 @@ from largeframes.model.measurements import Measurements
 
 #: Up to this many erasures for each value of the signal, it needs no more memory than the others.
 _FEW = 1 / 3
+
+#: Seconds to wait for a thread to leave a pass. It takes 0.3 ms, unless it has lost its core.
+_LONGEST_LINGER = 0.1
 
 
 def can_complete(system: CosineSystem, data: Measurements) -> bool:
@@ -150,9 +156,16 @@ class CompletionEngine(MixedEngine):
 
     def signals(self, last: bool = False) -> np.ndarray:
         answer = self.answer
-        if last:  # so that the result can take the workspace's place
-            del self._vectors, self._single, self._double
+        if last:
+            self._free_workspace()
         return self._unsorted(self._frame, np.empty_like(answer))
+
+    def _free_workspace(self) -> None:
+        """Make room for the result. A thread that lingers in the last pass may still hold it."""
+        freed = threading.Event()
+        weakref.finalize(self._vectors[-1].work.base, freed.set)
+        del self._vectors, self._single, self._double
+        freed.wait(_LONGEST_LINGER)
 
     def _synthesise(self, further_actions: int = 0) -> np.ndarray:
         """Set the answer to ``T*(c + z)``, and return what any `MASK` has summed."""
