@@ -136,6 +136,7 @@ def _traffic(client):
         blocks = [pylops.Diagonal(0.1 + rng.random(d)) for _ in range(2)]
         frame = lf.SplitFrame(blocks, client=client)
         c, totals = frame @ (2 * rng.standard_normal(d)), []
+        lf.reconstruct(frame, c, rtol=0, maxiter=2, **arguments)  # which may compile a kernel
         for maxiter in (5, 25):
             with get_task_stream(client) as stream:
                 sent, began = _loopback_bytes(), time.perf_counter()
