@@ -68,7 +68,8 @@ def draw(rows, path: Path) -> None:
     )
     ax.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
     ax.margins(y=0.01)
-    ax.legend(loc="lower right")
+    ax.axvline(1, color="grey", linewidth=1, label="level with the peer")
+    figure.legend(loc="outside upper right", ncols=2)
     figure.savefig(path, dpi=100)
 
 
