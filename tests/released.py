@@ -76,7 +76,22 @@ def operators():
         "neumann_inverse": lf.neumann_inverse(dense, 0.1, 3),
         "dual_frame": lf.dual_frame(dense),
         "tight_frame": lf.tight_frame(gabor),
+        "FourierFrame": lf.FourierFrame(np.linspace(-0.4, 0.45, 7), 3),
     }
+
+
+def priors():
+    return [
+        lf.Sparsity([0.5, 1.0, 2.0]),
+        lf.Sparsity(0.5, lf.DCTFrame(3, [0, 1, 2])),
+        lf.TotalVariation(0.5, axes=0),
+        lf.Tikhonov(2.0, np.diag([1.0, 2.0, 3.0])),
+        lf.Tikhonov(),
+    ]
+
+
+def solve_with(prior):
+    return lf.reconstruct(np.eye(3), [3.0, -1.0, 4.0], prior=prior, noise=1.0)
 
 
 def record(folder):
@@ -95,6 +110,11 @@ def record(folder):
     (folder / "operators.pickle").write_bytes(pickle.dumps(stored))
     others = (lf.reconstruct([[2.0]], [1.0]), lf.FrameBounds(1, 3), partial(lf.reconstruct, rtol=0))
     (folder / "results.pickle").write_bytes(pickle.dumps((*others, lf.restore)))
+    solved = [(prior, solve_with(prior)) for prior in priors()]
+    (folder / "priors.pickle").write_bytes(pickle.dumps(solved))
+    exported = {name: getattr(lf, name) for name in lf.__all__ if name != "experiments"}
+    exported |= {name: getattr(lf.experiments, name) for name in lf.experiments.__all__}
+    (folder / "names.pickle").write_bytes(pickle.dumps(exported))
 
 
 if __name__ == "__main__":

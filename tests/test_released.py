@@ -10,16 +10,31 @@ from numpy.testing import assert_allclose
 
 import largeframes as lf
 
-RELEASE = Path(__file__).parent / "data" / "released-0.1.0"
-PROMISED = json.loads((RELEASE / "interface.json").read_text())
+RELEASES = sorted((Path(__file__).parent / "data").glob("released-*"))
+
+
+def promised(release):
+    return json.loads((release / "interface.json").read_text())
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def having(name):
+    """The releases that recorded these pickles."""
+    return [release for release in RELEASES if (release / f"{name}.pickle").exists()]
+
 
 #: Defaults that have another spelling now, and mean the same for every released call.
 RESPELT = {("reconstruct", "method"): "'auto'"}
 
 
-@pytest.mark.parametrize("name", PROMISED["names"])
-def test_a_released_name_takes_its_released_arguments(name):
-    old, new = PROMISED["names"][name], released.interface()["names"][name]
+@pytest.mark.parametrize(
+    ("release", "name"), [(each, name) for each in RELEASES for name in promised(each)["names"]]
+)
+def test_a_released_name_takes_its_released_arguments(release, name):
+    old, new = promised(release)["names"][name], released.interface()["names"][name]
     if old is None:
         assert new is None
         return
@@ -30,24 +45,42 @@ def test_a_released_name_takes_its_released_arguments(name):
     assert [each for each in new if each not in old and each[2] is None] == []
 
 
-def test_released_flags_take_their_released_values():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_flags_take_their_released_values(release):
     today = released.flags()
-    for flag, (count, choices) in PROMISED["flags"].items():
+    for flag, (count, choices) in promised(release)["flags"].items():
         assert today[flag][0] == count
         assert not today[flag][1] or set(choices) <= set(today[flag][1])
 
 
-@pytest.mark.parametrize("name", released.operators())
-def test_a_released_operators_pickle_works(name):
-    operator, x, c, back = pickle.loads((RELEASE / "operators.pickle").read_bytes())[name]
-    assert_allclose(operator.matvec(x), c, atol=1e-14)
-    assert_allclose(operator.rmatvec(c), back, atol=1e-14)
-    found = lf.reconstruct(operator, c, rtol=0, maxiter=30).x
-    assert_allclose(operator.matvec(found.ravel()), c, atol=1e-12)
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_operators_unpickle_and_work(release):
+    for operator, x, c, back in unpickled(release, "operators").values():
+        assert_allclose(operator.matvec(x), c, atol=1e-14)
+        assert_allclose(operator.rmatvec(c), back, atol=1e-14)
+        found = lf.reconstruct(operator, c, rtol=0, maxiter=30).x
+        assert_allclose(operator.matvec(found.ravel()), c, atol=1e-12)
 
 
-def test_released_results_and_functions_unpickle():
-    result, bounds, solve, *functions = pickle.loads((RELEASE / "results.pickle").read_bytes())
+@pytest.mark.parametrize("release", having("priors"))
+def test_released_priors_unpickle_and_give_their_released_results(release):
+    for prior, result in unpickled(release, "priors"):
+        again = released.solve_with(prior)
+        assert (type(result), result.status) == (lf.Reconstruction, again.status)
+        assert_allclose(again.x, result.x, atol=1e-2)
+        assert_allclose(again.weight, result.weight, rtol=1e-2)
+        assert all(hasattr(result, field) for field in vars(again))
+
+
+@pytest.mark.parametrize("release", having("names"))
+def test_released_functions_and_classes_unpickle_as_themselves(release):
+    for name, value in unpickled(release, "names").items():
+        assert value is getattr(lf if name in lf.__all__ else lf.experiments, name)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_results_and_functions_unpickle(release):
+    result, bounds, solve, *functions = unpickled(release, "results")
     assert (type(result), result.status) == (lf.Reconstruction, lf.Status.CONVERGED)
     assert result.x == [0.5]
     assert "CONVERGED" in repr(result)
