@@ -37,6 +37,7 @@ SUITES = {
     "validation": "fields",
     "declipping": "sound",
     "tables": "tables",
+    "writing": "writing",
     "calibration": "calibration",
     "memory": "scale",
     "billion": "scale",

@@ -1,5 +1,6 @@
 """Reconstruct huge signals from noisy, erased or saturated frame coefficients."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
         neumann_inverse,
         tight_frame,
     )
+    from largeframes.jobs.sweeps.api import sweep
+    from largeframes.jobs.sweeps.summary import plot_convergence, summarize
     from largeframes.kernels.runtime.pool import threads
     from largeframes.model.priors import Sparsity, Tikhonov, TotalVariation
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
@@ -22,8 +25,6 @@ if TYPE_CHECKING:
     from largeframes.operators.split import SplitFrame
     from largeframes.restoration.api import restore
     from largeframes.solve import reconstruct
-    from largeframes.sweeps.api import sweep
-    from largeframes.sweeps.summary import plot_convergence, summarize
 
 __version__ = "0.1.0"
 
@@ -69,9 +70,21 @@ _MODULES = {
     "solve": ["reconstruct"],
     "model.priors": ["Sparsity", "Tikhonov", "TotalVariation"],
     "model.result": ["ConvergenceWarning", "FrameBounds", "Reconstruction", "Status"],
-    "sweeps.api": ["sweep"],
-    "sweeps.summary": ["plot_convergence", "summarize"],
+    "jobs.sweeps.api": ["sweep"],
+    "jobs.sweeps.summary": ["plot_convergence", "summarize"],
 }
+
+# Pickles name the module that defined an object. These are gone, so this one answers for them.
+_FORMER_MODULES = (
+    "solvers",
+    "solvers.api",
+    "solvers.lanczos",
+    "solvers.result",
+    "sweeps",
+    "sweeps.api",
+    "sweeps.summary",
+)
+sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _FORMER_MODULES})
 
 
 def __getattr__(name: str) -> Any:

@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from largeframes.visibility import computed
+
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 #: A boolean mask, or flat indices.
 Selector: TypeAlias = ArrayLike | Set[int]
@@ -45,8 +47,10 @@ def shape_tuple(name: str, value: Any) -> tuple[int, ...]:
 
 def numeric_array(name: str, value: Any) -> np.ndarray:
     """Return `value` as an array of numbers, without copying or converting an array."""
+    is_lazy = hasattr(value, "__dask_graph__") and value.__dask_graph__() is not None
+    loaded = computed(value) if is_lazy else value
     try:
-        array = np.asarray(value)
+        array = np.asarray(loaded)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":

@@ -171,7 +171,7 @@ def reconstruct(
         raise TypeError(f"callback must be callable, got {callback!r}")
     operators = read_operators(frame, regularizer, preconditioner, prior, within)
     if out is not None:
-        from largeframes.stacks import solve_stack
+        from largeframes.jobs.stacks import solve_stack
 
         return warn_if_failed(solve_stack(reconstruct, operators, arguments), rtol != 0)
     if client is not None and not isinstance(operators.frame, Split):

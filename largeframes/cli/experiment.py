@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from largeframes import experiments
-from largeframes.cli.pictures import new_figure, save_figure
+from largeframes.cli.pictures import new_figure, saving_figure
 from largeframes.cli.report import show
-from largeframes.sweeps.summary import plot_convergence
+from largeframes.jobs.sweeps.summary import plot_convergence
 
 _PARAMETERS = {"erasures": ("d", "n", "erased", "noise"), "saturation": ("d", "n", "level")}
 
@@ -33,7 +33,8 @@ def run(arguments: Namespace) -> int:
     )
     if figure is not None:
         plot_convergence(dataset, figure.subplots()).set_title(name)
-        save_figure(figure, arguments.plot, arguments.force)
+        with saving_figure(figure, arguments.plot, arguments.force):
+            pass
     rows = _rates(dataset, _LAST_ITERATION[name])
     cells = [
         list(rows[0]),

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from largeframes import checks, memory
-from largeframes.files.access import load
+from largeframes.files.access import check_apart, load
 from largeframes.files.base import Loaded, ReadOptions
 from largeframes.files.formats import TEXT, format_of
 
@@ -22,9 +22,18 @@ class Inputs:
         self._arguments = arguments
         self._options = ReadOptions(arguments.delimiter, arguments.decimal, arguments.skip_rows)
 
+    def _load(self, name: str, options: ReadOptions) -> Loaded:
+        self.files.append(file := load(name, options))
+        check_apart(self._arguments.output, file.path)
+        if plot := getattr(self._arguments, "plot", None):
+            check_apart(plot, file.path)
+            if plot.resolve() == file.path.resolve():
+                raise ValueError(f"--plot would replace the input {file.path}")
+        return file
+
     def _values(self, name: str) -> Any:
         """Return a file's values, with NaN for its gaps."""
-        self.files.append(file := load(name, self._options))
+        file = self._load(name, self._options)
         return file.values if file.gaps is None else np.where(file.gaps, np.nan, file.values)
 
     def samples(self, name: str, in_parts: Callable[[int], bool]) -> np.ndarray:
@@ -33,7 +42,7 @@ class Inputs:
         options = self._options._replace(
             columns=columns, date_order=order, series=True, in_parts=in_parts
         )
-        self.files.append(file := load(name, options))
+        file = self._load(name, options)
         if file.unfit:
             raise ValueError(f"cannot restore {name}: {file.unfit}")
         if columns and format_of(file.path) is not TEXT:

@@ -16,7 +16,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 _EXIT_CODES = (
     "Exit code: 0 converged, or a sound was restored; 1 an answer was written, but is not to be "
-    "trusted; 2 bad input."
+    "trusted; 2 bad input or a failed write, and nothing was written."
 )
 _PRIORS = ("sparsity", "tv", "tikhonov")
 _LIMIT = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|inf)|none", re.IGNORECASE)

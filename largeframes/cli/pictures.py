@@ -1,11 +1,13 @@
 """What ``--plot`` draws."""
 
+import io
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from largeframes.files.access import atomic, check_target
+from largeframes.files.access import check_target, saving_bytes
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import format_of
 
@@ -25,9 +27,12 @@ def new_figure(path: Path, force: bool) -> Any:
     return Figure(layout="constrained")
 
 
-def save_figure(figure: Any, path: Path, force: bool) -> None:
-    with atomic(path, force) as pending:
-        figure.savefig(pending, dpi=150)
+def saving_figure(figure: Any, path: Path, force: bool) -> AbstractContextManager[None]:
+    """Write any picture now, and let it appear if the block succeeds."""
+    if figure is None:
+        return nullcontext()
+    figure.savefig(content := io.BytesIO(), format=path.suffix[1:].lower(), dpi=150)
+    return saving_bytes(path, content.getvalue(), force)
 
 
 def draw_before_and_after(

@@ -12,7 +12,7 @@ from largeframes import checks, memory
 from largeframes.cli import pictures
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, count_kinds, solve_and_save
-from largeframes.files.access import check_output
+from largeframes.files.access import check_apart, check_output
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import format_of
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
@@ -39,12 +39,12 @@ def run(arguments: Namespace) -> int:
     figure = arguments.plot and pictures.new_figure(arguments.plot, arguments.force)
     if figure and arguments.plot.resolve() == arguments.output.resolve():
         raise ValueError("--plot and --output must be different files")
+    if figure:
+        check_apart(arguments.plot, arguments.output)
     arguments.was_in_parts = False
     code = solve_and_save(arguments, partial(_restore, figure))
     if arguments.was_in_parts:
         shutil.rmtree(_unfinished(arguments))
-    if figure:
-        pictures.save_figure(figure, arguments.plot, arguments.force)
     return code
 
 
@@ -108,7 +108,7 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
     output = Output(values, source, mended, may_clip, rate)
     if figure:
         pictures.draw_before_and_after(figure, samples, whole.erased, output)
-    return Answer(result, count_kinds(kinds), output)
+    return Answer(result, count_kinds(kinds), output, figure)
 
 
 def _model_and_axis(

@@ -4,11 +4,13 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from largeframes.cli.inputs import Inputs
+from largeframes.cli.pictures import saving_figure
 from largeframes.cli.report import show
 from largeframes.files.access import check_target, save
 from largeframes.files.base import Output
@@ -22,6 +24,7 @@ class Answer(NamedTuple):
     result: Reconstruction
     counts: dict[str, int]  #: of the values that were read, and the erased and saturated ones
     output: Output
+    figure: Any = None  #: for ``--plot``
 
 
 def count_kinds(kinds: np.ndarray) -> dict[str, int]:
@@ -43,10 +46,11 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         name: getattr(arguments, name) for name in ("saturation", "noise", "rtol", "maxiter")
     }
     with silently():
-        result, counts, output = command(
+        result, counts, output, figure = command(
             arguments, inputs, options | {"progress": sys.stderr.isatty()}
         )
-    notes = save(arguments.output, output, arguments.force)
+    with saving_figure(figure, getattr(arguments, "plot", Path()), arguments.force):
+        notes = save(arguments.output, output, arguments.force)
     report: dict[str, Any] = {
         "read": [file.summary() for file in inputs.files],
         **counts,

@@ -1,16 +1,26 @@
-"""Loading and saving any format: one clear error, and output that appears only when complete."""
+"""Loading and saving any format: one clear error, and output that is checked before it appears."""
 
 import os
 import shutil
-import uuid
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
+from largeframes.disk import sync
 from largeframes.files.base import Loaded, Output, ReadOptions
-from largeframes.files.formats import FORMATS, WRITTEN, Format, format_of
+from largeframes.files.formats import FORMATS, TEXT, WRITTEN, Format, format_of
+from largeframes.files.isolation import isolated
+from largeframes.files.limits import bounded_decoding
+from largeframes.files.replacing import already_there, entries, replacing
+from largeframes.files.variables import dataset_variable
+from largeframes.files.verification import verify
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+
+#: A write that fails this close to a limit on space is put down to that.
+_FULL = 1 << 20
 
 
 def load(name: str, options: ReadOptions) -> Loaded:
@@ -25,7 +35,9 @@ def load(name: str, options: ReadOptions) -> Loaded:
     with _explained("read", name, kind):
         if file.path.is_file() and file.path.stat().st_size == 0:
             raise ValueError("the file is empty")
-        kind.code().read(file, options)
+        code = kind.code()
+        with nullcontext() if kind is TEXT else bounded_decoding(file.path):
+            code.read(file, options)
     if file.values.dtype.kind not in "biufc" or 0 in file.values.shape:
         raise ValueError(
             f"{name} holds no numbers: it has {file.values.dtype}{list(file.values.shape)}"
@@ -48,17 +60,21 @@ def check_target(path: Path, force: bool, suffixes: tuple[str, ...] = WRITTEN) -
     """Refuse a path that cannot be written, before any work is done."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: its extension must be one of {' '.join(suffixes)}")
+    target = Path(os.path.realpath(path))
     is_store = format_of(path).is_folder and any((path / mark).is_file() for mark in _ZARR_MARKS)
-    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)) or (
-        path.is_dir() and not is_store
-    ):
+    is_replaceable = target.is_file() or is_store or not os.path.lexists(target)
+    if not (is_replaceable and target.parent.is_dir() and os.access(target.parent, os.W_OK)):
         raise OSError(f"cannot write {path}: it must be a file in a writable directory that exists")
     if os.path.lexists(path) and not force:
-        raise _exists(path)
+        raise already_there(path)
 
 
-def _exists(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} exists; give --force to overwrite it")
+def check_apart(target: Path, other: Path) -> None:
+    """Refuse a target that lies in another of the command's stores, or holds one of its files."""
+    if other.resolve() in target.resolve().parents:
+        raise ValueError(f"cannot write {target} inside {other}; choose a place outside it")
+    if target.resolve() in other.resolve().parents:
+        raise ValueError(f"cannot write {target}, as that would remove {other}")
 
 
 def check_output(path: Path, output: Output) -> None:
@@ -69,35 +85,87 @@ def check_output(path: Path, output: Output) -> None:
             check(output)
 
 
-@contextmanager
-def atomic(path: Path, force: bool) -> Iterator[Path]:
-    """Yield a path whose file, or folder, takes the place of `path` only once it is complete."""
-    room = path.with_name(f".{uuid.uuid4().hex}.partial")
-    pending, former = room / f"new{path.suffix.lower()}", room / "former"
-    room.mkdir()
-    try:
-        yield pending
-        if pending.is_file():
-            with pending.open("rb+") as file:
-                os.fsync(file.fileno())
-        if os.path.lexists(path) and not force:  # it appeared while the answer was computed
-            raise _exists(path)
-        if pending.is_dir() and os.path.lexists(path):  # a folder cannot replace one in one step
-            path.rename(former)
-        pending.replace(path)
-    finally:
-        if os.path.lexists(former) and not os.path.lexists(path):
-            former.rename(path)
-        shutil.rmtree(room, ignore_errors=True)
-
-
 def save(path: Path, output: Output, force: bool) -> list[str]:
     """Write `output` in the format of the extension, and return notes on what that changed."""
     check_output(path, output)
-    kind, source = format_of(path), output.source
-    with atomic(path, force) as pending, _explained("write", path, kind):
-        code = kind.code()
-        if source and format_of(source.path) is kind and hasattr(code, "rewrite"):
-            return code.rewrite(pending, output)
-        lost = [f"did not keep {', '.join(source.metadata)}"] if source and source.metadata else []
-        return code.write(pending, output) + lost
+    kind = format_of(path)
+    with _writing(path, force) as pending:
+        write = partial(_write_and_verify, pending, output, kind)
+        return isolated(write) if kind.uses_hdf5 else write()
+
+
+@contextmanager
+def saving_bytes(path: Path, content: bytes, force: bool) -> Iterator[None]:
+    """Write `content` now, but let it appear only if the block succeeds too."""
+    with replacing(path, force) as pending:
+        with _explained("write", path, TEXT):
+            pending.write_bytes(content)
+            sync(pending, evict=True)
+            if pending.read_bytes() != content:
+                raise OSError("it does not read back as it was written")
+        yield
+
+
+@contextmanager
+def _writing(path: Path, force: bool) -> Iterator[Path]:
+    with replacing(path, force) as pending, _explained("write", path, format_of(path)):
+        try:
+            yield pending
+        except ImportError:
+            raise
+        except Exception as error:  # most libraries do not say why a write failed, or that it did
+            cause = " ".join((str(error) or type(error).__name__).split()).rstrip(".")
+            raise OSError(f"{_shortage(pending.parent)}{cause}. Nothing was replaced") from None
+
+
+def _shortage(folder: Path) -> str:
+    """Name any limit on space that the files in `folder` have reached."""
+    if shutil.disk_usage(folder).free < _FULL:
+        return "the disk is full: "
+    if sys.platform != "win32":
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+        sizes = (each.stat().st_size for each in entries(folder) if each.is_file())
+        if 0 <= limit < max(sizes, default=0) + _FULL:
+            return f"files are limited to {limit:,} bytes here: "
+    return ""
+
+
+def _write_and_verify(path: Path, output: Output, kind: Format) -> list[str]:
+    code, source = kind.code(), output.source
+    is_rewritten = bool(source and format_of(source.path) is kind and hasattr(code, "rewrite"))
+    with _without_threads(output):
+        notes = code.rewrite(path, output) if is_rewritten else code.write(path, output)
+    for entry in entries(path):
+        sync(entry, evict=True)
+    try:
+        found = _read_back(path, output, kind, is_rewritten)
+    except Exception as error:
+        raise OSError(f"what was written does not read back ({error})") from None
+    verify(found, output, is_rewritten, code.gain(output) if hasattr(code, "gain") else 1)
+    if source and source.metadata and not is_rewritten:
+        notes.append(f"did not keep {', '.join(source.metadata)}")
+    return notes
+
+
+def _without_threads(output: Output) -> AbstractContextManager:
+    """A fork has dask's pool of threads but not the threads, and would wait for them for ever."""
+    if not (output.source and output.source.in_parts):
+        return nullcontext()
+    import dask
+
+    return dask.config.set(scheduler="synchronous")
+
+
+def _read_back(path: Path, output: Output, kind: Format, is_rewritten: bool) -> Loaded:
+    code, source = kind.code(), output.source
+    if hasattr(code, "read_back"):
+        return code.read_back(path, output)
+    found = Loaded(path)
+    if source and is_rewritten:
+        found.variable = source.variable
+    elif kind.name in ("NetCDF", "Zarr"):
+        found.variable = dataset_variable(output)
+    code.read(found, ReadOptions(in_parts=lambda _: bool(source and source.in_parts)))
+    return found

@@ -1,6 +1,5 @@
 """What readers return and writers are given."""
 
-import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes import memory
+from largeframes.packing import Packing
 
 
 class ReadOptions(NamedTuple):
@@ -46,6 +45,7 @@ class Loaded:
     channel_names: list[str] = field(default_factory=list)
     rate: int | None = None  #: of a recording
     full_scale: float | None = None  #: the greatest sample that a recording's integers can hold
+    packing: Packing | None = None  #: how the values are stored, if not simply in their type
     unfit: str = ""  #: why smoothing these values would be meaningless, if it would
     metadata: list[str] = field(default_factory=list)  #: what any other format would lose
     details: Any = None  #: whatever the format's own `rewrite` needs
@@ -55,6 +55,15 @@ class Loaded:
         shape, dtype = list(map(int, self.values.shape)), self.values.dtype.name
         notes = [f"the variable {self.variable}"] * bool(self.variable) + self.notes
         return {"path": str(self.path), "shape": shape, "dtype": dtype, "notes": notes}
+
+    def unpack(self, stored: np.ndarray, packing: Packing) -> None:
+        """Set the values and the gaps from the `stored` numbers."""
+        self.values, self.gaps = packing.values(stored), packing.gaps(packing.typed(stored))
+        self.packing = packing
+        if packing.is_scaled:
+            self.notes.append(
+                f"applied the scale {packing.scale:g} and the offset {packing.offset:g}"
+            )
 
     def choose(self, names: Sequence[str], likely: Collection[str] | None = None) -> str:
         """Set and return the variable that was asked for, or else the only `likely` one."""
@@ -83,11 +92,13 @@ class Output(NamedTuple):
         assert self.mended is not None
         return self.source, self.mended
 
-
-def require_room(shape: Sequence[int], itemsize: int) -> None:
-    """Refuse an array that a header declares, if it cannot fit in memory."""
-    shape = tuple(map(int, shape))
-    memory.require(math.prod(shape) * itemsize, f"the declared shape {shape}")
+    def repack(self, stored: np.ndarray, packing: Packing) -> tuple[np.ndarray, list[str]]:
+        """Return `stored` with the mended values in place, and notes. Others keep their bits."""
+        _, mended = self.restoration()
+        values, notes = packing.pack(self.values[mended], self.may_clip)
+        result = np.array(packing.typed(stored))
+        result[mended] = values
+        return result.astype(stored.dtype, copy=False), notes
 
 
 def require_axes(output: Output, most: int) -> None:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_real, require_room
-from largeframes.files.packing import Packing
+from largeframes.files.base import Loaded, Output, ReadOptions, require_real
+from largeframes.files.limits import require_room
+from largeframes.packing import Packing
 
 check = require_real
 
@@ -52,7 +53,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
         blanks = (header["BLANK"],) if "BLANK" in header and stored.dtype.kind != "f" else ()
         packing = Packing(stored.dtype, header.get("BSCALE", 1), header.get("BZERO", 0), blanks)
         file.metadata += ["the header", "the other extensions"][: 1 + (len(units) > 1)]
-    packing.unpack(stored, file)
+    file.unpack(stored, packing)
     file.details = number, packing, stored
 
 
@@ -60,16 +61,14 @@ def rewrite(path: Path, output: Output) -> list[str]:
     source, mended = output.restoration()
     number, packing, stored = source.details
     with _opened(source.path) as units:
-        unit, notes = units[number], []
+        unit = units[number]
         header = unit.header.copy()
         if output.may_clip or packing.fits(output.values[mended]):
-            stored, notes = packing.repack(stored, output)
+            stored, notes = output.repack(stored, packing)
         else:
             exact = stored.itemsize <= 2 and packing.scale == 1
             stored = output.values.astype(np.float32 if exact else float)
-            notes.append(
-                f"wrote {stored.dtype}, as the lifted values do not fit {packing.dtype.name}"
-            )
+            notes = [f"wrote {stored.dtype}, as the lifted values do not fit {packing.dtype.name}"]
             for key in _SCALING:
                 header.remove(key, ignore_missing=True)
         _widen_range(header, output.values[mended])

@@ -28,25 +28,35 @@ def check(output: Output) -> None:
     check_recording(output, most_channels=8)
 
 
-def write(path: Path, output: Output, subtype: str = "PCM_24") -> list[str]:
-    notes, gain, source = [], 1.0, output.source
-    if (over := excess(output.values, BITS[subtype])) > 1:
-        # A power of two, with more bits, keeps every good sample of a 16-bit recording exact.
-        subtype, gain = "PCM_24", 0.5 ** math.ceil(math.log2(over))
+def gain(output: Output) -> float:
+    """Return the factor that makes the peaks fit. A power of two keeps 16-bit samples exact."""
+    over = excess(output.values, BITS[_subtype(output)])
+    return 0.5 ** math.ceil(math.log2(over)) if over > 1 else 1.0
+
+
+def _subtype(output: Output) -> str:
+    source = output.source
+    own = source.details[1] if source and source.path.suffix.lower() == ".flac" else None
+    return own if own in ("PCM_S8", "PCM_16") else "PCM_24"
+
+
+def write(path: Path, output: Output) -> list[str]:
+    notes, subtype, source = [], _subtype(output), output.source
+    if (factor := gain(output)) < 1:
+        subtype = "PCM_24"
         notes.append(
-            f"lowered the gain by {-20 * math.log10(gain):.2f} dB (a factor of {gain:g}) and "
+            f"lowered the gain by {-20 * math.log10(factor):.2f} dB (a factor of {factor:g}) and "
             "wrote 24 bits, so that the peaks fit"
         )
     elif not (source and source.full_scale and source.full_scale <= 1 - 2.0**-23):
         notes.append("rounded to 24 bits")
-    write_recording(path, output, "FLAC", subtype, gain)
+    write_recording(path, output, "FLAC", subtype, factor)
     return notes
 
 
 def rewrite(path: Path, output: Output) -> list[str]:
     source, _ = output.restoration()
-    subtype = source.details[1] if source.details[1] in ("PCM_S8", "PCM_16") else "PCM_24"
-    notes = write(bare := path.with_suffix(".bare"), output, subtype)
+    notes = write(bare := path.with_suffix(".bare"), output)
     with source.path.open("rb") as old, bare.open("rb") as new, path.open("wb") as out:
         found = _blocks(old)
         blocks = _blocks(new)[:1] + [block for block in found if block[0] not in _OF_STREAM]

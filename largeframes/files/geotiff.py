@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from largeframes.files.base import Loaded, require_room
+from largeframes.files.base import Loaded
+from largeframes.files.limits import require_room
 
 _NODATA = 42113
 
@@ -23,20 +24,35 @@ def _beside(path: Path, ending: str) -> Path:
     return path.with_name(path.name + ending)
 
 
-def nodata(path: Path, page: Any, dtype: np.dtype) -> tuple[float, ...]:
-    """Return the nodata value, if there is one that `dtype` can hold. A sidecar's comes first."""
+def nodata(path: Path, page: Any) -> tuple[float, ...]:
+    """Return the nodata value, if there is one. A sidecar's comes first."""
     texts = {page.tags.valueof(_NODATA)} - {None}
     if (sidecar := _beside(path, ".aux.xml")).is_file():
         texts = set(re.findall(r"<NoDataValue[^>]*>([^<]*)<", sidecar.read_text("utf-8"))) or texts
     values = {float(text.replace(",", ".")) for text in texts}
     if len(values := {value for value in values if np.isfinite(value)}) > 1:
         raise ValueError("its bands have different nodata values; split it")
-    if dtype.kind in "iu":
-        limits = np.iinfo(dtype)
-        return tuple(
-            int(each) for each in values if each.is_integer() and limits.min <= each <= limits.max
-        )
     return tuple(values)
+
+
+def lerc_pixels(page: Any) -> np.ndarray:
+    """Decode a page whose NaNs are kept as a mask, which tifffile would turn into zeros."""
+    import imagecodecs
+
+    pixels = np.full(page.shaped, np.nan, page.dtype)
+    for segment, number in page.parent.filehandle.read_segments(
+        page.dataoffsets, page.databytecounts
+    ):
+        _, (plane, depth, row, column, _), (_, height, width, bands) = page.decode(None, number)
+        if segment:
+            values, valid = imagecodecs.lerc_decode(segment, masks=True)
+            if valid is not None:
+                values[~valid] = np.nan
+            if valid is not None and valid.ndim == 3:  # each band has its own mask, and comes whole
+                values = np.moveaxis(values, 0, -1)
+            target = pixels[plane, depth, row : row + height, column : column + width]
+            target[...] = values.reshape(-1, width, bands)[: len(target), : target.shape[1]]
+    return pixels
 
 
 def add_masks(file: Loaded, tiff: Any, axes: str) -> bool:

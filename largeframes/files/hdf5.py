@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from largeframes.conventions import hdf5_fill
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.variables import Variable, mend_variable, read_variable
 
@@ -33,9 +34,9 @@ def _variable(dataset: Any) -> Variable:
             axis[0].name.lstrip("/") if len(axis) else axis.label or f"axis {number}"
             for number, axis in enumerate(dataset.dims)
         )
-    fill = dataset.fillvalue or None  # zero is the library's own default, and marks nothing
+    load, fill = partial(stored, dataset), hdf5_fill(dataset)
     return Variable(
-        dataset.shape, dataset.dtype, dataset.attrs, dimensions, partial(stored, dataset), fill
+        dataset.shape, dataset.dtype, dataset.attrs, dimensions, load, fill, dataset.chunks
     )
 
 
@@ -47,16 +48,12 @@ def stored(dataset: Any) -> np.ndarray:
 
 
 def rewrite(path: Path, output: Output) -> list[str]:
-    source, mended = output.restoration()
+    source, _ = output.restoration()
     shutil.copyfile(source.path, path)
     with h5py.File(path, "r+") as container:
         dataset = container[source.variable]
         updates, notes = mend_variable(output, dataset, dataset.attrs)
         dataset.attrs.update(updates)
-    with h5py.File(path) as container:
-        found = container[source.variable][...]
-    if not np.array_equal(found[~mended], source.details[1][~mended], equal_nan=True):
-        raise ValueError("its lossy compression would change good values; write another format")
     return notes
 
 

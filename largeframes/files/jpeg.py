@@ -3,7 +3,8 @@
 import numpy as np
 from PIL import JpegImagePlugin
 
-from largeframes.files.base import Loaded, ReadOptions, require_room
+from largeframes.files.base import Loaded, ReadOptions
+from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, note_orientation, upright
 
 _METADATA = {

@@ -1,10 +1,12 @@
 """MATLAB's files up to version 7. Those of version 7.3 go to `matlab_hdf5.py`."""
 
+import math
 from pathlib import Path
 
 import scipy.io
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_room
+from largeframes.files.base import Loaded, Output, ReadOptions
+from largeframes.files.limits import allow, require_room
 from largeframes.files.npz import checked_sparse
 
 _NOT_NUMBERS = ("cell", "struct", "char", "object", "function", "opaque", "unknown")
@@ -27,7 +29,10 @@ def read(file: Loaded, options: ReadOptions) -> None:
         is_ours = stream.read(len(_OUR_TITLE)) == _OUR_TITLE
     name = file.choose(list(found), ["x"] if is_ours and "x" in found else None)
     shape, kind = found[name]
-    if kind != "sparse":
+    # A sparse array's header does not give its size, but Deflate expands at most about 1000 times.
+    if kind == "sparse":
+        allow(min(1032 * file.path.stat().st_size, 32 * math.prod(shape)))
+    else:
         require_room(shape, 8)
     values = checked_sparse(
         scipy.io.loadmat(file.path, variable_names=[name], spmatrix=False)[name]

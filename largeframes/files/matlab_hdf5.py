@@ -8,10 +8,12 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from largeframes.files.base import Loaded, Output, require_room
+from largeframes.conventions import text_of
+from largeframes.files.base import Loaded, Output
 from largeframes.files.hdf5 import stored
+from largeframes.files.limits import require_room
 from largeframes.files.npz import checked_sparse
-from largeframes.files.packing import Packing, text_of
+from largeframes.packing import Packing
 
 _NUMBERS = (
     "double",
@@ -41,6 +43,7 @@ def read(file: Loaded) -> None:
 
 def _numbers(dataset: Any) -> np.ndarray:
     require_room(dataset.shape, 2 * dataset.dtype.itemsize)
+    require_room(dataset.chunks or (), 2 * dataset.dtype.itemsize)
     values = stored(dataset)
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import scipy.io
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_axes, require_room
+from largeframes.files.base import Loaded, Output, ReadOptions, require_axes
+from largeframes.files.limits import require_room
 from largeframes.files.text.encoding import decode
 
 _WHOLE = rb"[-+]?\d++"
@@ -20,7 +21,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
     content = decode(file.path.read_bytes())[0].replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not content[-1:].isspace():
         raise ValueError("it is truncated: its last line has no line ending")
-    rows, columns, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(content))
+    rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(content))
     require_room((rows + columns + 2 * entries,), 8)
     header = _HEADER.match(content)
     start = header.end() if header else 0
@@ -31,9 +32,19 @@ def read(file: Loaded, options: ReadOptions) -> None:
         number = content.count(b"\n", 0, start + good.end()) + 1
         text = content[start + good.end() :][:40].partition(b"\n")[0].decode(errors="replace")
         raise ValueError(f"line {number}, {text!r}, is not an entry of a {field} {layout} matrix")
+    if layout == "array" and symmetry != "general":  # whose entries SciPy does not count
+        _require_triangle(len(body.split()) // max(len(cells), 1), rows, symmetry)
     file.values = scipy.io.mmread(io.BytesIO(content[:start] + body), spmatrix=False)
     if re.search(rb"\n%.*\w", content[:start]):
         file.metadata.append("the comments")
+
+
+def _require_triangle(found: int, rows: int, symmetry: str) -> None:
+    side = rows - 1 if symmetry == "skew-symmetric" else rows
+    if found != (wanted := side * (side + 1) // 2):
+        raise ValueError(
+            f"it has {found:,} entries, but a {symmetry} array of {rows:,} rows has {wanted:,}"
+        )
 
 
 def check(output: Output) -> None:
@@ -41,5 +52,6 @@ def check(output: Output) -> None:
 
 
 def write(path: Path, output: Output) -> list[str]:
-    scipy.io.mmwrite(path, output.values.reshape(len(output.values), -1))
+    with path.open("wb") as stream:  # given a name, SciPy does not report a failed write
+        scipy.io.mmwrite(stream, output.values.reshape(len(output.values), -1))
     return []

@@ -6,7 +6,8 @@ from typing import IO
 
 import numpy as np
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_room
+from largeframes.files.base import Loaded, Output, ReadOptions
+from largeframes.files.limits import require_room
 
 
 def checked_size(stream: IO[bytes], size: int) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from largeframes import memory
-from largeframes.files.base import Loaded, Output, ReadOptions, require_room
+from largeframes.files.base import Loaded, Output, ReadOptions
+from largeframes.files.limits import require_room
 from largeframes.files.npy import checked_size
 
 
@@ -20,7 +20,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
         for name in wanted:
             with archive.open(members[name]) as stream:
                 total += checked_size(stream, members[name].file_size)
-        memory.require(total, "its contents")
+        require_room((total,), 1)
     if is_sparse:
         file.values = checked_sparse(scipy.sparse.load_npz(file.path))
         return

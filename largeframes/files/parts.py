@@ -1,19 +1,19 @@
-"""Reading and mending a NetCDF or Zarr variable part by part, when it does not fit in memory."""
+"""Reading and mending a NetCDF or Zarr variable part by part, when it does not fit in memory.
+
+dask is imported only once there are parts.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import dask.array
 import numpy as np
-from dask.array.core import normalize_chunks, slices_from_chunks
 
 from largeframes import checks
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import format_of
-from largeframes.files.packing import Packing
-from largeframes.workers.arrays import grouped
+from largeframes.packing import Packing
 
 _PART_SIZE = 1 << 22
 
@@ -41,7 +41,8 @@ class _Unpacked:
 
 
 def _values(packing: Packing, stored: np.ndarray) -> np.ndarray:
-    packing.unpack(stored, part := Loaded(Path()))
+    part = Loaded(Path())
+    part.unpack(stored, packing)
     values = part.values.astype(checks.working_dtype(part.values.dtype), copy=False)
     return values if part.gaps is None else np.where(part.gaps, np.nan, values)
 
@@ -50,19 +51,32 @@ def lazy_values(
     file: Loaded, packing: Packing, shape: tuple[int, ...], own_chunks: tuple[int, ...] | None
 ) -> Any:
     """Return a dask array whose chunks are groups of the file's own."""
+    import dask.array
+
+    from largeframes.jobs.arrays import grouped
+
     source = _Unpacked(file.path.resolve(), str(file.variable), packing, shape)
     sides = grouped(own_chunks or [1] * len(shape), shape, _PART_SIZE)
-    chunks, meta = normalize_chunks(tuple(sides), shape), np.empty((0,) * len(shape), source.dtype)
-    return dask.array.from_array(source, chunks, name=False, meta=meta)
+    meta = np.empty((0,) * len(shape), source.dtype)
+    return dask.array.from_array(source, tuple(sides), name=False, meta=meta)
+
+
+def regions(lazy: Any) -> list[tuple[slice, ...]]:
+    from dask.array.core import slices_from_chunks
+
+    return slices_from_chunks(lazy.chunks)
+
+
+def computed(lazy: Any, region: Any) -> np.ndarray:
+    return lazy[region].compute(scheduler="synchronous")
 
 
 def mended_parts(output: Output, array: Any) -> Iterator[tuple[Any, np.ndarray, Output]]:
     """Yield each region in which a value was mended, its stored numbers, and its `Output`."""
     assert output.source is not None
-    for region in slices_from_chunks(output.source.values.chunks):
-        stored = np.asarray(array[region])
-        values: Any = output.values[region]
-        values = values.compute(scheduler="synchronous")
-        mended = np.isfinite(values) & (values != _values(output.source.details[0], stored))
+    assert output.source.packing is not None
+    for region in regions(output.source.values):
+        stored, values = np.asarray(array[region]), computed(output.values, region)
+        mended = np.isfinite(values) & (values != _values(output.source.packing, stored))
         if mended.any():
             yield region, stored, output._replace(values=values, mended=mended)

@@ -1,6 +1,7 @@
 """PNG, in the file's own units: a 4-bit image runs to 15, and 12 significant bits to 4095."""
 
 import io
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,12 +9,15 @@ import numpy as np
 import png
 from PIL import Image, PngImagePlugin
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_real, require_room
-from largeframes.files.packing import Packing
+from largeframes.files.base import Loaded, Output, ReadOptions, require_real
+from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, bit_depth, note_orientation, upright
+from largeframes.packing import Packing
 
 _OF_PIXELS = (b"IHDR", b"IDAT", b"IEND")
 _OF_PALETTE = (b"PLTE", b"tRNS", b"bKGD", b"hIST", b"sBIT")
+
+_PIECE = 1 << 24
 
 _Chunks = list[tuple[bytes, bytes]]
 
@@ -30,9 +34,9 @@ def read(file: Loaded, options: ReadOptions) -> None:
     with file.path.open("rb") as stream:
         width, height, rows, info = png.Reader(file=stream).read()
         require_room((height, width, 4), 4)
-        chunks = [
-            c for c in png.Reader(bytes=file.path.read_bytes()).chunks() if c[0] not in _OF_PIXELS
-        ]
+        chunks = list(png.Reader(bytes=file.path.read_bytes()).chunks())
+        _refuse_excess(chunks, height * (1 + width * info["planes"] * -(-info["bitdepth"] // 8)))
+        chunks = [chunk for chunk in chunks if chunk[0] not in _OF_PIXELS]
         if b"acTL" in dict(chunks):
             raise ValueError("it is animated; save the frames as a TIFF stack")
         paletted = "palette" in info and info["planes"] == 1
@@ -49,6 +53,17 @@ def read(file: Loaded, options: ReadOptions) -> None:
     significant = tuple(dict(chunks).get(b"sBIT", [depth] * stored.shape[2]))
     notes = ["wrote colours in place of the palette"] * paletted
     _describe(file, _Details(stored, depth, significant, chunks, notes))
+
+
+def _refuse_excess(chunks: _Chunks, declared: int) -> None:
+    """Interlacing, and some writers, add a little to the `declared` bytes of the rows."""
+    inflater, room = zlib.decompressobj(), 2 * declared + _PIECE
+    for pending in (content for name, content in chunks if name == b"IDAT"):
+        while pending and not inflater.eof:
+            room -= len(inflater.decompress(pending, _PIECE))
+            pending = inflater.unconsumed_tail
+            if room < 0:
+                raise ValueError("its pixels expand to over twice the size that it declares")
 
 
 def _by_pillow(path: Path, depth: int) -> np.ndarray:
@@ -77,6 +92,7 @@ def _describe(file: Loaded, details: _Details) -> None:
     values = stored >> (details.depth - np.array(details.significant)).astype(stored.dtype)
     if min(details.significant) not in (8, 16):
         file.notes.append(f"its values have {min(details.significant)} bits")
+    file.packing = Packing(values.dtype, valid=(0, 2 ** max(details.significant) - 1))
     file.values, file.details = values if planes > 1 else values[..., 0], details
     file.channel_axis, file.passive = 2 if planes > 1 else None, [planes - 1] * (planes in (2, 4))
     file.metadata += sorted({f"the {name.decode()} chunk" for name, _ in details.chunks})

@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from largeframes.files.base import Loaded, Output, require_axes, require_real, require_room
+from largeframes.files.base import Loaded, Output, require_axes, require_real
+from largeframes.files.limits import require_room
+from largeframes.packing import Packing
 
 BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+
+#: The greatest samples of the encodings that are not linear. Other integer ones decode to 16 bits.
+_FULL_SCALES = {"ULAW": 32124 / 2**15, "ALAW": 32256 / 2**15, "FLOAT": None, "DOUBLE": None}
 
 _PIECE = 1 << 20
 
 
-def read_recording(file: Loaded) -> None:
+def read_recording(file: Loaded, valid_bits: int | None = None) -> None:
+    """Read the samples, of whose bits a header may say that fewer are in use."""
     with soundfile.SoundFile(file.path) as sound:
         dtype = "float64" if sound.subtype in ("PCM_32", "DOUBLE") else "float32"
         require_room((sound.frames, sound.channels), np.dtype(dtype).itemsize)
@@ -22,8 +28,11 @@ def read_recording(file: Loaded) -> None:
         if len(file.values) < sound.frames or not sound.frames:
             raise ValueError("it is truncated, or has no samples")
         file.rate, file.details = sound.samplerate, (sound.format, sound.subtype)
+        bits = BITS.get(sound.subtype, 16)
         if sound.subtype in BITS:
-            file.full_scale = 1 - 2.0 ** (1 - BITS[sound.subtype])
+            bits = min(valid_bits or bits, bits)
+            file.packing = Packing(np.dtype(np.int32), 2.0 ** (1 - bits))
+        file.full_scale = _FULL_SCALES.get(sound.subtype, 1 - 2.0 ** (1 - bits))
     file.channel_axis = 1 if file.values.ndim == 2 else None
 
 
@@ -39,7 +48,8 @@ def check_recording(output: Output, most_channels: int) -> None:
 def excess(values: np.ndarray, bits: int) -> float:
     """Return by what factor `values` exceed the range of integers, once they are rounded."""
     half_step = 2.0**-bits
-    return max(float(values.max()) / (1 - 1.01 * half_step), -float(values.min()) / (1 + half_step))
+    highest, lowest = float(values.max(initial=0)), float(values.min(initial=0))
+    return max(highest / (1 - 1.01 * half_step), -lowest / (1 + half_step))
 
 
 def write_recording(

@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
-from tifffile import EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from largeframes.files import geotiff, tiff_tags
-from largeframes.files.base import Loaded, Output, ReadOptions, require_room
-from largeframes.files.packing import Packing
+from largeframes.files.base import Loaded, Output, ReadOptions
+from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, bit_depth, note_orientation, upright
+from largeframes.packing import Packing
 
 
 class _Details(NamedTuple):
     stored: np.ndarray  #: upright
     packing: Packing
     tags: tiff_tags.Tags
-    keeps_type: bool  #: whether the tags depend on the type, so that integers stay integers
     has_mask: bool
     alpha_marks_gaps: bool
 
@@ -50,21 +50,20 @@ def read(file: Loaded, options: ReadOptions) -> None:
         stored = upright(stored, orientation, axes.rfind("Y")) if "YX" in axes else stored
         note_orientation(file, orientation)
         packing = _packing(file, page, stored.dtype)
-        packing.unpack(stored, file)
+        file.unpack(stored, packing)
         if page.photometric == PHOTOMETRIC.MINISWHITE:
             file.values, file.notes[-1] = file.values.astype(stored.dtype), "white is zero in it"
         _find_channels(file, page, axes)
         has_mask = geotiff.add_masks(file, tiff, axes)
         alpha_marks_gaps = geo and geotiff.add_alpha_gaps(file, axes)
         tags = tiff_tags.read_tags(tiff, axes, orientation)
-        special = geo or tiff.is_imagej or tiff.is_ome or packing.scale < 0
     file.metadata += ["the georeferencing"] * geo + ["the tags"] * tags.is_described
     if (
         page.photometric not in (*tiff_tags.GREY, PHOTOMETRIC.RGB)
         and tags.colour == page.photometric
     ):
         file.metadata.append(f"the colour model {PHOTOMETRIC(page.photometric).name}")
-    file.details = _Details(stored, packing, tags, special, has_mask, alpha_marks_gaps)
+    file.details = _Details(stored, packing, tags, has_mask, alpha_marks_gaps)
 
 
 def _pixels(tiff: Any) -> tuple[np.ndarray, str]:
@@ -87,12 +86,20 @@ def _pixels(tiff: Any) -> tuple[np.ndarray, str]:
             f"it holds {held.get(colour, 'signed Lab colours')}; save it as grey or RGB"
         )
     if others:
-        return np.stack([each.asarray() for each in (first, *others)]), "Q" + first.axes
-    return first.asarray(), first.axes
+        return np.stack([_decoded(each) for each in (first, *others)]), "Q" + first.axes
+    return _decoded(first), first.axes
+
+
+def _decoded(series: Any) -> np.ndarray:
+    require_room(series.keyframe.chunks, series.dtype.itemsize)  # a tile may exceed the image
+    if series.keyframe.compression == COMPRESSION.LERC and series.dtype.kind == "f":
+        pages = (geotiff.lerc_pixels(page.aspage()) for page in series.pages)
+        return np.stack(list(pages)).reshape(series.shape)
+    return series.asarray()
 
 
 def _packing(file: Loaded, page: Any, dtype: np.dtype) -> Packing:
-    packing = Packing(dtype, fills=geotiff.nodata(file.path, page, dtype))
+    packing = Packing(dtype, fills=geotiff.nodata(file.path, page), near_fills=True)
     if page.photometric != PHOTOMETRIC.MINISWHITE:
         return packing
     if dtype.kind not in "bu" or page.extrasamples:
@@ -110,7 +117,8 @@ def _find_channels(file: Loaded, page: Any, axes: str) -> None:
 
 
 def write(path: Path, output: Output) -> list[str]:
-    values, source = np.atleast_2d(_as_float(output)), output.source
+    (values, notes), source = _new_pixels(output), output.source
+    values = np.atleast_2d(values)
     axis = None if source is None or values.ndim < 3 else source.channel_axis
     if axis is None:
         tifffile.imwrite(path, values, photometric="minisblack")
@@ -120,14 +128,29 @@ def write(path: Path, output: Output) -> list[str]:
         tifffile.imwrite(
             path, values, photometric=colour if planes else "minisblack", planarconfig=planes
         )
-    return []
+    return notes
 
 
-def _as_float(output: Output) -> np.ndarray:
+def _new_pixels(output: Output) -> tuple[np.ndarray, list[str]]:
+    """Few viewers open colours in floating point, so those keep their integers if they fit."""
+    source = output.source
+    given = source.values if source and source.channel_axis is not None else None
+    if given is not None and given.dtype.kind == "u":
+        packing = Packing(given.dtype)
+        if np.isfinite(output.values).all() and (output.may_clip or packing.fits(output.values)):
+            return packing.pack(output.values, output.may_clip)
+    return output.values.astype(_float_type(output), copy=False), []
+
+
+def _float_type(output: Output) -> np.dtype:
     """Single precision holds an image of up to 16 bits exactly, and more viewers open it."""
     given = output.source and output.source.values
-    small = isinstance(given, np.ndarray) and (bit_depth(given) or given.itemsize <= 2)
-    return output.values.astype(np.float32) if small else output.values
+    if not isinstance(given, np.ndarray):
+        return output.values.dtype
+    is_exact = given.itemsize <= 2 or (
+        bit_depth(given) and np.array_equal(given, given.round(), True)
+    )
+    return np.dtype(np.float32) if is_exact else output.values.dtype
 
 
 def rewrite(path: Path, output: Output) -> list[str]:
@@ -135,11 +158,10 @@ def rewrite(path: Path, output: Output) -> list[str]:
     details: _Details = source.details
     packing, tags = details.packing, details.tags
     fits = output.may_clip or packing.fits(output.values[mended])
-    if packing.dtype.kind in "fc" or (details.keeps_type and fits):
-        stored, notes = packing.repack(details.stored, output)
+    if packing.dtype.kind in "fc" or fits:
+        stored, notes = output.repack(details.stored, packing)
     else:
-        stored = _as_float(output)
-        stored = np.where(np.isnan(stored), source.values, stored).astype(stored.dtype)
+        stored = np.where(mended, output.values, source.values).astype(_float_type(output))
         tags, notes = (
             tags.for_floats(stored.dtype),
             [f"wrote {stored.dtype} in place of {packing.dtype}"],

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.files.base import Dimension, Loaded, Output, require_room
-from largeframes.files.packing import Packing, cf_packing, text_of
+from largeframes.conventions import cf_packing, text_of
+from largeframes.files.base import Dimension, Loaded, Output
+from largeframes.files.limits import require_few_chunks, require_room, require_substance
+from largeframes.files.parts import lazy_values, mended_parts
 
 #: Attributes that name variables which only describe others.
 _REFERENCES = (
@@ -43,23 +45,35 @@ def read_variable(
     variable = variables[file.choose(list(variables), _data_variables(variables))]
     packing = cf_packing(variable.dtype, variable.attributes, variable.default_fill)
     if in_parts and variable.shape and all(variable.shape) and in_parts(math.prod(variable.shape)):
-        from largeframes.files.parts import lazy_values
-
-        packing.unpack(np.zeros(1, variable.dtype), file)  # for its notes
+        require_substance(file.path, variable.shape)
+        _check_chunks(file, variable)
+        file.unpack(np.zeros(1, variable.dtype), packing)  # for its notes
         file.values = lazy_values(file, packing, variable.shape, variable.chunks)
-        file.gaps, file.in_parts, file.details = None, True, (packing,)
+        file.gaps, file.in_parts = None, True
         file.notes.append("in parts")
     else:
-        require_room(variable.shape, 2 * max(variable.dtype.itemsize, 8))
-        packing.unpack(stored := variable.load(), file)
-        file.details = packing, stored
+        file.details = _load(file, variable)
+        file.unpack(file.details, packing)
     if variable.dimensions and len(set(variable.dimensions)) == len(variable.shape):
         pairs = zip(variable.dimensions, variable.shape, strict=True)
-        file.dimensions = [_dimension(path, length, variables.get(path)) for path, length in pairs]
+        file.dimensions = [_dimension(file, path, n, variables.get(path)) for path, n in pairs]
     file.unfit = _unfit(variable, variables)
     file.metadata += ["the attributes", "the other variables and coordinates"][
         : 1 + (len(variables) > 1)
     ]
+
+
+def _load(file: Loaded, variable: Variable) -> np.ndarray:
+    require_room(variable.shape, 2 * max(variable.dtype.itemsize, 8))
+    _check_chunks(file, variable)
+    return variable.load()
+
+
+def _check_chunks(file: Loaded, variable: Variable) -> None:
+    """A chunk is decoded whole, and may be far larger than its variable."""
+    if variable.chunks:
+        require_few_chunks(file.path, variable.shape, variable.chunks)
+        require_room(variable.chunks, 2 * variable.dtype.itemsize)
 
 
 def _base_name(path: str) -> str:
@@ -79,19 +93,17 @@ def _data_variables(variables: Mapping[str, Variable]) -> list[str]:
     ]
 
 
-def _dimension(path: str, length: int, coordinates: Variable | None) -> Dimension:
+def _dimension(file: Loaded, path: str, length: int, coordinates: Variable | None) -> Dimension:
     if coordinates is None or coordinates.shape != (length,):
         return Dimension(_base_name(path))
     packing = cf_packing(coordinates.dtype, coordinates.attributes)
-    values = coordinates.load()
-    if (packing.scale, packing.offset) != (1, 0):
-        values = values * packing.scale + packing.offset
+    values = packing.values(_load(file, coordinates))
     kept = {
         key: text_of(coordinates.attributes[key])
         for key in ("units", "calendar")
         if key in coordinates.attributes
     }
-    return Dimension(_base_name(path), values.astype(values.dtype.newbyteorder("=")), kept)
+    return Dimension(_base_name(path), values, kept)
 
 
 def _unfit(variable: Variable, variables: Mapping[str, Variable]) -> str:
@@ -113,11 +125,12 @@ def mend_variable(
 ) -> tuple[dict[str, Any], list[str]]:
     """Mend a copy of the source's `array`. Return the attributes that are outdated, and notes."""
     assert output.source is not None
-    packing: Packing = output.source.details[0]
+    packing = output.source.packing
+    assert packing is not None
     notes: dict[str, str] = {}  # the first of each kind
     ends: list[float] = []
     for region, stored, part in _parts(output, array):
-        array[region], own = packing.repack(stored, part)
+        array[region], own = part.repack(stored, packing)
         notes = {note.split()[0]: note for note in own} | notes
         if (new := part.values[part.mended].real).size:
             ends += [new.min(), new.max()]
@@ -131,9 +144,7 @@ def mend_variable(
 def _parts(output: Output, array: Any) -> Iterable[tuple[Any, np.ndarray, Output]]:
     assert output.source is not None
     if not output.source.in_parts:
-        return [(..., output.source.details[1], output)]
-    from largeframes.files.parts import mended_parts
-
+        return [(..., output.source.details, output)]
     return mended_parts(output, array)
 
 
@@ -149,4 +160,13 @@ def as_dataset(output: Output) -> Any:
         if d.coordinates is not None
     }
     array = xarray.DataArray(output.values, coordinates, [d.name for d in dimensions] or None)
-    return array.to_dataset(name=_base_name((source and source.variable) or "x"))
+    return array.to_dataset(name=dataset_variable(output))
+
+
+def dataset_variable(output: Output) -> str:
+    """Return the name of the values in `as_dataset`. That of a dimension would hide them."""
+    source = output.source
+    name = _base_name((source and source.variable) or "x")
+    while name in [each.name for each in (source and source.dimensions) or []]:
+        name += "_values"
+    return name

@@ -1,6 +1,5 @@
 """Zarr stores of version 2 or 3, each an array or a group."""
 
-import base64
 import json
 import shutil
 import warnings
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from largeframes.conventions import zarr_fill
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.variables import Variable, as_dataset, mend_variable, read_variable
 
@@ -55,20 +55,13 @@ def _variable(name: str, array: Any) -> Variable:
     names = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     folder = name[: name.rfind("/") + 1]
     dimensions = tuple(folder + each for each in names) if names and all(names) else None
-    if (
-        isinstance(attributes.get("_FillValue"), str) and array.dtype.kind == "f"
-    ):  # as xarray has it
-        attributes["_FillValue"] = np.frombuffer(base64.b64decode(attributes["_FillValue"]), "<f8")
-    # A fill value of zero is the library's own default. Only xarray's version 2 means a gap by it.
-    marks_gaps = "_ARRAY_DIMENSIONS" in attributes or array.fill_value
-    fill = array.fill_value if marks_gaps and array.dtype.kind != "b" else None
     return Variable(
         array.shape,
         array.dtype,
         attributes,
         dimensions,
         partial(_stored, array),
-        fill,
+        zarr_fill(array),
         array.shards or array.chunks,
     )
 

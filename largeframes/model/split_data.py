@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeframes import checks
-from largeframes.containers import is_instance, masked_numbers
+from largeframes.containers import is_instance, lazily_masked, masked_numbers
 from largeframes.forms.base import Form
 from largeframes.forms.compose import split_mask
 from largeframes.forms.split import Split
@@ -80,7 +80,8 @@ def _outline(data: Measurements) -> tuple[Measurements, Summary]:
 def lazy_numbers(name: str, value: Any) -> Any:
     """Return a dask array, also from within a DataArray, as it is, and else a NumPy array."""
     inner = value.data if is_instance(value, "xarray", "DataArray") else value
-    return inner if is_instance(inner, "dask.array", "Array") else masked_numbers(name, value)
+    is_lazy = is_instance(inner, "dask.array", "Array")
+    return lazily_masked(name, value, inner) if is_lazy else masked_numbers(name, value)
 
 
 def read_split(

@@ -151,7 +151,7 @@ def restore(
 
 def _read_source(samples: Any, out: Any, client: Any) -> Samples:
     if out is not None:
-        from largeframes.workers.arrays import as_dask
+        from largeframes.jobs.arrays import as_dask
 
         return read_samples(samples, as_dask)
     if client is not None:

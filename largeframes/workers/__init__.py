@@ -1,1 +1,1 @@
-"""Running work on dask's workers, or in this process. dask is imported only when it is used."""
+"""dask's clients, and objects that stay on its workers. dask is imported only when it is used."""

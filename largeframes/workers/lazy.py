@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from largeframes.visibility import require_seen_here, witnesses_for
+
 
 class Lazy:
     """Holds `values`, a tuple or a list, in which any item may be a collection or another such."""
@@ -9,6 +11,7 @@ class Lazy:
     def __init__(self, values: Any) -> None:
         self.held: list[Any] = []  #: the keys of results on the cluster that they are made from
         self._values = self._culled(values)
+        self._witnesses = witnesses_for(self._values)
 
     def _culled(self, value: Any) -> Any:
         """Leave only the tasks that are needed, as a slice of an array holds all of the array's."""
@@ -34,6 +37,7 @@ class Lazy:
         """Return the values, given the `results` that are `held`."""
         import dask
 
+        require_seen_here(self._witnesses)
         if results is None and self.held:  # the seat is here, but the data is on a cluster
             return dask.compute(self._values)[0]
 

@@ -70,6 +70,12 @@ def _forget(name: str) -> None:
             _kept.pop(key, None)
 
 
+async def _forget_on_workers(client: Any, name: str) -> None:
+    """This is no task, as the scheduler warns of those that are pending when it closes."""
+    with suppress(Exception):  # a cluster that has closed has forgotten too
+        await client.run(_forget, name, on_error="ignore")
+
+
 class Seats:
     """At most `most` seats on the workers of `client`. Without one, there is one seat here."""
 
@@ -149,11 +155,7 @@ class Seats:
         """Drop an owner's objects. The garbage collector calls this, so it must not wait."""
         _forget(name)
         if self.client is not None and self.client.status == "running":
-            from distributed import fire_and_forget
-
-            for address in set(self.addresses):
-                anywhere = {"workers": address, "allow_other_workers": True, "pure": False}
-                fire_and_forget(self.client.submit(_forget, name, **anywhere))
+            self.client.loop.add_callback(_forget_on_workers, self.client, name)
 
 
 class Residents:

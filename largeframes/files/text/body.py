@@ -34,6 +34,13 @@ class Body(NamedTuple):
 def read_body(lines: Lines, layout: Layout, end: int) -> Body:
     """Read the rows up to the line `end`."""
     rows, notes = _rows(lines, layout, end)
+    body = read_rows(lines, layout, rows)
+    return body._replace(notes=notes + body.notes)
+
+
+def read_rows(lines: Lines, layout: Layout, rows: np.ndarray) -> Body:
+    """Read the lines with these indices."""
+    notes = []
     numeric = [column for column, kind in enumerate(layout.kinds) if kind == NUMBER]
     values = np.empty((len(rows), len(numeric)))
     times: dict[int, list[pa.Array]] = {

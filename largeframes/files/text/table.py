@@ -6,16 +6,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from largeframes.files.base import Dimension, Loaded, ReadOptions, require_room
+from largeframes.files.base import Dimension, Loaded, ReadOptions
+from largeframes.files.limits import require_room
 from largeframes.files.text.body import Body
 from largeframes.files.text.encoding import decode
 from largeframes.files.text.layout import TEXT
 from largeframes.files.text.lines import Lines
 from largeframes.files.text.settle import read_table
 from largeframes.files.text.times import names_time, seconds
-from largeframes.files.text.writing import Details, check, rewrite, write
+from largeframes.files.text.writing import Details, check, read_back, rewrite, write
 
-__all__ = ["check", "read", "rewrite", "write"]
+__all__ = ["check", "read", "read_back", "rewrite", "write"]
 
 
 def read(file: Loaded, options: ReadOptions) -> None:

@@ -1,7 +1,6 @@
 """Writing text: the file that was read with only its mended cells changed, or a new table."""
 
 import cmath
-import csv
 import math
 import re
 from collections.abc import Iterator
@@ -10,16 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.files.base import Output, require_axes
-from largeframes.files.text.body import Body
-from largeframes.files.text.encoding import Encoding
-from largeframes.files.text.layout import NUMBER
+from largeframes.files.base import Loaded, Output, require_axes
+from largeframes.files.text.body import Body, read_rows
+from largeframes.files.text.cells import Dialect
+from largeframes.files.text.encoding import Encoding, decode
+from largeframes.files.text.layout import NUMBER, TEXT, Layout
 from largeframes.files.text.lines import Lines
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
 #: A mended value is written to this many digits of its column's range.
 _DIGITS = 10
+
+_INTEGER = re.compile(r"\s*[-+]?\d+\s*")
 
 _AROUND = re.compile(r'(\s*"?)(.*?)("?\s*)', re.DOTALL)
 
@@ -107,17 +109,72 @@ def _in_place_of(cell: str, text: str, delimiter: str) -> str:
 def _convert(path: Path, details: Details, values: np.ndarray) -> list[str]:
     """Write the table with the delimiter that the extension names, decimal points and UTF-8."""
     lines, body = details.lines, details.body
-    layout = body.layout
+    layout, shown, delimiter = body.layout, _shown(body), _DELIMITERS[path.suffix]
     with path.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, delimiter=_DELIMITERS[path.suffix], lineterminator="\n")
-        shown = [n for n, kind in enumerate(layout.kinds) if kind != NUMBER or n in body.numeric]
         if layout.names:
-            writer.writerow(layout.names[column] for column in shown)
+            stream.write(_joined([layout.names[column] for column in shown], delimiter))
         for index, numbers in zip(body.rows, values, strict=True):
             cells = layout.dialect.split(lines[index]) or [""]
             for column, number in zip(body.numeric, numbers.tolist(), strict=True):
-                cells[column] = cells[column] if cmath.isnan(number) else _spelt(number)
-            writer.writerow(cells[column] for column in shown)
+                cells[column] = _converted(cells[column], number)
+            stream.write(_joined([cells[column] for column in shown], delimiter))
     others = len(lines) - len(body.rows) - bool(layout.names)
     lost = f"; did not keep {others} other lines" * bool(others)
     return [f"wrote every number anew, as the extension differs{lost}"]
+
+
+def _shown(body: Body) -> list[int]:
+    return [n for n, kind in enumerate(body.layout.kinds) if kind != NUMBER or n in body.numeric]
+
+
+def _converted(cell: str, number: complex) -> str:
+    """An integer can have more digits than a float."""
+    is_long = abs(number) >= 2**53 and _INTEGER.fullmatch(cell) and float(cell) == number
+    return cell.strip() if is_long or cmath.isnan(number) else _spelt(number)
+
+
+def _joined(cells: list[str], delimiter: str) -> str:
+    """Return a line. Between blanks, or alone, an empty cell needs quotes to be seen."""
+    marks = delimiter + '"\r\n' + ("\t" if delimiter == " " else "")
+    shows_empty = delimiter != " " and len(cells) > 1
+    quoted = (
+        cell
+        if (cell or shows_empty) and not any(mark in cell for mark in marks)
+        else '"' + cell.replace('"', '""') + '"'
+        for cell in cells
+    )
+    return delimiter.join(quoted) + "\n"
+
+
+def read_back(path: Path, output: Output) -> Loaded:
+    """Read the cells where they were written, as a mended table may suggest another layout.
+
+    This drops the source's text, which is no longer needed, to make room for the new one.
+    """
+    source, dialect = output.source, Dialect(_DELIMITERS[path.suffix], ".")
+    if source is None or not isinstance(source.details, Details):
+        kinds = [NUMBER] * (output.values.size // len(output.values))
+        layout, rows = Layout(dialect, 0, kinds, [], [], False), np.arange(len(output.values))
+        return Loaded(path, values=_numbers(path, layout, rows, len(rows)))
+    body, count, source.details = source.details.body, len(source.details.lines), None
+    kinds = [NUMBER if n in body.numeric else TEXT for n in range(len(body.layout.kinds))]
+    layout, rows = body.layout._replace(kinds=kinds), body.rows
+    if path.suffix != source.path.suffix.lower():
+        kinds, start = [kinds[column] for column in _shown(body)], int(bool(layout.names))
+        layout = layout._replace(dialect=dialect, start=start, kinds=kinds)
+        rows, count = start + np.arange(len(rows)), start + len(rows)
+    values = _numbers(path, layout, rows, count)
+    wanted, mended = (
+        each.reshape(values.shape) for each in (output.values, output.restoration()[1])
+    )
+    for place, column in enumerate(body.numeric):  # words stay, though they count as mended
+        words = body.words[column][mended[body.words[column], place]]
+        values[words, place] = wanted[words, place]
+    return Loaded(path, values=values)
+
+
+def _numbers(path: Path, layout: Layout, rows: np.ndarray, count: int) -> np.ndarray:
+    lines = Lines(decode(path.read_bytes())[0])
+    if len(lines) != count:
+        raise ValueError(f"it has {len(lines):,} of its {count:,} lines")
+    return read_rows(lines, layout, rows).values

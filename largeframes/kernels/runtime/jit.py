@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +68,15 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     # The cache is named after the function, so a digest of them all goes into that name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        compiled = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable cache directory
         return numba.njit(function, **_OPTIONS)
+    if ENABLED:
+        compiled._cache.save_overload = partial(_save_if_possible, compiled._cache.save_overload)
+    return compiled
+
+
+def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
+    """On a full disk numba would fail the call, though the kernel is compiled."""
+    with suppress(OSError):
+        save(*arguments)

@@ -8,20 +8,11 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
-from largeframes.model import outcomes
-from largeframes.model.result import Reconstruction
-from largeframes.restoration import sound
-from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
-from largeframes.restoration.fields import pooled_error, with_stranded
-from largeframes.restoration.recipe import Recipe, Region
-from largeframes.restoration.report import combine
-from largeframes.restoration.tiled import choices, staging, tiling
-from largeframes.restoration.tiled.finishing import finish_slice
-from largeframes.restoration.tiled.first_pass import record_name, restore_tile
-from largeframes.restoration.tiled.job import Job
-from largeframes.restoration.tiled.sound import restore_recording
-from largeframes.stores.identity import identify
-from largeframes.stores.results import (
+from largeframes.jobs.executor import Executor, open_executor
+from largeframes.jobs.identity import identify
+from largeframes.jobs.merging import merged
+from largeframes.jobs.parcels import Parcel
+from largeframes.jobs.results import (
     DONE,
     Record,
     ResultStore,
@@ -29,8 +20,16 @@ from largeframes.stores.results import (
     from_record,
     open_results,
 )
-from largeframes.workers.clients import connected
-from largeframes.workers.tasks import Tasks
+from largeframes.model.result import Reconstruction
+from largeframes.restoration import sound
+from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
+from largeframes.restoration.fields import pooled_error, with_stranded
+from largeframes.restoration.recipe import Recipe, Region
+from largeframes.restoration.tiled import choices, staging, tiling
+from largeframes.restoration.tiled.finishing import finish_slice
+from largeframes.restoration.tiled.first_pass import record_name, restore_tile
+from largeframes.restoration.tiled.job import TileJob
+from largeframes.restoration.tiled.sound import restore_recording
 
 
 def restore_tiled(
@@ -51,26 +50,55 @@ def restore_tiled(
         "set of masks": list(arrays),
     }
     identity = identify(described | _arguments(recipe))
-    with connected(client) as connection:
-        tasks = Tasks(connection, progress)
-        planned = _plan(recipe, samples.shape, tasks.room())
+    with open_executor(client, progress) as executor:
+        planned = _plan(recipe, samples.shape, executor.room())
         blocks = {name: staging.block_sides(array) for name, array in arrays.items()}
         layout = {"tiling": planned._asdict(), "chunks": planned.core, "blocks": blocks}
-        with open_results(out, identity, layout) as store:
+        with open_results(out, identity, {}, layout) as store:
             tiles = tiling.Tiling(**store.layout["tiling"])
-            staging.stage(tasks, store, tiles, arrays)
+            staging.refuse_other_input(executor, store, arrays)
+            store.create(
+                "x", samples.shape, tiles.unit, checks.working_dtype(samples.dtype), recipe.names
+            )
+            job = TileJob(store, tiles, staging.Staged(store, tuple(arrays), limits), recipe)
+            _forget_lost_tiles(executor, job)
             if not store.has(DONE):
-                dtype = checks.working_dtype(samples.dtype)
-                store.create("x", samples.shape, tiles.unit, dtype, recipe.names)
-                job = Job(store, tiles, staging.Staged(store, tuple(arrays), limits), recipe)
-                store.save(DONE, _restore(tasks, job, finds_limits))
+                staging.stage(executor, store, tiles, arrays)
+                record = _restore(executor, job, finds_limits)
+                checksums = executor.run("seal", _seal, store, [(each,) for each in tiles.tiles()])
+                store.save(DONE, record | {"checksums": checksums})
             result = from_record(store.load(DONE), store.finish())
     return replace(result, error_estimate=float(result.error_estimate))
 
 
+def _seal(store: Parcel, tile: Region) -> int:
+    return store.open().seal("x", tile)
+
+
+def _is_intact(store: Parcel, tile: Region, checksum: int | None) -> bool:
+    return store.open().is_intact(tile, checksum)
+
+
+def _forget_lost_tiles(executor: Executor, job: TileJob) -> None:
+    """Have the tiles whose values have gone, or have changed, restored again."""
+    store, tiles = job.store, list(job.tiling.tiles())
+    is_finished = store.has(DONE)
+    checksums = store.load(DONE).get("checksums") if is_finished else None
+    pairs = zip(tiles, [None] * len(tiles) if checksums is None else checksums, strict=True)
+    done = [pair for pair in pairs if is_finished or store.has(record_name(pair[0]))]
+    intact = executor.run("check", _is_intact, store, done)
+    if not all(intact):
+        store.forget(DONE)
+        store.forget("settled-*")
+    for (tile, _), is_intact in zip(done, intact, strict=True):
+        if not is_intact:
+            store.forget(record_name(tile))
+            store.discard(tile)
+
+
 def damage_counts(out: Path) -> dict[str, int]:
     """Return the numbers of erased and of saturated samples, from a finished store."""
-    record = ResultStore(out, "", {}).load(DONE)
+    record = ResultStore(out).load(DONE)
     return {key: int(record[key]) for key in ("erased", "saturated")}
 
 
@@ -94,31 +122,31 @@ def _plan(recipe: Recipe, shape: tuple[int, ...], room: float) -> tiling.Tiling:
     return tiling.plan(shape, recipe.apart, budget, single)
 
 
-def _restore(tasks: Tasks, job: Job, finds_limits: bool) -> Record:
-    job = choices.with_found_limits(tasks, job) if finds_limits else job
+def _restore(executor: Executor, job: TileJob, finds_limits: bool) -> Record:
+    job = choices.with_found_limits(executor, job) if finds_limits else job
     if job.recipe.model == "sound":
-        result, tally = restore_recording(tasks, job)
+        result, tally = restore_recording(executor, job)
         counts = {"erased": tally.missing, "saturated": tally.clipped}
     else:
-        result, counts = _restore_field(tasks, job)
+        result, counts = _restore_field(executor, job)
     if finds_limits and job.staged.limits:
         result = replace(result, message=f"{result.message} {describe_limits(job.staged.limits)}")
     return as_record(result) | counts
 
 
-def _restore_field(tasks: Tasks, job: Job) -> tuple[Reconstruction, Record]:
+def _restore_field(executor: Executor, job: TileJob) -> tuple[Reconstruction, Record]:
     records: list[Record] = []
     notes, errors, weights = [], [], []
     channel = next(job.channels())
     # A channel that fits in one tile is validated there, as in memory.
     if job.recipe.model != "auto" or list(job.tiling.tiles(channel)) == [channel]:
-        records = _restore_region(tasks, job, job.tiling.whole)
+        records = _restore_region(executor, job, job.tiling.whole)
         errors = [from_record(record).fill_error for record in records]
         weights = [record["erased"] + record["saturated"] for record in records]
     else:
         for channel in job.channels():
-            chosen, choice = choices.with_chosen_model(tasks, job, channel)
-            records += (own := _restore_region(tasks, chosen, channel))
+            chosen, choice = choices.with_chosen_model(executor, job, channel)
+            records += (own := _restore_region(executor, chosen, channel))
             if choice:
                 notes.append(str(choice.note))
                 errors.append(float(choice.error))
@@ -130,23 +158,22 @@ def _restore_field(tasks: Tasks, job: Job) -> tuple[Reconstruction, Record]:
     return replace(result, fill_error=pooled_error(errors, weights)), counts
 
 
-def _restore_region(tasks: Tasks, job: Job, region: Region) -> list[Record]:
+def _restore_region(executor: Executor, job: TileJob, region: Region) -> list[Record]:
     tiles, store = job.tiling.tiles, job.store
     missing = [(tile,) for tile in tiles(region) if not store.has(record_name(tile))]
-    tasks.run("restore", restore_tile, job, missing)
+    executor.run("restore", restore_tile, job, missing)
     records = []
     for own in job.slices(region):
         found = [store.load(record_name(tile)) for tile in tiles(own)]
-        records += finish_slice(tasks, job, own, found) if job.tiling.cut else found
+        records += finish_slice(executor, job, own, found) if job.tiling.cut else found
     return records
 
 
 def _joined(records: list[Record], tiles: tiling.Tiling, notes: list[str]) -> Reconstruction:
-    parts = [from_record(record) for record in records]
-    worst = max(parts, key=lambda part: (outcomes.severity(part.status), part.iterations))
+    result = merged([from_record(record) for record in records], np.empty(0))
     if cycles := max(int(record.get("cycles", 0)) for record in records):
         notes = [f"Holes that span tiles took {cycles} cycles over them.", *notes]
-    result = replace(combine(np.empty(0), parts), message=" ".join([worst.message, *notes]))
+    result = replace(result, message=" ".join([result.message, *notes]))
     if tiles.cut:  # the tiles' own estimates say nothing of what they cannot see
         result = replace(result, error_estimate=math.inf)
     result = with_stranded(result, sum(int(record["stranded"]) for record in records))

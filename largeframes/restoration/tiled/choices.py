@@ -6,25 +6,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from largeframes.jobs.executor import Executor
+from largeframes.jobs.parcels import Parcel
 from largeframes.kernels.spans import EXACT
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.levels import find_levels
 from largeframes.restoration.recipe import Region
-from largeframes.restoration.tiled.job import Job
+from largeframes.restoration.tiled.job import TileJob
 from largeframes.restoration.tiled.tiling import label, lengths, plan
 from largeframes.restoration.validation import Choice, choose_model
-from largeframes.workers.parcels import Parcel
-from largeframes.workers.tasks import Tasks
 
 #: Cross-validation sees this many windows, which together are as large as a tile.
 _WINDOWS = 4
 
 
-def with_found_limits(tasks: Tasks, job: Job) -> Job:
+def with_found_limits(executor: Executor, job: TileJob) -> TileJob:
     """Return the job with the levels at which each channel seems to be clipped."""
     if not job.store.has("levels"):
-        found = tasks.run("levels", _levels, job, [(channel,) for channel in job.channels()])
+        found = executor.run("levels", _levels, job, [(channel,) for channel in job.channels()])
         job.store.save("levels", {"levels": np.array(found)})
     axes, axis = range(len(job.tiling.shape)), job.recipe.channel_axis
     sides = job.store.load("levels")["levels"].T.reshape(2, *(-1 if n == axis else 1 for n in axes))
@@ -32,7 +32,7 @@ def with_found_limits(tasks: Tasks, job: Job) -> Job:
 
 
 def _levels(parcel: Parcel, channel: Region) -> tuple[float, float]:
-    job: Job = parcel.open()
+    job: TileJob = parcel.open()
 
     def pieces() -> Iterator[np.ndarray]:
         for tile in job.tiling.tiles(channel):
@@ -42,7 +42,9 @@ def _levels(parcel: Parcel, channel: Region) -> tuple[float, float]:
     return find_levels(pieces)
 
 
-def with_chosen_model(tasks: Tasks, job: Job, channel: Region) -> tuple[Job, Choice | None]:
+def with_chosen_model(
+    executor: Executor, job: TileJob, channel: Region
+) -> tuple[TileJob, Choice | None]:
     """Cross-validate on a seeded sample of windows, each as likely as it is useful."""
     name, recipe, tiling = f"choice-{label(channel)}", job.recipe, job.tiling
     if not job.store.has(name):
@@ -51,9 +53,9 @@ def with_chosen_model(tasks: Tasks, job: Job, channel: Region) -> tuple[Job, Cho
             map(min, plan(lengths(channel), recipe.apart, budget, ()).core, lengths(channel))
         )
         windows = [_full_size(each, sides) for each in tiling._replace(core=sides).tiles(channel)]
-        uses = np.array(tasks.run("survey", _use, job, [(window,) for window in windows]), float)
+        uses = np.array(executor.run("survey", _use, job, [(window,) for window in windows]), float)
         items = [(_sample(job, windows, uses),)] if uses.any() else []
-        found = tasks.run("validate", _choose, job, items)
+        found = executor.run("validate", _choose, job, items)
         job.store.save(name, found[0]._asdict() if found else {})
     if not (record := job.store.load(name)):
         return replace(job, recipe=replace(recipe, model="smooth")), None
@@ -74,7 +76,7 @@ def _use(parcel: Parcel, window: Region) -> int:
     return int(min(good, np.count_nonzero(inside) - good))
 
 
-def _sample(job: Job, windows: list[Region], uses: np.ndarray) -> list[Region]:
+def _sample(job: TileJob, windows: list[Region], uses: np.ndarray) -> list[Region]:
     """Return windows that have one grid, and so share their place along any uneven axis."""
     rng, rulers = np.random.default_rng(0), job.recipe.rulers
     uneven = [axis for axis, ruler in enumerate(rulers) if ruler.uneven is not None]
@@ -86,7 +88,7 @@ def _sample(job: Job, windows: list[Region], uses: np.ndarray) -> list[Region]:
 
 def _choose(parcel: Parcel, windows: list[Region]) -> Choice:
     """Stack the windows, and any parts of complex samples, as slices that stand apart."""
-    job: Job = parcel.open()
+    job: TileJob = parcel.open()
     layers = []
     for window in windows:
         damage, inside = job.staged.read(window)
@@ -100,7 +102,7 @@ def _choose(parcel: Parcel, windows: list[Region]) -> Choice:
     return choose_model(plane, recipe.solve, recipe.tension, recipe.keep_range, inner)
 
 
-def _away_from_cuts(sides: tuple[int, ...], job: Job) -> np.ndarray:
+def _away_from_cuts(sides: tuple[int, ...], job: TileJob) -> np.ndarray:
     """Mask a window without its rim, where a fill lacks neighbours that the real one has."""
     pairs = zip(sides, job.tiling.shape, strict=True)
     rims = [side // 8 if side < whole else 0 for side, whole in pairs]

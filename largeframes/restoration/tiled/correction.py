@@ -13,15 +13,15 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.interpolate import BSpline
 
+from largeframes.jobs.executor import Executor
+from largeframes.jobs.parcels import Parcel
 from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED
 from largeframes.restoration.grid import Axis, Grid, Ruler
 from largeframes.restoration.multigrid import Multigrid
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.roughness import roughness_system
-from largeframes.restoration.tiled.job import Job, parts_of
+from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import lengths, relative
-from largeframes.workers.parcels import Parcel
-from largeframes.workers.tasks import Tasks
 
 #: A unit of the tiling needs no more coarse cells along a side than this.
 _FINEST = 12
@@ -67,11 +67,11 @@ def _bases(splines: list[_Splines], tile: Region) -> tuple[list[Any], Region]:
     return list(matrices), cells
 
 
-def correct(tasks: Tasks, job: Job, tiles: list[Region], share: float) -> float:
+def correct(executor: Executor, job: TileJob, tiles: list[Region], share: float) -> float:
     """Add a `share` of the correction to these tiles, and return its largest value."""
     splines = _coarse_grid(job, tiles)
     shape = tuple(len(each.edges) - 1 for each in splines)
-    gathered = tasks.run("forces", _gather, (job, splines), [(tile,) for tile in tiles])
+    gathered = executor.run("forces", _gather, (job, splines), [(tile,) for tile in tiles])
     totals = np.zeros((*gathered[0][1].shape[:2], *shape))
     for cells, sums in gathered:
         totals[(..., *cells)] += sums
@@ -82,18 +82,18 @@ def correct(tasks: Tasks, job: Job, tiles: list[Region], share: float) -> float:
     pieces = [
         (tile, stacked[(..., *cells)]) for tile, (cells, _) in zip(tiles, gathered, strict=True)
     ]
-    tasks.run("corrections", _add, (job, splines), [each for each in pieces if each[1].any()])
+    executor.run("corrections", _add, (job, splines), [each for each in pieces if each[1].any()])
     return float(np.abs(stacked).max())
 
 
-def _box(job: Job, tiles: list[Region]) -> Region:
+def _box(job: TileJob, tiles: list[Region]) -> Region:
     """Return a region whose faces are the array's own, or lie well beyond all the tiles."""
     spans = zip(*tiles, strict=True)
     box = tuple(slice(min(s.start for s in own), max(s.stop for s in own)) for own in spans)
     return job.tiling.grown(box, 2 * min(job.tiling.unit[axis] for axis in job.tiling.cut))
 
 
-def _coarse_grid(job: Job, tiles: list[Region]) -> list[_Splines]:
+def _coarse_grid(job: TileJob, tiles: list[Region]) -> list[_Splines]:
     box, tiling = _box(job, tiles), job.tiling
     factor = max(2, tiling.unit[tiling.cut[0]] // _FINEST)
     while math.prod(-(-n // factor) for n in lengths(box)) > math.prod(tiling.core):

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from largeframes.jobs.parcels import Parcel
+from largeframes.jobs.results import DONE, Record, as_record
 from largeframes.kernels.spans import ERASED, EXACT
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.recipe import Region
-from largeframes.restoration.tiled.job import Job, parts_of
+from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, label, lengths, relative
-from largeframes.stores.results import DONE, Record, as_record
-from largeframes.workers.parcels import Parcel
 
 #: Nothing beyond the halo matters, if every sample is within this share of it from a good one.
 _SHALLOW = 0.25
@@ -23,7 +23,7 @@ def record_name(tile: Region) -> str:
 
 
 def restore_tile(parcel: Parcel, tile: Region) -> None:
-    job: Job = parcel.open()
+    job: TileJob = parcel.open()
     tiling = job.tiling
     region = tiling.grown(tile, tiling.halo)
     own, (damage, inside) = relative(tile, region), job.staged.read(region)

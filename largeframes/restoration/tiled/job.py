@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from largeframes.jobs.results import ResultStore
 from largeframes.restoration.recipe import Recipe, Region
 from largeframes.restoration.tiled.staging import Staged
 from largeframes.restoration.tiled.tiling import Tiling
-from largeframes.stores.results import ResultStore
 
 
 @dataclass(frozen=True)
-class Job:
+class TileJob:
     store: ResultStore
     tiling: Tiling
     staged: Staged

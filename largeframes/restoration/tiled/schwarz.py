@@ -11,6 +11,8 @@ from functools import partial
 
 import numpy as np
 
+from largeframes.jobs.executor import Executor
+from largeframes.jobs.parcels import Parcel
 from largeframes.kernels.spans import ERASED, EXACT
 from largeframes.model.options import PRIOR_RTOL
 from largeframes.model.outcomes import CONVERGED, Outcome, severity
@@ -21,10 +23,8 @@ from largeframes.restoration.plane import Plane
 from largeframes.restoration.recipe import Recipe, Region
 from largeframes.restoration.smooth import restore_smooth
 from largeframes.restoration.tiled.correction import correct
-from largeframes.restoration.tiled.job import Job, parts_of
+from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, relative
-from largeframes.workers.parcels import Parcel
-from largeframes.workers.tasks import Tasks
 
 #: The roughness ties a sample to those within two places.
 _RIM = 2
@@ -39,7 +39,7 @@ _WARM_RTOL = 3e-4
 
 
 def settle(
-    tasks: Tasks, job: Job, region: Region, opened: np.ndarray, spread: float
+    executor: Executor, job: TileJob, region: Region, opened: np.ndarray, spread: float
 ) -> tuple[Outcome, int]:
     """Iterate on the tiles of a slice with `opened` units. Return the outcome, and the cycles."""
     tiling, recipe = job.tiling, job.recipe
@@ -47,10 +47,10 @@ def settle(
     tilings = [[tile for tile in tiles if opened[tiling.units(tile)].any()] for tiles in shifted]
     if recipe.model != "edges":  # whose influence reaches further
         parts = [[_open_part(tiling, tile, opened) for tile in tiles] for tiles in tilings]
-        return _cycles(tasks, job, parts, spread)
+        return _cycles(executor, job, parts, spread)
     start = replace(job, recipe=replace(recipe, model="smooth", tension=1.0))  # as in memory
-    _, first = _cycles(tasks, start, tilings, spread)
-    outcome, more = _cycles(tasks, job, tilings, spread)
+    _, first = _cycles(executor, start, tilings, spread)
+    outcome, more = _cycles(executor, job, tilings, spread)
     return outcome, first + more
 
 
@@ -64,14 +64,14 @@ def _open_part(tiling: Tiling, tile: Region, opened: np.ndarray) -> Region:
 
 
 def _cycles(
-    tasks: Tasks, job: Job, tilings: list[list[Region]], spread: float
+    executor: Executor, job: TileJob, tilings: list[list[Region]], spread: float
 ) -> tuple[Outcome, int]:
     changes, share = [math.inf], 1.0
     for cycle in range(1, _MOST_CYCLES + 1):
-        change = correct(tasks, job, tilings[0], share) if job.recipe.model != "edges" else 0.0
+        change = correct(executor, job, tilings[0], share) if job.recipe.model != "edges" else 0.0
         ends: list[Outcome] = []
         for tiles in tilings[1:] + tilings[:1]:
-            moves = tasks.run("seams", _relax, job, [(tile,) for tile in tiles])
+            moves = executor.run("seams", _relax, job, [(tile,) for tile in tiles])
             change = max(change, *(move for move, _ in moves))
             ends += [end for _, end in moves]
         if _still_to_go(changes[-1], change) <= TOLERANCE * spread:
@@ -94,7 +94,7 @@ def _still_to_go(before: float, change: float) -> float:
 
 def _relax(parcel: Parcel, tile: Region) -> tuple[float, Outcome]:
     """Restore a tile with its rim held, and return how far any sample moved."""
-    job: Job = parcel.open()
+    job: TileJob = parcel.open()
     recipe, (damage, inside) = job.recipe, job.staged.read(tile)
     grid, (targets, kinds), values = recipe.grid(tile, inside), damage.classify(), job.x[tile]
     rim = np.ones(inside.shape, bool)

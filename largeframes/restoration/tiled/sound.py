@@ -4,22 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from largeframes.jobs.executor import Executor
+from largeframes.jobs.parcels import Parcel
 from largeframes.model.result import Reconstruction
 from largeframes.restoration import sound
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.stretches import Stretch
 from largeframes.restoration.tiled.first_pass import record_name
-from largeframes.restoration.tiled.job import Job
-from largeframes.workers.parcels import Parcel
-from largeframes.workers.tasks import Tasks
+from largeframes.restoration.tiled.job import TileJob
 
 
 @dataclass(frozen=True)
 class _Channel:
     """Reads spans of one channel from the store."""
 
-    job: Job
+    job: TileJob
     region: Region
 
     @property
@@ -38,36 +38,36 @@ class _Channel:
         return damage[tuple(slice(None) if n == self.time else 0 for n in axes)]
 
 
-def restore_recording(tasks: Tasks, job: Job) -> tuple[Reconstruction, sound.Tally]:
+def restore_recording(executor: Executor, job: TileJob) -> tuple[Reconstruction, sound.Tally]:
     tiling, store = job.tiling, job.store
     channels = [_Channel(job, region) for region in job.slices(tiling.whole)]
-    plans = tasks.run("blocks", _plan, job, [(each.region,) for each in channels])
+    plans = executor.run("blocks", _plan, job, [(each.region,) for each in channels])
     items = []
     for channel, blocks in zip(channels, plans, strict=True):
         for tile in tiling.tiles(channel.region):
             span = tile[channel.time]
             own = [b for b in blocks if any(s.first < span.stop and span.start < s.last for s in b)]
             items += [] if store.has(record_name(tile)) else [(tile, own)]
-    tasks.run("restore", _restore_tile, job, items)
+    executor.run("restore", _restore_tile, job, items)
     total = sound.Tally()
     for tile in tiling.tiles():
         total.add(sound.Tally(**store.load(record_name(tile))))
     return total.result(sound.read_rate(job.recipe.rate)), total
 
 
-def _context(job: Job) -> int:
+def _context(job: TileJob) -> int:
     return sound.longest_window(sound.read_rate(job.recipe.rate), int(np.prod(job.tiling.shape)))
 
 
 def _plan(parcel: Parcel, region: Region) -> list[list[Stretch]]:
-    job: Job = parcel.open()
+    job: TileJob = parcel.open()
     if not any(job.staged.read(tile)[0].has_good_samples() for tile in job.tiling.tiles(region)):
         raise ValueError(NO_GOOD_SAMPLES)
     return list(sound.blocks_of(_Channel(job, region), _context(job)))
 
 
 def _restore_tile(parcel: Parcel, tile: Region, blocks: list[list[Stretch]]) -> None:
-    job: Job = parcel.open()
+    job: TileJob = parcel.open()
     channel, values, tally = _Channel(job, tile), job.staged.read(tile)[0].samples, sound.Tally()
     target = sound.Target(values.reshape(-1), tile[channel.time].start, tally)
     work = (sound.Block(channel, stretches, target) for stretches in blocks)

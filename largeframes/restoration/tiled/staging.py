@@ -12,15 +12,15 @@ import dask.array
 import numpy as np
 
 from largeframes import checks
+from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
+from largeframes.jobs.digests import digest
+from largeframes.jobs.executor import Executor
+from largeframes.jobs.parcels import Parcel
+from largeframes.jobs.results import ResultStore
 from largeframes.operators.limits import is_pair, read_limits
 from largeframes.restoration.damage import Damage, check_domain
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.tiling import Tiling, lengths
-from largeframes.stores.digests import digest
-from largeframes.stores.results import ResultStore
-from largeframes.workers.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
-from largeframes.workers.parcels import Parcel
-from largeframes.workers.tasks import Tasks
 
 _LIMITS = ("lower", "upper")
 
@@ -89,27 +89,42 @@ def block_sides(array: dask.array.Array) -> list[int]:
     return grouped(list(map(int, array.chunksize)), array.shape, CHUNK_BYTES // 8)
 
 
-def stage(
-    tasks: Tasks, store: ResultStore, tiling: Tiling, arrays: dict[str, dask.array.Array]
+def refuse_other_input(
+    executor: Executor, store: ResultStore, arrays: dict[str, dask.array.Array]
 ) -> None:
-    """Copy the arrays; or if that has been done, refuse any that are not the same as then."""
-    copied = store.has("input")
-    items = []
+    """Refuse arrays that are not the same as those that the store's work began with."""
+    if not store.has("input"):
+        if store.has_finished_work():
+            raise store.refusal("a result, but no longer the record of its input")
+    elif store.load("input")["digest"] != _read_blocks(executor, store, arrays, copy=False):
+        raise store.refusal("the result for other samples, masks or limits")
+
+
+def stage(
+    executor: Executor, store: ResultStore, tiling: Tiling, arrays: dict[str, dask.array.Array]
+) -> None:
+    """Copy the arrays, unless whole copies are there."""
     for name, array in arrays.items():
         sides = store.layout["blocks"][name]
-        if not copied:
-            chunks = list(map(_chunk_side, sides, array.shape, tiling.core, tiling.shape))
-            dtype = np.dtype(bool) if name in ("erased", "domain") else array.dtype
-            dtype = (
-                dtype if dtype.kind == "b" and name != "samples" else checks.working_dtype(dtype)
-            )
-            store.create(store.work(name), array.shape, chunks, dtype, range(array.ndim))
-        items += [(name, copied, *block) for block in blocks_of(array, sides)]
-    found = digest(tasks.run("check" if copied else "copy", _copy_block, store, items))
-    if not copied:
-        store.save("input", {"digest": found})
-    elif store.load("input")["digest"] != found:
-        raise store.refusal("the result for other samples, masks or limits")
+        chunks = list(map(_chunk_side, sides, array.shape, tiling.core, tiling.shape))
+        dtype = (
+            np.dtype(bool) if name in ("erased", "domain") else checks.working_dtype(array.dtype)
+        )
+        store.create(store.work(name), array.shape, chunks, dtype, range(array.ndim))
+    if not store.has("input") or any(store.lost_chunks(store.work(name)) for name in arrays):
+        store.save("input", {"digest": _read_blocks(executor, store, arrays, copy=True)})
+
+
+def _read_blocks(
+    executor: Executor, store: ResultStore, arrays: dict[str, dask.array.Array], copy: bool
+) -> str:
+    """Return a digest of all the arrays."""
+    items = [
+        (name, copy, *block)
+        for name, array in arrays.items()
+        for block in blocks_of(array, store.layout["blocks"][name])
+    ]
+    return digest(executor.run("copy" if copy else "check", _read_block, store, items))
 
 
 def _chunk_side(block: int, length: int, core: int, whole: int) -> int:
@@ -120,14 +135,14 @@ def _chunk_side(block: int, length: int, core: int, whole: int) -> int:
     return next((side for side in range(wanted, wanted // 8, -1) if block % side == 0), block)
 
 
-def _copy_block(parcel: Parcel, name: str, copied: bool, place: Region, block: np.ndarray) -> str:
+def _read_block(parcel: Parcel, name: str, copy: bool, place: Region, block: np.ndarray) -> str:
     if name == "domain":
         block = check_domain(block)
     elif name == "samples":
         block = np.ma.filled(block.astype(checks.working_dtype(block.dtype), copy=False), np.nan)
     block = np.asarray(block)
-    if not copied:
-        store = parcel.open()
+    store = parcel.open()  # which proves that this worker sees the input
+    if copy:
         store.array(store.work(name))[place] = block
     return digest(block)
 

@@ -1,0 +1,151 @@
+"""The trials of the paper's two experiments, with a new frame and unit vector in each."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from largeframes.diagnostics.spectrum import SpectrumOnDemand
+from largeframes.engines.base import LineEngine
+from largeframes.engines.choose import build_engine, require_memory
+from largeframes.engines.general import GeneralEngine
+from largeframes.engines.terms import Term
+from largeframes.jobs.sweeps.job import BatchedTrial
+from largeframes.kernels import rows
+from largeframes.kernels.transforms.stack import StackedDCT, can_stack
+from largeframes.methods.base import Method
+from largeframes.methods.choose import choose_method
+from largeframes.methods.loop import iterate
+from largeframes.model.measurements import Measurements, classify
+from largeframes.model.operators import read_operators
+from largeframes.model.options import Options
+from largeframes.model.problem import Problem
+from largeframes.operators.dct import DCTFrame
+from largeframes.operators.maps import frame_map
+
+#: Coefficients in one stacked batch: enough to hide Python's overhead, few enough for the cache.
+_STACK_SIZE = 1 << 17
+
+#: From this size one solve keeps all cores busy, and two might not fit in memory.
+_LARGE = 1 << 20
+
+_DOUBLE = np.dtype(float)
+
+
+class Experiment(BatchedTrial):
+    """Either experiment: `level` saturates, while `noise` and `erased` are the other's damage."""
+
+    def __init__(self, name: str, settings: dict[str, Any], sizes: list[int]) -> None:
+        self.name, self.settings = f"largeframes.experiments.{name}", settings
+        self.coordinates = {"error": {"iteration": np.arange(settings["iterations"] + 1)}}
+        self.batch_size = _STACK_SIZE // max(sizes) if all(map(can_stack, sizes)) else None
+        self.alone = max(sizes) >= _LARGE
+
+    def __call__(self, rngs: list[np.random.Generator], **point: Any) -> dict[str, np.ndarray]:
+        damage = {**self.settings, **point}
+        methods, iterations, n, d = map(damage.pop, ("algorithm", "iterations", "n", "d"))
+        # The frame is Parseval before the damage, so the paper's classical step is 1.
+        options = Options(rtol=0, maxiter=iterations, relaxation=1.0)
+        count = max(1, _STACK_SIZE // n) if can_stack(n) else 1
+        parts = []
+        for first in range(0, len(rngs), count):
+            draws = _Draws(rngs[first : first + count], n, d, damage)
+            parts.append(
+                np.stack([draws.errors(choose_method(name), options) for name in methods], axis=1)
+            )
+        return {"error": np.concatenate(parts)}
+
+
+class _Draws:
+    """The frames, signals and damaged coefficients of a stack of short trials, or one long one."""
+
+    def __init__(
+        self, rngs: list[np.random.Generator], n: int, d: int, damage: dict[str, Any]
+    ) -> None:
+        self._n, self._stack = n, None
+        if can_stack(n):
+            self._supports: Any = np.array([rng.permutation(n)[:d] for rng in rngs])
+            self._stack = StackedDCT(n, self._supports, 2, _DOUBLE, len(rngs))
+            self._signals, coefficients = _unit_vectors(rngs, d), np.empty((len(rngs), n))
+            self._stack.forward(self._signals, coefficients)
+        else:
+            frame = DCTFrame.random(n, d, rng=rngs[0])
+            require_memory(
+                read_operators(frame), _DOUBLE, keeps_residual=True, extra=8 * (n + 3 * d)
+            )
+            self._supports, self._signals = [frame.support], _unit_vectors(rngs, d)
+            coefficients = frame.matvec(self._signals[0])[None]
+        self._data = _damaged(rngs, coefficients, **damage)
+
+    def errors(self, method: type[Method], options: Options) -> np.ndarray:
+        """Return one method's ``‖x - y_k‖`` for each trial."""
+        if self._stack is None or method.needs_bounds:  # each frame has its own
+            return np.concatenate(
+                [self._alone(row, method, options) for row in range(len(self._signals))]
+            )
+        fit = Term(self._stack, self._data.kinds.shape, _DOUBLE, self._data)
+        engine = GeneralEngine(fit, self._signals.shape[1], self._data)
+        return _errors(engine, self._signals, method, options, None)
+
+    def _alone(self, row: int, method: type[Method], options: Options) -> np.ndarray:
+        data, own = self._data, slice(row, row + 1)
+        data = Measurements(
+            data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.piecewise
+        )
+        problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]).form, _DOUBLE), data)
+        engine, spectrum = (
+            build_engine(problem, method.keeps_residual),
+            SpectrumOnDemand(problem, None),
+        )
+        return _errors(engine, self._signals[own], method, options, spectrum)
+
+
+def _unit_vectors(rngs: list[np.random.Generator], size: int) -> np.ndarray:
+    vectors = np.empty((len(rngs), size))
+    for rng, vector in zip(rngs, vectors, strict=True):
+        rng.standard_normal(out=vector)
+    vectors /= np.sqrt(rows.dot(vectors, vectors))[:, None]
+    return vectors
+
+
+def _damaged(
+    rngs: list[np.random.Generator],
+    coefficients: np.ndarray,
+    erased: int = 0,
+    noise: float = 0.0,
+    level: float | None = None,
+) -> Measurements:
+    if level is not None:
+        np.clip(coefficients, -level, level, out=coefficients)
+        data = classify(coefficients, _DOUBLE, [], (np.array(-level), np.array(level)))
+        # Always, or a trial's arithmetic would depend on whether others in its batch saturate.
+        return replace(data, piecewise=True)
+    n = coefficients.shape[1]
+    errors = _unit_vectors(rngs, n)
+    errors *= noise
+    coefficients += errors
+    lost = np.zeros(coefficients.shape, bool)
+    for rng, row in zip(rngs, lost, strict=True):
+        row[
+            rng.permutation(n)[:erased] if can_stack(n) else rng.choice(n, erased, replace=False)
+        ] = True
+    return classify(coefficients, _DOUBLE, [lost], None)
+
+
+def _errors(
+    engine: LineEngine, signals: np.ndarray, method: type[Method], options: Options, spectrum: Any
+) -> np.ndarray:
+    """Return ``‖x - y_k‖`` for each signal, from iteration 0. Only some methods need `spectrum`."""
+    engine.set_signals(signals)  # to get them in the engine's own order and units
+    truth = engine.signal.copy()
+    engine.signal[:] = 0
+    engine.start()
+    squares = []
+
+    def record(_iteration: int = 0) -> None:
+        squares.append(rows.distance(engine.signal, truth))
+
+    record()
+    iterate(method(engine, options, spectrum), record)
+    squares += squares[-1:] * (options.maxiter + 1 - len(squares))  # a run that ended stays put
+    return np.sqrt(np.column_stack(squares)) / engine.data.scales[:, None]

@@ -1,0 +1,1 @@
+"""Work that is done in pieces, here or on a cluster, and kept in a store."""

@@ -1,0 +1,238 @@
+"""`reconstruct` with ``out``: a stack of signals, solved chunk by chunk into a store."""
+
+import math
+import numbers
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+import dask.array
+import numpy as np
+
+from largeframes import checks
+from largeframes.containers import is_instance
+from largeframes.forms.split import Split
+from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of
+from largeframes.jobs.details import details_of
+from largeframes.jobs.digests import digest
+from largeframes.jobs.executor import open_executor
+from largeframes.jobs.identity import identify
+from largeframes.jobs.merging import side_by_side
+from largeframes.jobs.parcels import Parcel
+from largeframes.jobs.results import (
+    DONE,
+    ResultStore,
+    as_record,
+    from_record,
+    open_results,
+)
+from largeframes.jobs.store import Region
+from largeframes.model.measurements import has_signals
+from largeframes.model.operators import Operators
+from largeframes.model.result import Reconstruction, silently
+from largeframes.operators.limits import is_pair
+from largeframes.operators.maps import frame_map
+from largeframes.visibility import computed
+
+#: A chunk of the stack is cut if it is larger than this, and so is one of the store.
+_LARGEST_CHUNK = 8 * CHUNK_BYTES
+
+#: An array that has no chunks of its own is cut into this many, or into single signals.
+_LEAST_CHUNKS = 16
+
+_SIDES = ("lower", "upper")
+
+#: Two solves of one problem agree to this share, also across releases.
+_REPRODUCED = 1e-2
+
+
+class _StackJob(NamedTuple):
+    """What all chunks share."""
+
+    solve: Callable[..., Reconstruction]
+    arguments: dict[str, Any]
+    dimsd: tuple[int, ...]
+    is_foreign: bool  #: then it may have a buffer, which threads cannot share
+    finds_weight: bool
+
+
+def solve_stack(
+    solve: Callable[..., Reconstruction], operators: Operators, arguments: dict[str, Any]
+) -> Reconstruction:
+    """Call `solve` with these `arguments` of `reconstruct` on each chunk that the store lacks."""
+    out, client, progress = map(arguments.pop, ("out", "client", "progress"))
+    given = arguments.pop("coefficients")
+    stack = _read_stack(given, operators, arguments)
+    own = {"coefficients": stack} | _take_per_signal(arguments, operators, stack.shape[-1])
+    identity = identify({"function": "reconstruct", "shape": stack.shape} | arguments)
+    identity |= identify({"dtype": stack.dtype.name, "arguments per signal": list(own)})
+    dtype = _signal_dtype(operators, stack)
+    details = details_of(arguments, math.prod(operators.dims), dtype)
+    layout = {"chunks": [*operators.dims, _width(stack, getattr(given, "chunks", None) is None)]}
+    job = _StackJob(
+        solve, arguments, operators.dimsd, operators.is_foreign, operators.penalties.constrained
+    )
+    with (
+        open_executor(client, progress) as executor,
+        open_results(out, identity, details, layout) as store,
+    ):
+        chunks = _chunks(own, store.layout["chunks"][-1])
+        done = [chunk for chunk in chunks if store.has(_name(chunk[0]))]
+        if not all(executor.run("check", _has_input, store, done)):
+            raise store.refusal("the result for other coefficients")
+        _create(store, operators.dims, stack, given, dtype)
+        intact = executor.run("check", _is_intact, store, [(first,) for first, _ in done])
+        kept = [(store, *chunk) for chunk in compress(done, intact)]
+        needs_proof = "details" not in store.attributes() and _hides_much(operators, stack)
+        if needs_proof and not all(executor.run("check", _is_reproduced, job, kept[:1])):
+            raise store.refusal("the result of a call with another frame or prior")
+        firsts = {first for _, first, _ in kept}
+        missing = [(store, *chunk) for chunk in chunks if chunk[0] not in firsts]
+        executor.run("reconstruct", _solve_chunk, job, missing)
+        records = [store.load(_name(first)) for first, _ in chunks]
+        result = side_by_side(list(map(from_record, records)), store.finish())
+    if job.finds_weight:
+        return replace(result, weight=np.concatenate([record["weight"] for record in records]))
+    return replace(result, weight=operators.penalties.weight)
+
+
+def _hides_much(operators: Operators, stack: dask.array.Array) -> bool:
+    """Return whether the call's identity, without its details, could be that of another call."""
+    return bool(operators.penalties.foreign) or operators.working_dtype(stack.dtype).kind == "c"
+
+
+def _read_stack(given: Any, operators: Operators, arguments: dict[str, Any]) -> dask.array.Array:
+    if isinstance(operators.frame, Split):
+        raise ValueError("out cannot be used with a SplitFrame, whose signals are on the client")
+    if arguments["callback"] is not None:
+        raise ValueError("callback cannot be used with out, as the chunks are solved apart")
+    stack = as_dask("coefficients", given)
+    if not has_signals("coefficients", stack.shape, operators.dimsd):
+        raise ValueError(f"with out, coefficients needs a last axis of signals, not {stack.shape}")
+    return stack
+
+
+def _take_per_signal(arguments: dict[str, Any], operators: Operators, batch: int) -> dict[str, Any]:
+    """Remove the arguments that differ from signal to signal, and return them as dask arrays."""
+    dims, dimsd, taken = operators.dims, operators.dimsd, {}
+    if is_pair(arguments["saturation"], math.prod(dimsd)) and len(arguments["saturation"]) == 2:
+        arguments.update(zip(_SIDES, arguments.pop("saturation"), strict=True))
+    shapes = dict.fromkeys(("erased", "saturation", *_SIDES, "weights", "quantization"), dimsd)
+    for name, shape in (shapes | {"x0": dims, "noise": ()}).items():
+        value = arguments.get(name)
+        if value is None or isinstance(value, set | frozenset | str):
+            continue
+        array = as_dask(name, value)
+        are_indices = name == "erased" and array.dtype != bool
+        if array.shape[-1:] == (batch,) and not (are_indices or _is_shared(array.shape, shape)):
+            taken[name] = _checked(name, array, shape)
+            arguments[name] = None
+        elif not isinstance(value, np.ndarray | list | tuple | numbers.Number):
+            arguments[name] = computed(array)
+    return taken
+
+
+def _broadcasts(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    return len(given) <= len(shape) and all(own in (1, wanted) for own, wanted in pairs)
+
+
+def _is_shared(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    return bool(shape) and (given == (math.prod(shape),) or _broadcasts(given, shape))
+
+
+def _checked(name: str, array: dask.array.Array, shape: tuple[int, ...]) -> dask.array.Array:
+    """Give it all its axes, as a chunk of it could otherwise pass for an array that is shared."""
+    if array.shape[:-1] == (math.prod(shape),) and shape:
+        return array
+    if not _broadcasts(array.shape[:-1], shape):
+        raise ValueError(f"{name} has shape {array.shape}, but each signal needs {shape}")
+    return dask.array.broadcast_to(array, (*shape, array.shape[-1]))
+
+
+def _width(stack: dask.array.Array, is_unchunked: bool) -> int:
+    """Return the number of signals in a chunk."""
+    wanted = -(-stack.shape[-1] // _LEAST_CHUNKS) if is_unchunked else max(stack.chunks[-1])
+    return max(1, min(wanted, _LARGEST_CHUNK * stack.shape[-1] // stack.nbytes))
+
+
+def _chunks(arrays: dict[str, Any], width: int) -> list[tuple[int, dict[str, Any]]]:
+    """Return the first signal of each chunk, and its part of each array."""
+    parts = [blocks_of(array, (*array.shape[:-1], width)) for array in arrays.values()]
+    return [
+        (own[0][0][-1].start, dict(zip(arrays, (values for _, values in own), strict=True)))
+        for own in zip(*parts, strict=True)
+    ]
+
+
+def _name(first: int) -> str:
+    return f"{DONE}-{first}"
+
+
+def _signal_dtype(operators: Operators, stack: dask.array.Array) -> np.dtype:
+    domain = frame_map(operators.frame, operators.working_dtype(stack.dtype)).domain
+    return checks.with_field(checks.precision(stack.dtype), domain.parts == 2)
+
+
+def _create(
+    store: ResultStore, dims: tuple[int, ...], stack: Any, given: Any, dtype: np.dtype
+) -> None:
+    shape, width = (*dims, stack.shape[-1]), store.layout["chunks"][-1]
+    chunks = dask.array.core.normalize_chunks(
+        (*["auto"] * len(dims), width), shape, _LARGEST_CHUNK, dtype
+    )
+    names = [f"dim_{axis}" for axis in range(len(dims))]
+    last = given.dims[-1] if is_instance(given, "xarray", "DataArray") else "signal"
+    names.append("signal" if last in names else last)
+    store.create("x", shape, [each[0] for each in chunks], dtype, names)
+
+
+def _digest(arrays: dict[str, np.ndarray]) -> str:
+    return digest([(np.asarray(each), np.ma.getmask(each)) for each in arrays.values()])
+
+
+def _region(store: ResultStore, first: int) -> Region:
+    *dims, count = store.array("x").shape
+    last = min(first + store.layout["chunks"][-1], count)
+    return *(slice(0, length) for length in dims), slice(first, last)
+
+
+def _has_input(store: Parcel, first: int, arrays: dict[str, np.ndarray]) -> bool:
+    return bool(store.open().load(_name(first))["input"] == _digest(arrays))
+
+
+def _is_intact(parcel: Parcel, first: int) -> bool:
+    store = parcel.open()
+    return store.is_intact(_region(store, first), store.load(_name(first)).get("checksum"))
+
+
+def _is_reproduced(parcel: Parcel, store: ResultStore, first: int, arrays: dict[str, Any]) -> bool:
+    stored, again = store.array("x")[_region(store, first)], _solved(parcel, first, arrays).x
+    return bool(np.linalg.norm(again - stored) <= _REPRODUCED * np.linalg.norm(stored))
+
+
+def _solve_chunk(parcel: Parcel, store: ResultStore, first: int, arrays: dict[str, Any]) -> None:
+    region = _region(store, first)  # before any work is spent on a store that is out of sight
+    result = _solved(parcel, first, arrays)
+    store.array("x")[region] = result.x
+    record = as_record(result) | {"input": _digest(arrays), "checksum": store.seal("x", region)}
+    if parcel.open().finds_weight:
+        record["weight"] = result.weight
+    store.save(_name(first), record)
+
+
+def _solved(parcel: Parcel, first: int, arrays: dict[str, Any]) -> Reconstruction:
+    job, count = parcel.open(), arrays["coefficients"].shape[-1]
+    arguments = job.arguments | arrays
+    arguments["coefficients"] = arrays["coefficients"].reshape(*job.dimsd, count)
+    if "lower" in arguments:
+        arguments["saturation"] = tuple(map(arguments.pop, _SIDES))
+    try:
+        with silently(), parcel.lock if job.is_foreign else nullcontext():
+            return job.solve(**arguments)
+    except ValueError as error:
+        raise ValueError(
+            f"among the signals from {first} up to {first + count}: {error}"
+        ) from error

@@ -1,0 +1,137 @@
+"""What a worker does: run a batch of trials, and bring back values or the reason it could not."""
+
+import functools
+import sys
+import threading
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from largeframes import checks
+from largeframes.jobs.sweeps.grid import ParameterGrid, check_name
+
+
+class BatchedTrial(ABC):
+    """A trial that is cheaper to run for many streams, and the grid's last axis, at once."""
+
+    name: str
+    settings: dict[str, Any]  #: whatever else tells one sweep of it from another
+    coordinates: dict[str, dict[str, np.ndarray]]  #: per result, its own dimensions
+    batch_size: int | None
+    alone: bool  #: whether it is so large that one should have the whole machine
+
+    @abstractmethod
+    def __call__(self, rngs: list[np.random.Generator], **point: Any) -> dict[str, np.ndarray]:
+        """Return results over `rngs` and then the last parameter, which is given as a list."""
+
+
+class Batch(NamedTuple):
+    cells: np.ndarray  #: ``point * trials + trial`` of what was finished
+    values: dict[str, np.ndarray]
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """All that the batches of a sweep share."""
+
+    trial: Callable[..., Any]
+    grid: ParameterGrid
+    trials: int
+    seed: int
+
+    def run(self, cells: np.ndarray, stop: threading.Event) -> Batch:
+        """Run the trials of `cells` in order, up to the first failure."""
+        pieces: list[dict[str, np.ndarray]] = []
+        finished, failure = 0, None
+        with one_blas_thread():
+            try:
+                for count, values in self._results(cells):
+                    check_alike(values, pieces[0] if pieces else values)
+                    pieces.append(values)
+                    finished += count
+                    if stop.is_set():
+                        break
+            except (Exception, SystemExit) as error:
+                cause = "".join(traceback.format_exception_only(error)).strip()
+                failure = (
+                    f"{self.describe(cells[finished])} failed: {cause}\n\n{traceback.format_exc()}"
+                )
+        names = pieces[0] if pieces else ()
+        joined = {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+        return Batch(cells[:finished], joined, failure)
+
+    def describe(self, cell: int) -> str:
+        index, trial = divmod(int(cell), self.trials)
+        return f"trial {trial}" + (f" at {self.grid.point(index)}" if self.grid.values else "")
+
+    def in_order(self, cells: np.ndarray) -> np.ndarray:
+        """Sort `cells` so that those which are computed together are neighbours."""
+        if not isinstance(self.trial, BatchedTrial):
+            return cells
+        points, trials = np.divmod(cells, self.trials)
+        return cells[np.lexsort((trials, points // self.grid.shape[-1]))]
+
+    def _results(self, cells: np.ndarray) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        width = self.grid.shape[-1] if isinstance(self.trial, BatchedTrial) else 1
+        for run in np.split(cells, np.flatnonzero(np.diff(cells // (self.trials * width))) + 1):
+            points, trials = np.divmod(run, self.trials)
+            point = self.grid.point(points[0])
+            if isinstance(self.trial, BatchedTrial):
+                name, values = list(self.grid.values.items())[-1]
+                distinct, rows = np.unique(trials, return_inverse=True)
+                results = self.trial(
+                    list(map(self._stream, distinct.tolist())), **{**point, name: values}
+                )
+                yield (
+                    len(run),
+                    {key: result[rows, points % width] for key, result in results.items()},
+                )
+            else:
+                for rng in map(self._stream, trials.tolist()):
+                    yield 1, _as_batch(self.trial(rng, **point))
+
+    def _stream(self, trial: int) -> np.random.Generator:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(trial,))
+        return np.random.Generator(np.random.PCG64(sequence))
+
+
+def _as_batch(result: Any) -> dict[str, np.ndarray]:
+    if not isinstance(result, Mapping) or not result:
+        raise TypeError(
+            f"trial must return a mapping of names to numbers or arrays, got {result!r}"
+        )
+    batch = {}
+    for name, value in result.items():
+        check_name(name, "the result's name")
+        batch[name] = checks.numeric_array(f"the result {name!r}", value)[None].copy()
+    return batch
+
+
+def check_alike(values: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray]) -> None:
+    """Refuse results whose names or shapes differ from those of other trials."""
+    shapes, expected = (
+        {name: v.shape[1:] for name, v in each.items()} for each in (values, others)
+    )
+    if shapes != expected:
+        raise ValueError(f"the results have the shapes {shapes}, but other trials gave {expected}")
+
+
+@functools.lru_cache(maxsize=1)
+def _native_pools(_modules_loaded: int) -> ThreadpoolController:
+    return ThreadpoolController()  # scanning takes milliseconds, so rescan only after imports
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread, against oversubscription and for the same rounding everywhere.
+
+    OpenBLAS has one setting for the process, which threadpoolctl leaves to the first thread
+    that asks. So whoever starts several batches at once should ask first, for all of them.
+    """
+    return _native_pools(len(sys.modules)).limit(limits=1, user_api="blas")

@@ -1,1 +1,0 @@
-"""Directories that keep results, and know which call they belong to."""
