@@ -1,4 +1,4 @@
-"""The general engine on a sparse matrix: the cost of an iteration, and of a batch."""
+"""The general backend on a sparse matrix: the cost of an iteration, and of a batch."""
 
 from functools import partial
 

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from largeframes.jobs.sweeps.api import sweep
     from largeframes.jobs.sweeps.summary import plot_convergence, summarize
     from largeframes.kernels.runtime.pool import threads
-    from largeframes.model.priors import Sparsity, Tikhonov, TotalVariation
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
+    from largeframes.objective.priors.sparsity import Sparsity
+    from largeframes.objective.priors.tikhonov import Tikhonov
+    from largeframes.objective.priors.total_variation import TotalVariation
     from largeframes.operators.dct import DCTFrame
     from largeframes.operators.fourier import FourierFrame
     from largeframes.operators.gabor import GaborFrame
@@ -68,7 +70,9 @@ _MODULES = {
     "operators.split": ["SplitFrame"],
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],
-    "model.priors": ["Sparsity", "Tikhonov", "TotalVariation"],
+    "objective.priors.sparsity": ["Sparsity"],
+    "objective.priors.tikhonov": ["Tikhonov"],
+    "objective.priors.total_variation": ["TotalVariation"],
     "model.result": ["ConvergenceWarning", "FrameBounds", "Reconstruction", "Status"],
     "jobs.sweeps.api": ["sweep"],
     "jobs.sweeps.summary": ["plot_convergence", "summarize"],
@@ -76,7 +80,7 @@ _MODULES = {
 
 # Pickles name the module that defined an object. These are gone, so this one answers for them.
 _FORMER_MODULES = (
-    "solvers",
+    "model.priors",
     "solvers.api",
     "solvers.lanczos",
     "solvers.result",

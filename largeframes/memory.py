@@ -1,6 +1,6 @@
 """Refusing work that cannot fit in memory, before any of it is allocated."""
 
-from largeframes import quotas
+from largeframes import cgroups
 
 #: Smaller requests are not worth the system calls.
 _ALWAYS_FITS = 1 << 28
@@ -16,12 +16,16 @@ def available_bytes() -> int:
 
     process = psutil.Process()
     used = process.memory_info()
-    room = [psutil.virtual_memory().available, quotas.memory_room()]
+    room = [psutil.virtual_memory().available, cgroups.memory_room()]
     if hasattr(psutil, "RLIMIT_AS"):
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             room.append(limit - used.vms)
     return int(max(0, min(room)))
+
+
+def fits(size: float) -> bool:
+    return size <= _ALWAYS_FITS or size <= available_bytes()
 
 
 def require(size: float, what: str, remedy: str = "") -> None:

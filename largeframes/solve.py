@@ -1,8 +1,6 @@
 """`reconstruct`: read the arguments, plan, iterate, and assess the answer."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal
@@ -11,24 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from largeframes import checks
-from largeframes.diagnostics.assessment import Assessor
-from largeframes.diagnostics.frame_check import examine
-from largeframes.diagnostics.spectrum import SpectrumOnDemand
-from largeframes.engines.choose import require_memory
 from largeframes.forms.split import Split
-from largeframes.kernels.rows import ratio
-from largeframes.methods.base import Method
-from largeframes.methods.choose import automatic_method, choose_method
-from largeframes.methods.loop import Observer, Run, iterate
 from largeframes.model.measurements import Amounts
-from largeframes.model.operators import read_operators
-from largeframes.model.options import DEFAULT_MAXITER, Options, read_options
-from largeframes.model.priors import Prior
-from largeframes.model.request import Request, read_coefficients, read_request
+from largeframes.model.options import read_options
 from largeframes.model.result import FrameBounds, Reconstruction, warn_if_failed
+from largeframes.objective.losses.base import Loss
+from largeframes.objective.penalty import Prior
+from largeframes.objective.priors.foreign import Proximable
 from largeframes.operators.convert import OperatorLike
-
-Callback = Callable[[int, np.ndarray], object]
+from largeframes.problem.operators import Operators, read_operators
+from largeframes.problem.request import read_coefficients, read_request
+from largeframes.solvers.backends.choose import Outline
+from largeframes.solvers.base import Method
+from largeframes.solvers.driver import Callback, solve
+from largeframes.solvers.names import named_method
+from largeframes.solvers.plan import require_memory
 
 
 def reconstruct(
@@ -40,7 +35,8 @@ def reconstruct(
     weights: ArrayLike | None = None,
     quantization: ArrayLike | None = None,
     noise: ArrayLike | None = None,
-    prior: Prior | Sequence[Prior] | None = None,
+    loss: Loss | None = None,
+    prior: Prior | Proximable | Sequence[Prior | Proximable] | None = None,
     within: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     method: str = "auto",
     bounds: tuple[float, float] | FrameBounds | None = None,
@@ -90,17 +86,21 @@ def reconstruct(
         interval of half a step on either side.
     noise : float or array_like, optional
         The 2-norm of the noise, or one per signal. Iteration stops once :math:`\|r\|` is down
-        to it, unless there is a `prior`, and the error estimate includes it.
-    prior : Sparsity, TotalVariation, Tikhonov, a PyProximal operator, or a list, optional
+        to it, unless there is a `prior` or a `loss`, and the error estimate includes it.
+    loss : Huber, optional
+        What it costs to miss a coefficient, in place of half its square.
+    prior : Sparsity, TotalVariation, HessianNorm, Tikhonov, a PyProximal operator, or a list
         What is added to the objective. A prior without a weight must be the only one; it is then
         minimised subject to :math:`\|r\| \le` `noise`, or to :math:`r = 0` without `noise`.
     within : tuple, optional
         ``(lower, upper)`` limits on the signal: numbers, arrays that broadcast, or None. They
         apply to each part of a complex signal. ``(0, None)`` is non-negativity.
-    method : {"auto", "cg", "greedy", "classical", "chebyshev", "greedy-euclidean"}
-        "auto" is "cg" where that applies, or for a large DCT frame a faster form of it with other
-        iterates. It is the only one for `within` and most priors. The last two cannot handle
-        saturation or quantization, and the last needs exact coefficients.
+    method : str
+        "auto", or the name of an algorithm, as the result's ``method`` gives it. For least squares
+        there are "cg", "greedy", "classical", "chebyshev" and "greedy-euclidean", of which the last
+        two cannot handle saturation or quantization; and for a DCT frame "mixed-cg" and
+        "completion". For priors, losses and `within` there are "fista", "projected-cg",
+        "primal-dual" and the dense "newton".
     bounds : tuple or FrameBounds, optional
         The true frame bounds ``(A, B)`` of the surviving vectors. They make the error estimate
         a bound. "classical" and "chebyshev" estimate bounds if they are given none.
@@ -111,14 +111,15 @@ def reconstruct(
     preconditioner : operator, "auto" or "diagonal", optional
         A positive definite approximation to the inverse of :math:`T^* T + R^* R`.
         "diagonal" builds the inverse of its diagonal. "auto" builds the best one that the
-        operators' structure offers, or none if none would pay.
+        operators' structure offers, or none if none would pay. With a prior, a loss or `within`
+        only "auto" is allowed, and it rescales the variables more readily than the default does.
     x0 : array_like, optional
         The starting signal; zero by default.
     rtol : float, optional
         Stop once a freshly computed :math:`\|g\|` is this fraction of its value at zero. The
         default is 1e-8, or 1e-5 in single precision. With 0, run `maxiter` iterations and do
-        not warn. With `within` or a prior other than a weighted `Tikhonov`, it is the share by
-        which the objective is judged to exceed its least value, 5e-5 by default.
+        not warn. With `within`, a `loss`, or a prior other than a weighted `Tikhonov`, it is the
+        share by which the objective may exceed its least value, 5e-5 by default.
     accuracy : float, optional
         In place of `rtol`, go on until ``error_estimate`` is this fraction of the signal's norm.
         If noise or round-off puts that out of reach, the status is ``STALLED``.
@@ -169,129 +170,49 @@ def reconstruct(
     arguments = dict(locals())
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
-    operators = read_operators(frame, regularizer, preconditioner, prior, within)
+    operators = read_operators(frame, regularizer, preconditioner, prior, within, loss)
     if out is not None:
         from largeframes.jobs.stacks import solve_stack
 
         return warn_if_failed(solve_stack(reconstruct, operators, arguments), rtol != 0)
     if client is not None and not isinstance(operators.frame, Split):
         raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
-    given = read_coefficients(operators, coefficients)
-    real, smooth = checks.precision(given.dtype), operators.penalties.is_smooth
-    options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, smooth)
-    if accuracy is not None and not (smooth and quantization is None):
-        raise ValueError(
-            "accuracy needs an error estimate, which prior, within and quantization lack; use rtol"
-        )
-    piecewise = saturation is not None or quantization is not None
-    chosen = choose_method(
+    given, objective = read_coefficients(operators, coefficients), operators.objective
+    inverse = operators.preconditioner_name or operators.preconditioner is not None
+    asked = named_method(
         method,
-        saturated=piecewise,
-        regularized=operators.regularizer is not None,
-        preconditioned=bool(operators.preconditioner or operators.preconditioner_name),
+        objective,
+        saturated=saturation is not None or quantization is not None,
+        preconditioner=inverse,
         relaxed=relaxation is not None,
-        smooth=smooth,
     )
-    dtype = operators.working_dtype(given.dtype)
-    batch = max(1, given.size // operators.frame.shape[0])
-    copied = batch > 1 or given.dtype != dtype or not _is_contiguous(given)
-    require_memory(
-        operators,
-        dtype,
-        batch=batch,
-        keeps_residual=chosen.keeps_residual or noise is not None,
-        saturated=piecewise,
-        weighted=weights is not None,
-        extra=copied * given.size * dtype.itemsize,
+    by_gradient = not asked.handles_priors if asked else objective.is_least_squares
+    real = checks.precision(given.dtype)
+    options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, by_gradient)
+    options = replace(
+        options, preconditioned=bool(inverse), stops_at_noise=objective.stops_at_noise
     )
+    if accuracy is not None and not (by_gradient and loss is None and quantization is None):
+        raise ValueError(
+            "accuracy needs an error estimate, which prior, loss, within and quantization lack; "
+            "use rtol"
+        )
     amounts = Amounts(erased, saturation, weights, quantization)
+    _require_memory(operators, given, amounts, asked, noise is not None)
     request = read_request(operators, given, amounts, options.noise, x0)
-    if method == "auto":
-        chosen = automatic_method(request.problem, options)
-    result = _solve(request, options, chosen, bool(verify), callback, bool(progress))
+    result = solve(request, options, asked, bool(verify), callback, bool(progress))
     return warn_if_failed(result, options.rtol)
 
 
-def _is_contiguous(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and array.flags.c_contiguous
-
-
-def _solve(
-    request: Request,
-    options: Options,
-    chosen: type[Method],
-    verify: bool,
-    callback: Callback | None,
-    progress: bool,
-) -> Reconstruction:
-    problem = request.problem
-    # The frame check comes first, so that its workspace is gone before the solve's is made.
-    findings = examine(problem, verify, max(options.maxiter, DEFAULT_MAXITER))
-    spectrum = SpectrumOnDemand(problem, options.bounds)
-    applications = request.applications + sum(finding.applications for finding in findings)
-    next_method: type[Method] | None = chosen
-    run, start = None, request.x0
-    while next_method is not None:
-        done = len(run.steps) if run else 0
-        method = next_method.begin(
-            problem, replace(options, maxiter=options.maxiter - done), spectrum, start
-        )
-        assessor = Assessor(problem, method, findings, request.preconditioned)
-        with _observer(request, method, callback, progress, done) as observe:
-            run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
-        applications += method.engine.applications
-        if next_method := method.successor(run.outcomes):
-            start = method.engine.signals()
-            del method, assessor, observe  # and with them their workspace
-    assert run is not None
-    return _result(request, assessor, run, applications + spectrum.applications)
-
-
-def _result(request: Request, assessor: Assessor, run: Run, applications: int) -> Reconstruction:
-    method, assessment = assessor.method, assessor.assess(run)
-    signals = slice(None) if request.batched else 0
-
-    def per_signal(values: np.ndarray) -> float | np.ndarray:
-        return values if request.batched else float(values[0])
-
-    found = method.weight
-    return Reconstruction(
-        x=request.shaped(method.engine.signals(last=True)),
-        status=assessment.overall.status,
-        message=assessment.overall.message,
-        iterations=len(run.steps),
-        applications=applications,
-        residuals=run.residuals[:, signals],
-        step_sizes=run.steps[:, signals],
-        error_estimate=per_signal(assessment.errors),
-        statuses=assessment.statuses,
-        path=method.engine.path,
-        weight=request.problem.penalties.weight if found is None else per_signal(found),
-    )
-
-
-@contextmanager
-def _observer(
-    request: Request, method: Method, callback: Callback | None, progress: bool, done: int
-) -> Iterator[Observer | None]:
-    """Yield what the loop is to call after each iteration: the progress bar and the callback."""
-
-    def report(iteration: int) -> object:
-        return callback is not None and callback(
-            done + iteration, request.shaped(method.engine.signals())
-        )
-
-    if not progress:
-        yield None if callback is None else report
-        return
-    from tqdm.auto import tqdm
-
-    def show(iteration: int) -> object:
-        residual = math.sqrt(ratio(method.optimality, method.reference).max())
-        bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
-        bar.update()
-        return report(iteration)
-
-    total = None if method.options.rtol else method.options.maxiter
-    with tqdm(desc=method.name, total=total) as bar:
-        yield show
+def _require_memory(
+    operators: Operators, given: Any, amounts: Amounts, asked: type[Method] | None, is_noisy: bool
+) -> None:
+    dtype = operators.working_dtype(given.dtype)
+    batch = max(1, given.size // operators.frame.shape[0])
+    is_contiguous = isinstance(given, np.ndarray) and given.flags.c_contiguous
+    is_copied = batch > 1 or given.dtype != dtype or not is_contiguous
+    saturated = amounts.saturation is not None or amounts.quantization is not None
+    keeps_residual = saturated or is_noisy or bool(asked and asked.keeps_residual)
+    forms = operators.frame, operators.objective, operators.preconditioner
+    outline = Outline(*forms, dtype, keeps_residual, saturated, amounts.weights is not None)
+    require_memory(outline, asked, batch, given.size * dtype.itemsize if is_copied else 0)

@@ -62,3 +62,18 @@ def run(tmp_path, monkeypatch, capsys):
         return err or (json.loads(out) if "--json" in line else out)
 
     return run
+
+
+@pytest.fixture(params=["dense allowed", "matrix-free"])
+def either_way(request):
+    """Run a test as it stands, and again with the methods that large problems get."""
+    if request.param == "matrix-free":
+        request.getfixturevalue("matrix_free")
+
+
+@pytest.fixture
+def matrix_free(monkeypatch):
+    from largeframes.solvers import plan
+
+    monkeypatch.setattr(plan, "_SMALL", 0)
+    monkeypatch.setattr(plan, "_AFFORDABLE", 0)

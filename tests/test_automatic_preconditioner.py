@@ -10,8 +10,8 @@ from pylops.signalprocessing import Convolve1D, Convolve2D
 
 import largeframes as lf
 from largeframes.model.measurements import Amounts
-from largeframes.model.operators import read_operators
-from largeframes.model.request import read_request
+from largeframes.problem.operators import read_operators
+from largeframes.problem.request import read_request
 
 IMAGE = skimage.data.camera()[100:161, 200:274] / 255
 BELL = scipy.signal.windows.gaussian(15, 2)

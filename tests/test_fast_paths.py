@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes import solve
-from largeframes.engines import fused
 from largeframes.kernels.transforms.layout import TILE_SHIFT, SortedSupport
 from largeframes.kernels.transforms.plan import make_plan
+from largeframes.solvers import driver
+from largeframes.solvers.backends import fused
 
 FUSED = [2**12, 2**13, 2**19, 3**8, 5**6, 10**5, (64, 96), (45, 75, 3), (32, 1, 16, 20), (1, 4800)]
 OTHER = [3, 45, 200, 2048, 4099, 2 * 5003, 7 * 1024, (3, 2000), (11, 13)]
@@ -118,7 +118,7 @@ def test_double_precision_reaches_1e_13(shape, level):
 @pytest.mark.parametrize("level", [None, 0.8])
 def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
     frame, _, c, erased = damaged(2**20)
-    iterate, extra = solve.iterate, []
+    iterate, extra = driver.iterate, []
 
     def watched(*args):
         tracemalloc.start()  # kernels are compiled without an allocator, so this sees everything
@@ -128,7 +128,7 @@ def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
         return run
 
     lf.reconstruct(frame, c, erased=erased, saturation=level)  # compiling allocates
-    monkeypatch.setattr(solve, "iterate", watched)
+    monkeypatch.setattr(driver, "iterate", watched)
     lf.reconstruct(frame, c, erased=erased, saturation=level)
     assert extra[0] < 2**20 / 8  # one bit per coefficient
 

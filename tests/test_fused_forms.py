@@ -1,4 +1,4 @@
-"""Every way to write a DCT problem runs fused, and takes the general engine's iterates."""
+"""Every way to write a DCT problem runs fused, and takes the general backend's iterates."""
 
 import os
 
@@ -55,7 +55,7 @@ EXTRAS = {
 
 
 def compare(frame, c, **options):
-    """Check the fused engine's first iterates and all its scalars against the general one's."""
+    """Check the fused backend's first iterates and all its scalars against the general one's."""
     fast, result = iterates(frame, c, 5, **options)
     slow, expected = iterates(opaque(frame), c, 5, **options)
     assert (result.path, expected.path[:8]) == ("fused", "general:")
@@ -68,7 +68,7 @@ def compare(frame, c, **options):
 @pytest.mark.parametrize("name", FRAMES)
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize("dtype", ["f8", "c16"])
-def test_a_form_takes_the_general_engines_steps(name, extra, dtype):
+def test_a_form_takes_the_general_backends_steps(name, extra, dtype):
     frame, rng = FRAMES[name](), np.random.default_rng(1)
     n, d = frame.shape
     options = {key: each(d) if callable(each) else each for key, each in EXTRAS[extra].items()}
@@ -160,7 +160,7 @@ def patched():
         (1j * F, {"saturation": 1.2}, "saturate apart"),
     ],
 )
-def test_the_general_engine_says_why_it_ran(frame, options, reason):
+def test_the_general_backend_says_why_it_ran(frame, options, reason):
     x = np.cos(np.arange(frame.shape[1]))
     result = lf.reconstruct(frame, frame.matvec(x), **options)
     assert result.path.startswith("general: ")

@@ -76,7 +76,7 @@ def test_ffts_whose_axes_are_cut(dims, axes):
 
 
 @pytest.mark.parametrize("norm", ["ortho", "none", "1/n"])
-def test_the_solution_is_right_whatever_an_fft_engine_scales_by(norm):
+def test_the_solution_is_right_whatever_an_fft_backend_scales_by(norm):
     frame = signals.FFT2D((12, 15), norm=norm, engine="scipy")
     is_sound = pylops.utils.dottest(frame, complexflag=3, raiseerror=False)
     x = normal(np.random.default_rng(0), (12, 15), complex)

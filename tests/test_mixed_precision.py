@@ -10,21 +10,21 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.engines import choose
-from largeframes.engines.completion import CompletionEngine
-from largeframes.engines.mixed import MixedEngine
+from largeframes.solvers import plan
+from largeframes.solvers.backends.completion import CompletionBackend
+from largeframes.solvers.backends.mixed import MixedBackend
 
 N = 4500
 
 
 @pytest.fixture(autouse=True, scope="module")
-def engines():
-    """Let small problems count as large, and list the mixed engines that are built."""
-    built, build = [], MixedEngine.__init__
+def backends():
+    """Let small problems count as large, and list the mixed backends that are built."""
+    built, build = [], MixedBackend.__init__
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "SMALLEST_MIXED", 0)
+        patch.setattr(plan, "SMALLEST_MIXED", 0)
         patch.setattr(
-            MixedEngine, "__init__", lambda *args: (built.append(args[0]), build(*args))[1]
+            MixedBackend, "__init__", lambda *args: (built.append(args[0]), build(*args))[1]
         )
         yield built
 
@@ -56,11 +56,11 @@ def gradient(frame, c, kept, y):
     rtol=st.sampled_from([1e-4, 1e-8, 1e-13]),
     seed=st.integers(0, 99),
 )
-def test_the_true_gradient_meets_rtol(engines, shape, kind, dtype, lost, noise, rtol, seed):
+def test_the_true_gradient_meets_rtol(backends, shape, kind, dtype, lost, noise, rtol, seed):
     frame, _, c, erased = problem(shape, 0.3, lost, seed, dtype, type=kind)
     c += noise * normal(np.random.default_rng(seed), c.shape, dtype)
     result = lf.reconstruct(frame, np.where(erased, np.nan, c), erased=erased, rtol=rtol)
-    assert type(engines[-1]) is (CompletionEngine if lost < 0.3 else MixedEngine)
+    assert type(backends[-1]) is (CompletionBackend if lost < 0.3 else MixedBackend)
     assert result.converged
     first, last = (np.linalg.norm(gradient(frame, c, ~erased, y)) for y in (0 * result.x, result.x))
     assert last <= (1.01 * result.residuals[-1] + 1e-15) * first <= 1.03 * rtol * first
@@ -79,32 +79,32 @@ def test_the_true_gradient_meets_rtol(engines, shape, kind, dtype, lost, noise, 
     ],
 )
 @pytest.mark.parametrize("noise", [0, 0.05])
-def test_it_agrees_with_cg_to_13_digits(engines, arguments, noise):
+def test_it_agrees_with_cg_to_13_digits(backends, arguments, noise):
     frame, _, c, erased = problem()
     c += noise * normal(np.random.default_rng(1), N)
     if np.ndim(arguments.get("regularizer")):
         arguments = arguments | {"regularizer": pylops.Diagonal(arguments["regularizer"])}
-    engines.clear()
+    backends.clear()
     found, expected = (
         lf.reconstruct(frame, c, erased=erased, rtol=1e-14, method=method, **arguments)
         for method in ("auto", "cg")
     )
-    assert len(engines) == 1
+    assert len(backends) == 1
     assert relative_error(found.x, expected.x) < 1e-13
     assert found.iterations <= 1.2 * expected.iterations + 2
     assert ("misses" in found.message) == ("misses" in expected.message)
 
 
 @pytest.mark.parametrize("scale", [1e-50, 1e-20, 1e-3, 1e20, 1e50])
-def test_scales_beyond_single_precision(engines, scale):
+def test_scales_beyond_single_precision(backends, scale):
     frame, x, c, erased = problem()
     result = lf.reconstruct(scale * frame, 1e100 * c, erased=erased, rtol=1e-13)
     assert relative_error(result.x, 1e100 / scale * x) < 1e-12
-    assert engines[-1].is_mixed == (scale == 1e-3)
+    assert backends[-1].is_mixed == (scale == 1e-3)
 
 
 @pytest.mark.parametrize("kind", ["gains", "gaps"])
-def test_an_ill_conditioned_problem_goes_over_to_double_precision(engines, kind):
+def test_an_ill_conditioned_problem_goes_over_to_double_precision(backends, kind):
     rng = np.random.default_rng(0)
     if kind == "gains":
         frame, x, _, erased = problem()
@@ -117,8 +117,8 @@ def test_an_ill_conditioned_problem_goes_over_to_double_precision(engines, kind)
         lf.reconstruct(frame, frame @ x, erased=erased, rtol=1e-13, method=method)
         for method in ("auto", "cg")
     )
-    assert type(engines[-1]) is (MixedEngine if kind == "gains" else CompletionEngine)
-    assert not engines[-1].is_mixed
+    assert type(backends[-1]) is (MixedBackend if kind == "gains" else CompletionBackend)
+    assert not backends[-1].is_mixed
     assert np.linalg.norm(found.x - x) <= 3 * found.error_estimate < 30 * expected.error_estimate
     assert found.iterations < 1.2 * expected.iterations
 
@@ -140,22 +140,22 @@ def test_a_callback_sees_every_iterate_and_changes_none(lost):
 
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("last", [0, 3])
-def test_each_signal_of_a_batch_ends_on_its_own(engines, shared, last):
+def test_each_signal_of_a_batch_ends_on_its_own(backends, shared, last):
     frame, x, _, erased = problem()
     signals = np.column_stack([x, 1e-90 * x[::-1], last * x])
     erased = erased if shared else np.column_stack([erased, erased[::-1], ~erased & (x[0] > 9)])
     result = lf.reconstruct(frame, frame @ signals, erased=erased, accuracy=1e-11)
-    assert type(engines[-1]) is (CompletionEngine if shared else MixedEngine)
-    assert engines[-1].is_mixed
+    assert type(backends[-1]) is (CompletionBackend if shared else MixedBackend)
+    assert backends[-1].is_mixed
     errors = np.linalg.norm(result.x - signals, axis=0)
     assert (errors <= 3e-11 * np.linalg.norm(signals, axis=0)).all()
 
 
 @pytest.mark.parametrize(("rtol", "needed"), [(1e-3, 1), (1e-8, 1), (1e-13, 2)])
 def test_few_erasures_need_few_refreshes_in_double(monkeypatch, rtol, needed):
-    (frame, x, c, erased), refreshes, recompute = problem(), [], CompletionEngine._recompute
+    (frame, x, c, erased), refreshes, recompute = problem(), [], CompletionBackend._recompute
     monkeypatch.setattr(
-        CompletionEngine, "_recompute", lambda *args: refreshes.append(recompute(*args))
+        CompletionBackend, "_recompute", lambda *args: refreshes.append(recompute(*args))
     )
     result = lf.reconstruct(frame, np.where(erased, 0, c), erased=erased, rtol=rtol)
     assert len(refreshes) == needed
@@ -193,31 +193,31 @@ def test_erasures_that_lose_nothing_still_get_an_estimate():
     assert np.linalg.norm(result.x - x) <= result.error_estimate < 1e-12
 
 
-def test_left_out_coefficients_count_as_erased(engines):
+def test_left_out_coefficients_count_as_erased(backends):
     frame, x, c, erased = problem()
     kept = np.random.default_rng(0).permutation(np.flatnonzero(~erased))
     result = lf.reconstruct(pylops.Restriction(N, kept) @ frame, c[kept], erased=[0, 7])
-    assert type(engines[-1]) is CompletionEngine
+    assert type(backends[-1]) is CompletionBackend
     assert_allclose(result.x, x, atol=1e-7)
 
 
-def test_too_few_coefficients_give_the_least_norm_to_double_precision(engines):
+def test_too_few_coefficients_give_the_least_norm_to_double_precision(backends):
     frame, _, c, erased = problem(share=0.9, lost=0.5)
-    engines.clear()
+    backends.clear()
     found, expected = (
         quietly(lf.reconstruct, frame, c, erased=erased, method=each) for each in ("auto", "cg")
     )
-    assert not engines
+    assert not backends
     assert found.status is lf.Status.NOT_A_FRAME
     assert_array_equal(found.x, expected.x)
 
 
 @pytest.mark.parametrize("options", [{"rtol": 0, "maxiter": 5}, {"noise": 1e-3}, {"method": "cg"}])
-def test_what_needs_the_iterates_of_cg_gets_them(engines, options):
+def test_what_needs_the_iterates_of_cg_gets_them(backends, options):
     frame, _, c, erased = problem()
-    engines.clear()
+    backends.clear()
     lf.reconstruct(frame, c, erased=erased, **options)
-    assert not engines
+    assert not backends
 
 
 def test_narrow_indices_stay_inside_the_frame():

@@ -15,6 +15,8 @@ from pylops.signalprocessing import DCT, DWT, FFT
 
 import largeframes as lf
 
+pytestmark = pytest.mark.usefixtures("either_way")
+
 REDUNDANT = normal(np.random.default_rng(2), (120, 100))
 
 
@@ -272,7 +274,7 @@ def test_a_complex_threshold_gives_exact_zeros_beside_another_prior():
     assert relative_error(both, plain) < 1e-3
 
 
-def test_the_iterations_are_counted_through_a_change_of_method():
+def test_the_iterations_are_counted_through_a_change_of_method(matrix_free):
     T, _, c = sensing(1, count=25)
     seen = []
     result = lf.reconstruct(T, c, prior=lf.Sparsity(), callback=lambda k, _: seen.append(k))

@@ -53,15 +53,15 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 def test_an_interrupt_ends_a_solve_within_an_iteration():
     code = """
 import signal
-from largeframes.engines.fused import FusedEngine
-aim, aims = FusedEngine.aim, []
+from largeframes.solvers.backends.fused import FusedBackend
+set_direction, aims = FusedBackend.set_direction, []
 def interrupted(self, momenta):
     aims.append(momenta)
     if len(aims) == 3:
         signal.setitimer(signal.ITIMER_REAL, 1e-4)  # lands inside a kernel
-    aim(self, momenta)
+    set_direction(self, momenta)
 signal.signal(signal.SIGALRM, signal.default_int_handler)
-FusedEngine.aim = interrupted
+FusedBackend.set_direction = interrupted
 try:
     solve(0)
 except KeyboardInterrupt:

@@ -57,13 +57,15 @@ CASES = {
     "lasso": {"prior": lf.Sparsity(0.05)},
     "basis": {"prior": lf.Sparsity(0.05, ROTATION)},
     "variation": {"prior": lf.TotalVariation(0.05), "saturation": 0.3, "rtol": 1e-3},
+    "huber": {"loss": lf.Huber(0.01), "weights": WEIGHTS, "saturation": 0.3},
+    "hessian": {"loss": lf.Huber(0.01), "prior": lf.HessianNorm(0.05), "erased": [3], "rtol": 1e-3},
     "constraint": {"prior": lf.TotalVariation(), "noise": 0.1, "rtol": 1e-2},
 }
 
 
 @pytest.mark.parametrize("where", ["here", "workers"])
 @pytest.mark.parametrize("case", CASES)
-def test_it_agrees_with_the_whole_matrix(request, case, where):
+def test_it_agrees_with_the_whole_matrix(request, case, where, either_way):
     frame = split(request.getfixturevalue("client") if where == "workers" else None)
     found, expected = (lf.reconstruct(T, C, **CASES[case]) for T in (frame, matrix()))
     assert found.status is expected.status
@@ -133,7 +135,7 @@ def test_blocks_keep_their_masks_and_the_signals_shape(client):
 
 def held(client):
     def count():
-        from largeframes.workers.seats import _kept
+        from largeframes.workers.residents import _kept
 
         return len(_kept)
 
@@ -200,7 +202,7 @@ def test_a_killed_worker_costs_no_iteration(client, tmp_path, case, call):
     assert relative_error(found.x, expected.x) < 1e-7
 
 
-def test_a_lost_dual_starts_again(client, tmp_path):
+def test_a_lost_dual_starts_again(client, tmp_path, matrix_free):
     blocks = [dask.delayed(fatal)(n, tmp_path / "killed", 90) for n in range(5)]
     frame, prior = lf.SplitFrame(blocks, client=client), lf.TotalVariation(0.05)
     found, expected = (lf.reconstruct(T, C, prior=prior).x for T in (frame, matrix()))

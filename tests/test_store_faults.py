@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 import largeframes as lf
-from largeframes import quotas
+from largeframes import cgroups
 
 
 class Fickle:
@@ -230,6 +230,6 @@ def test_a_nested_control_group_is_obeyed(tmp_path, monkeypatch, membership, fil
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(quotas, "_ROOT", tmp_path)
-    monkeypatch.setattr(quotas, "_MEMBERSHIP", tmp_path / "membership")
-    assert (quotas.memory_room(), quotas.cpu_quota()) == (100, 1)
+    monkeypatch.setattr(cgroups, "_ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
+    assert (cgroups.memory_room(), cgroups.cpu_quota()) == (100, 1)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import largeframes as lf
 from largeframes import Status
-from largeframes.diagnostics import frame_check
+from largeframes.solvers.diagnostics import frame_check
 
 
 def dense_case(lower=0.1, seed=0, dtype=float):

@@ -6,18 +6,19 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.checks import Seed
-from largeframes.diagnostics.frame_check import count_objection
-from largeframes.diagnostics.spectrum import lanczos_bounds
-from largeframes.engines.choose import build_engine, require_memory
 from largeframes.forms.base import ONE
 from largeframes.model.measurements import Amounts
-from largeframes.model.operators import Operators, read_operators
 from largeframes.model.options import DEFAULT_MAXITER
-from largeframes.model.problem import Problem
-from largeframes.model.request import read_data
 from largeframes.model.result import ConvergenceWarning, FrameBounds
 from largeframes.operators.convert import OperatorLike
 from largeframes.operators.maps import frame_map
+from largeframes.problem.definition import Problem
+from largeframes.problem.operators import Operators, read_operators
+from largeframes.problem.request import read_data
+from largeframes.solvers.backends.choose import Outline, build_backend
+from largeframes.solvers.diagnostics.frame_check import count_objection
+from largeframes.solvers.diagnostics.spectrum import lanczos_bounds
+from largeframes.solvers.plan import require_memory
 
 
 def frame_bounds(
@@ -92,9 +93,12 @@ def find_bounds(
             raise ValueError("the frame holds or returns NaN or infinity")
         return FrameBounds(float(diagonal.min()), float(diagonal.max()))
     (n, d), dtype = operators.frame.shape, operators.dtype
-    require_memory(operators, dtype, extra=5 * dtype.itemsize * d)  # the Lanczos vectors
+    outline = Outline(operators.frame, operators.objective, None, dtype)
+    require_memory(outline, extra=5 * dtype.itemsize * d)  # the Lanczos vectors
     zeros = read_data(operators, np.broadcast_to(np.zeros((), dtype), n), Amounts())
     problem = Problem(frame_map(operators.frame, dtype), zeros)
     problem.check_adjoint()
     singular = count_objection(problem, 0) is not None
-    return lanczos_bounds(build_engine(problem, keeps_residual=False), rtol, maxiter, rng, singular)
+    return lanczos_bounds(
+        build_backend(problem, keeps_residual=False), rtol, maxiter, rng, singular
+    )

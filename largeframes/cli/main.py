@@ -5,6 +5,7 @@ import io
 import re
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -18,7 +19,13 @@ _EXIT_CODES = (
     "Exit code: 0 converged, or a sound was restored; 1 an answer was written, but is not to be "
     "trusted; 2 bad input or a failed write, and nothing was written."
 )
-_PRIORS = ("sparsity", "tv", "tikhonov")
+#: The public class that each name stands for. Its arguments follow the name, after colons.
+_PRIORS = {
+    "sparsity": "Sparsity",
+    "tv": "TotalVariation",
+    "tikhonov": "Tikhonov",
+}
+_LOSSES: dict[str, str] = {}
 _LIMIT = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|inf)|none", re.IGNORECASE)
 
 
@@ -48,11 +55,13 @@ def _within(text: str) -> tuple[float | None, ...]:
     return tuple(limits)
 
 
-def _prior(text: str) -> tuple[str, float | None]:
-    name, _, weight = text.partition(":")
-    if name not in _PRIORS or len(weights := _limits(weight)) != 1:
-        raise argparse.ArgumentTypeError(f"expected one of {', '.join(_PRIORS)}, or NAME:WEIGHT")
-    return name, weights[0]
+def _term(classes: dict[str, str], text: str) -> tuple[str, list[Any]]:
+    """Return the name of the class that NAME:NUMBER:... stands for, and its arguments."""
+    name, _, rest = text.partition(":")
+    numbers = _limits(rest) if rest else []
+    if name not in classes or (rest and not numbers):
+        raise argparse.ArgumentTypeError(f"expected one of {', '.join(classes)}, or NAME:NUMBER")
+    return classes[name], numbers
 
 
 def _join_limits(words: list[str], flag: str) -> list[str]:
@@ -111,7 +120,8 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         default="auto",
-        help="auto (the default), cg, greedy, classical, chebyshev or greedy-euclidean",
+        help="auto (the default); cg, greedy, classical, chebyshev, greedy-euclidean, mixed-cg or "
+        "completion; with a prior, loss or limits: fista, projected-cg, primal-dual or newton",
     )
     add("--bounds", type=float, nargs=2, metavar=("A", "B"), help="the true frame bounds")
     add("--relaxation", type=float, help="the step of the classical method")
@@ -124,11 +134,12 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--within", type=_within, metavar="LOW HIGH", help="limits on the signal, or 'none'")
     add(
         "--prior",
-        type=_prior,
+        type=partial(_term, _PRIORS),
         action="append",
         metavar="NAME[:WEIGHT]",
         help=f"{', '.join(_PRIORS)}; may be repeated. Without a weight, --noise decides it",
     )
+    add("--loss", type=partial(_term, _LOSSES), metavar="huber:THRESHOLD", help="default: squares")
     add("--transform", metavar="MATRIX", help="through which sparsity or tikhonov applies")
     add("--accuracy", type=float, help="go on until the error estimate is this share of the signal")
     add("--x0", metavar="FILE", help="the starting signal")

@@ -126,7 +126,7 @@ def _draw_images(
         if image.ndim == 3:
             image = np.nan_to_num(np.clip((image - low) / ((high - low) or 1), 0, 1), nan=1)
         drawn = ax.imshow(image, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
-        ax.set_title(title + f", slice {', '.join(map(str, index))}" * bool(index))
+        ax.set_title(f"{title}, slice {', '.join(map(str, index))}" if index else title)
     if _rows_run_upwards(source):
         axes[0].invert_yaxis()
     if after.ndim == 2:

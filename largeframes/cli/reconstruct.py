@@ -1,18 +1,20 @@
 """``largeframes reconstruct``."""
 
 from argparse import Namespace
+from dataclasses import MISSING, fields, replace
 from typing import Any
 
 import numpy as np
 
+import largeframes
 from largeframes import checks
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_output
 from largeframes.files.base import Output
-from largeframes.model.preconditioners import BUILDERS
-from largeframes.model.priors import Prior, Sparsity, Tikhonov, TotalVariation
+from largeframes.objective.penalty import Prior
 from largeframes.operators.dct import DCTFrame
+from largeframes.problem.preconditioners import BUILDERS
 from largeframes.restoration.damage import read_damage
 from largeframes.solve import reconstruct
 
@@ -41,6 +43,7 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         erased=erased,
         weights=arguments.weights and inputs.number_or_array(arguments.weights),
         quantization=arguments.quantization and inputs.number_or_array(arguments.quantization),
+        loss=arguments.loss and _term("--loss", *arguments.loss),
         prior=_priors(arguments, inputs),
         within=arguments.within,
         accuracy=arguments.accuracy,
@@ -76,14 +79,22 @@ def _like_the_signal(frame: Any, coefficients: np.ndarray) -> np.ndarray:
 
 
 def _priors(arguments: Namespace, inputs: Inputs) -> list[Prior] | None:
-    chosen = arguments.prior or []
-    if arguments.transform and not any(name != "tv" for name, _ in chosen):
+    priors = [_term("--prior", *each) for each in arguments.prior or []]
+    if not arguments.transform:
+        return priors or None
+    if not any(hasattr(each, "transform") for each in priors):
         raise ValueError("--transform needs --prior sparsity or --prior tikhonov")
-    transform = arguments.transform and inputs.matrix(arguments.transform)
-    priors: list[Prior] = [
-        TotalVariation(weight)
-        if name == "tv"
-        else (Sparsity if name == "sparsity" else Tikhonov)(weight, transform)
-        for name, weight in chosen
+    transform = inputs.matrix(arguments.transform)
+    return [
+        replace(each, transform=transform) if hasattr(each, "transform") else each
+        for each in priors
     ]
-    return priors or None
+
+
+def _term(flag: str, name: str, numbers: list[Any]) -> Any:
+    kind = getattr(largeframes, name)
+    numeric = [each for each in fields(kind) if each.name not in ("transform", "axes")]
+    if not sum(each.default is MISSING for each in numeric) <= len(numbers) <= len(numeric):
+        names = "".join(f":{each.name.upper()}" for each in numeric)
+        raise ValueError(f"{flag} takes {name} as NAME{names}, but got {len(numbers)} numbers")
+    return kind(*numbers)

@@ -15,24 +15,24 @@ from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_apart, check_output
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import format_of
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
+from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
 from largeframes.restoration.api import restore
 from largeframes.restoration.damage import read_damage
-from largeframes.restoration.sound import channel_axis_of
+from largeframes.restoration.models.sound import channel_axis_of
 from largeframes.restoration.tiled.tiling import BYTES_PER_SAMPLE
 
 
-class _Task(NamedTuple):
+class _Arrays(NamedTuple):
     """The arrays to restore, which all have one shape."""
 
     samples: np.ndarray
     erased: np.ndarray | None
     domain: np.ndarray | None
 
-    def part(self, index: tuple) -> "_Task":
+    def part(self, index: tuple) -> "_Arrays":
         samples, erased, domain = (None if each is None else each[index] for each in self)
         assert samples is not None
-        return _Task(samples, erased, domain)
+        return _Arrays(samples, erased, domain)
 
 
 def run(arguments: Namespace) -> int:
@@ -74,13 +74,13 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
     rate, dtype = arguments.rate or source.rate, checks.working_dtype(samples.dtype)
     empty = np.broadcast_to(np.zeros((), dtype), samples.shape)
     check_output(arguments.output, Output(empty, source, rate=rate))
-    whole, active = _read_task(arguments, inputs, samples, axis), _active(source, samples.shape)
-    task = whole.part(active)
+    whole, active = _read_arrays(arguments, inputs, samples, axis), _active(source, samples.shape)
+    arrays = whole.part(active)
     options["saturation"] = _saturation(arguments.saturation, source)
     result = restore(
-        _labelled(task.samples, source, arguments.dims),
-        erased=task.erased,
-        domain=task.domain,
+        _labelled(arrays.samples, source, arguments.dims),
+        erased=arrays.erased,
+        domain=arrays.domain,
         model=model,
         tension=arguments.tension,
         spacing=arguments.spacing and [inputs.number_or_array(each) for each in arguments.spacing],
@@ -101,7 +101,7 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
         counts = {"values": int(samples.size)} | damage_counts(_unfinished(arguments))
         may_clip = arguments.clip or not counts["saturated"]
         return Answer(result, counts, Output(result.x, source, None, may_clip))
-    kinds = _kinds(task, options["saturation"], axis)
+    kinds = _kinds(arrays, options["saturation"], axis)
     values, mended = _in_place(result.x, kinds, source, samples, active)
     # What an array of integers lost lay within their range, unless it was lost by clipping.
     may_clip = arguments.clip or not ((kinds == AT_LEAST) | (kinds == AT_MOST)).any()
@@ -144,9 +144,9 @@ def _active(source: Loaded, shape: tuple[int, ...]) -> tuple:
     return (*[slice(None)] * source.channel_axis, channels)
 
 
-def _read_task(
+def _read_arrays(
     arguments: Namespace, inputs: Inputs, samples: np.ndarray, axis: int | None
-) -> _Task:
+) -> _Arrays:
     source = inputs.files[0]
     erased, domain = source.gaps, source.domain
     if arguments.erased:
@@ -158,7 +158,7 @@ def _read_task(
     if arguments.domain:
         given = inputs.region(arguments.domain, samples.shape, axis)
         domain = given if domain is None else domain & given
-    return _Task(samples, erased, domain)
+    return _Arrays(samples, erased, domain)
 
 
 def _saturation(given: Any, source: Loaded) -> Any:
@@ -195,9 +195,11 @@ def _labelled(samples: np.ndarray, source: Loaded, dims: list[str] | None) -> An
     )
 
 
-def _kinds(task: _Task, saturation: Any, axis: int | None) -> np.ndarray:
-    channels = None if axis is None else axis % task.samples.ndim
-    kinds = read_damage(task.samples, task.erased, saturation, channels, task.domain).classify()[1]
-    if task.domain is not None:
-        kinds[~task.domain] = EXACT
+def _kinds(arrays: _Arrays, saturation: Any, axis: int | None) -> np.ndarray:
+    channels = None if axis is None else axis % arrays.samples.ndim
+    kinds = read_damage(
+        arrays.samples, arrays.erased, saturation, channels, arrays.domain
+    ).classify()[1]
+    if arrays.domain is not None:
+        kinds[~arrays.domain] = EXACT
     return kinds

@@ -14,7 +14,7 @@ from largeframes.cli.pictures import saving_figure
 from largeframes.cli.report import show
 from largeframes.files.access import check_target, save
 from largeframes.files.base import Output
-from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.kinds import ERASED, EXACT
 from largeframes.model.result import Reconstruction, Status, silently
 
 UNTRUSTED = 1
@@ -57,6 +57,7 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         "status": result.status.name,
         "converged": result.converged,
         "message": result.message,
+        "method": result.method,
         "iterations": result.iterations,
         "error_estimate": float(np.max(result.error_estimate)),
         "fill_error": result.fill_error,

@@ -8,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from largeframes import checks
-from largeframes.experiments.trials import Experiment
+from largeframes.experiments.trials import Experiment, frame_method
 from largeframes.jobs.sweeps.api import sweep
-from largeframes.methods.choose import choose_method
 
 __all__ = ["erasures", "saturation"]
 
@@ -138,7 +137,7 @@ def _run(
     if not grid["algorithm"]:
         raise ValueError("methods is empty")
     for method in grid["algorithm"]:
-        choose_method(method, argument="methods", saturated=name == "saturation")
+        frame_method(method, saturated=name == "saturation")
     settings = {key: values[key][0] for key in values if key not in grid}
     settings["iterations"] = checks.integer("iterations", iterations)
     return sweep(Experiment(name, settings, values["n"]), grid, trials=trials, **as_sweep)

@@ -5,23 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.diagnostics.spectrum import SpectrumOnDemand
-from largeframes.engines.base import LineEngine
-from largeframes.engines.choose import build_engine, require_memory
-from largeframes.engines.general import GeneralEngine
-from largeframes.engines.terms import Term
 from largeframes.jobs.sweeps.job import BatchedTrial
 from largeframes.kernels import rows
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
-from largeframes.methods.base import Method
-from largeframes.methods.choose import choose_method
-from largeframes.methods.loop import iterate
 from largeframes.model.measurements import Measurements, classify
-from largeframes.model.operators import read_operators
 from largeframes.model.options import Options
-from largeframes.model.problem import Problem
+from largeframes.objective.term import Context
+from largeframes.objective.total import Objective
 from largeframes.operators.dct import DCTFrame
-from largeframes.operators.maps import frame_map
+from largeframes.operators.maps import Space, frame_map
+from largeframes.problem.definition import Problem
+from largeframes.solvers.backends.base import LineBackend
+from largeframes.solvers.backends.carriers import ResidualCarrier
+from largeframes.solvers.backends.choose import Outline, build_backend
+from largeframes.solvers.backends.general import GeneralBackend
+from largeframes.solvers.base import Method
+from largeframes.solvers.conjugate_gradients import ConjugateGradients
+from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
+from largeframes.solvers.loop import iterate
+from largeframes.solvers.names import named_method
+from largeframes.solvers.plan import FRAME_METHODS, require_memory
 
 #: Coefficients in one stacked batch: enough to hide Python's overhead, few enough for the cache.
 _STACK_SIZE = 1 << 17
@@ -30,6 +33,13 @@ _STACK_SIZE = 1 << 17
 _LARGE = 1 << 20
 
 _DOUBLE = np.dtype(float)
+
+
+def frame_method(name: object, saturated: bool = False) -> type[Method]:
+    method = named_method(
+        name, Objective(), among=FRAME_METHODS, argument="methods", saturated=saturated
+    )
+    return method or ConjugateGradients
 
 
 class Experiment(BatchedTrial):
@@ -51,7 +61,7 @@ class Experiment(BatchedTrial):
         for first in range(0, len(rngs), count):
             draws = _Draws(rngs[first : first + count], n, d, damage)
             parts.append(
-                np.stack([draws.errors(choose_method(name), options) for name in methods], axis=1)
+                np.stack([draws.errors(frame_method(name), options) for name in methods], axis=1)
             )
         return {"error": np.concatenate(parts)}
 
@@ -70,9 +80,8 @@ class _Draws:
             self._stack.forward(self._signals, coefficients)
         else:
             frame = DCTFrame.random(n, d, rng=rngs[0])
-            require_memory(
-                read_operators(frame), _DOUBLE, keeps_residual=True, extra=8 * (n + 3 * d)
-            )
+            outline = Outline(frame.form, Objective(), None, _DOUBLE, keeps_residual=True)
+            require_memory(outline, extra=8 * (n + 3 * d))
             self._supports, self._signals = [frame.support], _unit_vectors(rngs, d)
             coefficients = frame.matvec(self._signals[0])[None]
         self._data = _damaged(rngs, coefficients, **damage)
@@ -83,9 +92,9 @@ class _Draws:
             return np.concatenate(
                 [self._alone(row, method, options) for row in range(len(self._signals))]
             )
-        fit = Term(self._stack, self._data.kinds.shape, _DOUBLE, self._data)
-        engine = GeneralEngine(fit, self._signals.shape[1], self._data)
-        return _errors(engine, self._signals, method, options, None)
+        fit = ResidualCarrier(self._stack, Context(self._data, Space(self._n, _DOUBLE)))
+        backend = GeneralBackend(fit, self._signals.shape[1], self._data)
+        return _errors(backend, self._signals, method, options, None)
 
     def _alone(self, row: int, method: type[Method], options: Options) -> np.ndarray:
         data, own = self._data, slice(row, row + 1)
@@ -93,11 +102,11 @@ class _Draws:
             data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.piecewise
         )
         problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]).form, _DOUBLE), data)
-        engine, spectrum = (
-            build_engine(problem, method.keeps_residual),
+        backend, spectrum = (
+            build_backend(problem, method.keeps_residual),
             SpectrumOnDemand(problem, None),
         )
-        return _errors(engine, self._signals[own], method, options, spectrum)
+        return _errors(backend, self._signals[own], method, options, spectrum)
 
 
 def _unit_vectors(rngs: list[np.random.Generator], size: int) -> np.ndarray:
@@ -133,19 +142,19 @@ def _damaged(
 
 
 def _errors(
-    engine: LineEngine, signals: np.ndarray, method: type[Method], options: Options, spectrum: Any
+    backend: LineBackend, signals: np.ndarray, method: type[Method], options: Options, spectrum: Any
 ) -> np.ndarray:
     """Return ``‖x - y_k‖`` for each signal, from iteration 0. Only some methods need `spectrum`."""
-    engine.set_signals(signals)  # to get them in the engine's own order and units
-    truth = engine.signal.copy()
-    engine.signal[:] = 0
-    engine.start()
+    backend.set_signals(signals)  # to get them in the backend's own order and units
+    truth = backend.signal.copy()
+    backend.signal[:] = 0
+    backend.start()
     squares = []
 
     def record(_iteration: int = 0) -> None:
-        squares.append(rows.distance(engine.signal, truth))
+        squares.append(rows.distance(backend.signal, truth))
 
     record()
-    iterate(method(engine, options, spectrum), record)
+    iterate(method(backend, options, spectrum), record)
     squares += squares[-1:] * (options.maxiter + 1 - len(squares))  # a run that ended stays put
-    return np.sqrt(np.column_stack(squares)) / engine.data.scales[:, None]
+    return np.sqrt(np.column_stack(squares)) / backend.data.scales[:, None]

@@ -53,7 +53,7 @@ class Loaded:
 
     def summary(self) -> dict[str, Any]:
         shape, dtype = list(map(int, self.values.shape)), self.values.dtype.name
-        notes = [f"the variable {self.variable}"] * bool(self.variable) + self.notes
+        notes = [f"the variable {self.variable}", *self.notes] if self.variable else self.notes
         return {"path": str(self.path), "shape": shape, "dtype": dtype, "notes": notes}
 
     def unpack(self, stored: np.ndarray, packing: Packing) -> None:

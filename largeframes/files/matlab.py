@@ -38,7 +38,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
         scipy.io.loadmat(file.path, variable_names=[name], spmatrix=False)[name]
     )
     file.values = values.astype(bool) if kind == "logical" else values
-    file.metadata += ["the other variables"] * (len(listed) > 1)
+    file.metadata += ["the other variables"] if len(listed) > 1 else []
     return None
 
 
@@ -73,7 +73,7 @@ def rewrite(path: Path, output: Output) -> list[str]:
     kept = _append_variables(source.path, path, set(others) - {"x"})
     lost = [name for name in others if name not in kept and name != _WORKSPACE]
     notes = [] if source.variable == "x" else [f"the result is both {source.variable} and x"]
-    return notes + [f"did not keep the variables {', '.join(lost)}"] * bool(lost)
+    return [*notes, f"did not keep the variables {', '.join(lost)}"] if lost else notes
 
 
 def _append_variables(source: Path, target: Path, names: set[str]) -> set[str]:

@@ -38,7 +38,7 @@ def read(file: Loaded) -> None:
         variable = container[name]
         values = _sparse(variable) if isinstance(variable, h5py.Group) else _numbers(variable).T
     file.values = values.astype(bool) if classes[name] == "logical" else values
-    file.metadata += ["the other variables"] * (len(own) > 1)
+    file.metadata += ["the other variables"] if len(own) > 1 else []
 
 
 def _numbers(dataset: Any) -> np.ndarray:

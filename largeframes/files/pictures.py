@@ -11,7 +11,8 @@ def upright(pixels: np.ndarray, orientation: int, rows: int = 0) -> np.ndarray:
     """Return `pixels` as they are displayed. Their columns are the axis after `rows`."""
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(rows, rows + 1)
-    flips = [rows] * (orientation in (3, 4, 7, 8)) + [rows + 1] * (orientation in (2, 3, 6, 7))
+    flips = [rows] if orientation in (3, 4, 7, 8) else []
+    flips += [rows + 1] if orientation in (2, 3, 6, 7) else []
     return np.flip(pixels, tuple(flips))
 
 

@@ -94,7 +94,10 @@ def _describe(file: Loaded, details: _Details) -> None:
         file.notes.append(f"its values have {min(details.significant)} bits")
     file.packing = Packing(values.dtype, valid=(0, 2 ** max(details.significant) - 1))
     file.values, file.details = values if planes > 1 else values[..., 0], details
-    file.channel_axis, file.passive = 2 if planes > 1 else None, [planes - 1] * (planes in (2, 4))
+    file.channel_axis, file.passive = (
+        2 if planes > 1 else None,
+        [planes - 1] if planes in (2, 4) else [],
+    )
     file.metadata += sorted({f"the {name.decode()} chunk" for name, _ in details.chunks})
     if (key := _transparent_colour(details)) is not None:
         visible = (stored != key).any(axis=2, keepdims=True)

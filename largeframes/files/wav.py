@@ -104,7 +104,9 @@ def rewrite(path: Path, output: Output) -> list[str]:
     with source.path.open("rb") as old:
         if container == "RF64" or old.read(4) != b"RIFF":
             write_recording(path, output, container, subtype)
-            return notes + [f"did not keep {', '.join(source.metadata)}"] * bool(source.metadata)
+            return notes + (
+                [f"did not keep {', '.join(source.metadata)}"] if source.metadata else []
+            )
         write_recording(bare := path.with_suffix(".bare"), output, container, subtype)
         with bare.open("rb") as new, path.open("wb") as out:
             _merge(old, new, out, keeps_form=subtype == source.details[1])

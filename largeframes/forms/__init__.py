@@ -1,1 +1,1 @@
-"""Operators in the simplified form that the engines run, and that knows its own structure."""
+"""Operators in the simplified form that the backends run, and that knows its own structure."""

@@ -47,10 +47,10 @@ class Foreign(Form):
         return Foreign(self._operator, self._why, self._declared_real, not self._swapped)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        return self._apply("r" * self._swapped, x)
+        return self._apply("r" if self._swapped else "", x)
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
-        return self._apply("r" * (not self._swapped), c)
+        return self._apply("" if self._swapped else "r", c)
 
     def _apply(self, prefix: str, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind == "c" and self._works_by_parts:
@@ -161,9 +161,13 @@ class Explicit(Form):
         return self._entries.diagonal()
 
     def gram(self, weights: np.ndarray) -> Gram:
-        magnitudes = abs(self._entries).astype(float)
-        squares = magnitudes.power(2) if scipy.sparse.issparse(magnitudes) else magnitudes**2
-        return Gram(squares.T @ np.broadcast_to(weights, self.shape[0]), whole=False)
+        entries, weights = self._entries, np.broadcast_to(weights, self.shape[0])
+        is_sparse = scipy.sparse.issparse(entries)
+        values = entries.data if is_sparse else entries
+        squares = np.square(np.abs(values) if self.is_complex else values, dtype=float)
+        if is_sparse:
+            squares = type(entries)((squares, entries.indices, entries.indptr), self.shape)
+        return Gram(self._multiply(squares.T, weights.astype(float)), whole=False)
 
     @property
     def diagonal_gram(self) -> None:  # type: ignore[override]

@@ -34,7 +34,9 @@ class Nonuniform(Form):
     has_fast_normal = jit.ENABLED
 
     def __init__(self, points: np.ndarray, grid: tuple[int, ...], tolerance: float) -> None:
-        self.points, self.grid, self.tolerance = points, grid, tolerance
+        self.points, self.grid = points, grid
+        # Rounding a point turns the highest mode by about this much, and FINUFFT refuses less.
+        self.tolerance = max(tolerance, max(grid) * float(np.finfo(float).eps) / 2)
         self.shape = len(points), math.prod(grid)
         self._plan: tuple[int, Any] | None = None
         self._lock = threading.Lock()  # a plan holds workspace

@@ -8,11 +8,11 @@ import numpy as np
 from largeframes.forms.base import Field, Fields, Form
 from largeframes.forms.compose import agreed_field, product
 from largeframes.forms.pointwise import scaling
-from largeframes.workers.seats import Residents
+from largeframes.workers.residents import Residents
 
 
 class Traits(NamedTuple):
-    """What the client knows of one seat's share of the rows."""
+    """What the client knows of one slot's share of the rows."""
 
     shape: tuple[int, int]
     is_complex: bool
@@ -33,7 +33,7 @@ def ask(target: Any, name: str, *args: Any) -> Any:
 class Split(Form):
     """Each of the `shares` is the form of some consecutive rows.
 
-    `forward` and `adjoint` move whole vectors of coefficients, so an engine uses neither.
+    `forward` and `adjoint` move whole vectors of coefficients, so a backend uses neither.
     """
 
     is_foreign = True
@@ -50,8 +50,8 @@ class Split(Form):
 
     @property
     def path(self) -> str:
-        seats = self.shares.seats
-        where = "this process" if seats.client is None else f"{len(set(seats.addresses))} workers"
+        slots = self.shares.slots
+        where = "this process" if slots.client is None else f"{len(set(slots.addresses))} workers"
         return f"split: on {where}".replace(" 1 workers", " 1 worker")
 
     def forward(self, x: np.ndarray) -> np.ndarray:

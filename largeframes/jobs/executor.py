@@ -12,7 +12,7 @@ import dask
 from tqdm.auto import tqdm
 
 from largeframes import memory
-from largeframes.jobs.parcels import Parcel, ship
+from largeframes.jobs.broadcast import Broadcast, broadcast
 from largeframes.kernels.runtime.pool import thread_count, threads
 from largeframes.visibility import require_seen_by_workers, witnesses_for
 from largeframes.workers.clients import connected, large_messages
@@ -25,7 +25,7 @@ Receiver = Callable[[tuple, Any], bool]
 
 
 class Work(NamedTuple):
-    """Calls of ``function(parcel, *item)``. The parcel holds `shared`, and travels once."""
+    """Calls of ``function(shared, *item)``. The shared holds `shared`, and travels once."""
 
     label: str
     function: Callable[..., Any]
@@ -91,15 +91,15 @@ class Executor:
             _on_threads(work, items, receive, min(work.concurrency, len(items)))
 
 
-def _delayed_calls(work: Work, parcel: Any, items: Sequence[tuple]) -> list[Any]:
+def _delayed_calls(work: Work, shared: Any, items: Sequence[tuple]) -> list[Any]:
     name = f"{work.label}-{uuid.uuid4().hex}"
     task = dask.delayed(work.function, name=name)
-    return [task(parcel, *item, dask_key_name=(name, n)) for n, item in enumerate(items)]
+    return [task(shared, *item, dask_key_name=(name, n)) for n, item in enumerate(items)]
 
 
 def _in_turn(work: Work, items: Sequence[tuple], receive: Receiver) -> None:
     """As one graph, so that a lazy input which several items need is computed once."""
-    calls = _delayed_calls(work, Parcel(None, work.shared), items)
+    calls = _delayed_calls(work, Broadcast(None, work.shared), items)
     by_key = {call.key: item for call, item in zip(calls, items, strict=True)}
 
     def after_task(key: Any, result: Any, *_: Any) -> None:
@@ -112,13 +112,13 @@ def _in_turn(work: Work, items: Sequence[tuple], receive: Receiver) -> None:
 
 
 def _on_threads(work: Work, items: Sequence[tuple], receive: Receiver, count: int) -> None:
-    parcel, share = Parcel(None, work.shared), max(1, thread_count() // count)
+    shared, share = Broadcast(None, work.shared), max(1, thread_count() // count)
     waiting = deque(items)
     running: dict[concurrent.futures.Future, tuple] = {}
 
     def call(item: tuple) -> Any:
         with threads(share):
-            return work.function(parcel, *item)
+            return work.function(shared, *item)
 
     pool = concurrent.futures.ThreadPoolExecutor(count)
     try:
@@ -128,10 +128,10 @@ def _on_threads(work: Work, items: Sequence[tuple], receive: Receiver, count: in
                 running[pool.submit(call, item)] = item
             for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
                 if not receive(running.pop(future), future):
-                    parcel.cancelled.set()
+                    shared.cancelled.set()
                     waiting.clear()
     finally:
-        parcel.cancelled.set()
+        shared.cancelled.set()
         pool.shutdown(wait=False)
 
 
@@ -142,9 +142,9 @@ class _OnCluster:
         from distributed import as_completed
 
         witnesses = witnesses_for((work.shared, items))
-        require_seen_by_workers(client, witnesses)  # any that join later look in the parcel
+        require_seen_by_workers(client, witnesses)  # any that join later look in the shared
         self._client, self._work = client, work
-        self._parcel = ship(client, work.shared_name, work.shared, witnesses)
+        self._parcel = broadcast(client, work.shared_name, work.shared, witnesses)
         self._waiting = deque(items)
         self._running: dict[Any, tuple] = {}
         self._retried: dict[int, tuple] = {}  # by identity

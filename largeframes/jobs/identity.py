@@ -13,7 +13,8 @@ import scipy.sparse.linalg
 
 from largeframes import checks
 from largeframes.jobs.digests import digest
-from largeframes.model.priors import Sparsity, Tikhonov, TotalVariation
+from largeframes.objective.losses.base import Loss
+from largeframes.objective.penalty import Prior
 
 
 def identify(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -24,7 +25,7 @@ def identify(arguments: dict[str, Any]) -> dict[str, Any]:
 def _described(value: Any) -> Any:
     if isinstance(value, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator):
         return _response(value)
-    if isinstance(value, Sparsity | Tikhonov | TotalVariation):
+    if isinstance(value, Prior | Loss) and is_dataclass(value):
         own = (_described(getattr(value, each.name)) for each in fields(value))
         return [type(value).__name__, *own]
     if isinstance(value, list | tuple) and any(map(is_dataclass, value)):

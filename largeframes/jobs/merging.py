@@ -25,6 +25,7 @@ def merged(parts: Sequence[Reconstruction], x: Any) -> Reconstruction:
         error_estimate=float(np.hypot.reduce(np.hstack([p.error_estimate for p in parts]))),
         statuses=tuple(part.status for part in parts),
         path=longest.path,
+        method=longest.method,
     )
 
 

@@ -27,7 +27,7 @@ _OWN = {".zattrs", ".zgroup", "x", _RECORDS, _WORK}
 #: A record with a name that starts so stands for finished work, which must never be lost.
 DONE = "done"
 
-_PLAIN_FIELDS = ("message", "iterations", "applications", "path", "fill_error")
+_PLAIN_FIELDS = ("message", "iterations", "applications", "path", "fill_error", "method")
 _ARRAY_FIELDS = ("residuals", "step_sizes", "error_estimate")
 
 Record = dict[str, Any]

@@ -15,12 +15,12 @@ from largeframes import checks
 from largeframes.containers import is_instance
 from largeframes.forms.split import Split
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.details import details_of
 from largeframes.jobs.digests import digest
 from largeframes.jobs.executor import open_executor
 from largeframes.jobs.identity import identify
 from largeframes.jobs.merging import side_by_side
-from largeframes.jobs.parcels import Parcel
 from largeframes.jobs.results import (
     DONE,
     ResultStore,
@@ -30,10 +30,10 @@ from largeframes.jobs.results import (
 )
 from largeframes.jobs.store import Region
 from largeframes.model.measurements import has_signals
-from largeframes.model.operators import Operators
 from largeframes.model.result import Reconstruction, silently
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map
+from largeframes.problem.operators import Operators
 from largeframes.visibility import computed
 
 #: A chunk of the stack is cut if it is larger than this, and so is one of the store.
@@ -72,7 +72,11 @@ def solve_stack(
     details = details_of(arguments, math.prod(operators.dims), dtype)
     layout = {"chunks": [*operators.dims, _width(stack, getattr(given, "chunks", None) is None)]}
     job = _StackJob(
-        solve, arguments, operators.dimsd, operators.is_foreign, operators.penalties.constrained
+        solve,
+        arguments,
+        operators.dimsd,
+        operators.is_foreign,
+        operators.objective.loss.is_constraint,
     )
     with (
         open_executor(client, progress) as executor,
@@ -95,12 +99,12 @@ def solve_stack(
         result = side_by_side(list(map(from_record, records)), store.finish())
     if job.finds_weight:
         return replace(result, weight=np.concatenate([record["weight"] for record in records]))
-    return replace(result, weight=operators.penalties.weight)
+    return replace(result, weight=operators.objective.weight)
 
 
 def _hides_much(operators: Operators, stack: dask.array.Array) -> bool:
     """Return whether the call's identity, without its details, could be that of another call."""
-    return bool(operators.penalties.foreign) or operators.working_dtype(stack.dtype).kind == "c"
+    return operators.objective.is_opaque or operators.working_dtype(stack.dtype).kind == "c"
 
 
 def _read_stack(given: Any, operators: Operators, arguments: dict[str, Any]) -> dask.array.Array:
@@ -199,38 +203,40 @@ def _region(store: ResultStore, first: int) -> Region:
     return *(slice(0, length) for length in dims), slice(first, last)
 
 
-def _has_input(store: Parcel, first: int, arrays: dict[str, np.ndarray]) -> bool:
+def _has_input(store: Broadcast, first: int, arrays: dict[str, np.ndarray]) -> bool:
     return bool(store.open().load(_name(first))["input"] == _digest(arrays))
 
 
-def _is_intact(parcel: Parcel, first: int) -> bool:
-    store = parcel.open()
+def _is_intact(shared: Broadcast, first: int) -> bool:
+    store = shared.open()
     return store.is_intact(_region(store, first), store.load(_name(first)).get("checksum"))
 
 
-def _is_reproduced(parcel: Parcel, store: ResultStore, first: int, arrays: dict[str, Any]) -> bool:
-    stored, again = store.array("x")[_region(store, first)], _solved(parcel, first, arrays).x
+def _is_reproduced(
+    shared: Broadcast, store: ResultStore, first: int, arrays: dict[str, Any]
+) -> bool:
+    stored, again = store.array("x")[_region(store, first)], _solved(shared, first, arrays).x
     return bool(np.linalg.norm(again - stored) <= _REPRODUCED * np.linalg.norm(stored))
 
 
-def _solve_chunk(parcel: Parcel, store: ResultStore, first: int, arrays: dict[str, Any]) -> None:
+def _solve_chunk(shared: Broadcast, store: ResultStore, first: int, arrays: dict[str, Any]) -> None:
     region = _region(store, first)  # before any work is spent on a store that is out of sight
-    result = _solved(parcel, first, arrays)
+    result = _solved(shared, first, arrays)
     store.array("x")[region] = result.x
     record = as_record(result) | {"input": _digest(arrays), "checksum": store.seal("x", region)}
-    if parcel.open().finds_weight:
+    if shared.open().finds_weight:
         record["weight"] = result.weight
     store.save(_name(first), record)
 
 
-def _solved(parcel: Parcel, first: int, arrays: dict[str, Any]) -> Reconstruction:
-    job, count = parcel.open(), arrays["coefficients"].shape[-1]
+def _solved(shared: Broadcast, first: int, arrays: dict[str, Any]) -> Reconstruction:
+    job, count = shared.open(), arrays["coefficients"].shape[-1]
     arguments = job.arguments | arrays
     arguments["coefficients"] = arrays["coefficients"].reshape(*job.dimsd, count)
     if "lower" in arguments:
         arguments["saturation"] = tuple(map(arguments.pop, _SIDES))
     try:
-        with silently(), parcel.lock if job.is_foreign else nullcontext():
+        with silently(), shared.lock if job.is_foreign else nullcontext():
             return job.solve(**arguments)
     except ValueError as error:
         raise ValueError(

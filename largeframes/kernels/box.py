@@ -7,7 +7,7 @@ import numpy as np
 
 from largeframes.kernels.rows import chunk, totals
 from largeframes.kernels.runtime.jit import helper, kernel, reduction
-from largeframes.kernels.shrinkage import span_start
+from largeframes.kernels.shrinkage import offset_of
 
 #: One row of lower limits and one of upper limits for each signal. A row may repeat a constant.
 Box = tuple[np.ndarray, np.ndarray]
@@ -16,7 +16,7 @@ Box = tuple[np.ndarray, np.ndarray]
 @helper
 def _limits(box: Box, row: int, start: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = box[0][row], box[1][row]
-    return lower[span_start(lower, start, size) :], upper[span_start(upper, start, size) :]
+    return lower[offset_of(lower, start, size) :], upper[offset_of(upper, start, size) :]
 
 
 @helper
@@ -25,24 +25,24 @@ def _leaves(value: float, change: float, lower: float, upper: float) -> bool:
 
 
 @reduction
-def _release_span(
+def _free_gradient(
     signal: np.ndarray, gradient: np.ndarray, free: np.ndarray, box: Box, sums: np.ndarray
 ) -> None:
     lower, upper = box
-    force = overlap = size = 0.0
+    squares = overlap = size = 0.0
     for i in range(len(signal)):
         new = (
             0.0 if _leaves(signal[i], gradient[i], lower[i], upper[i]) else np.float64(gradient[i])
         )
-        force += new * new
+        squares += new * new
         overlap += new * free[i]
         size += np.float64(signal[i]) ** 2
         free[i] = new
-    sums[0], sums[1], sums[2] = force, overlap, size
+    sums[0], sums[1], sums[2] = squares, overlap, size
 
 
 @kernel
-def _release(
+def _find_free(
     first: int,
     last: int,
     sums: np.ndarray,
@@ -54,16 +54,16 @@ def _release(
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
         limits = _limits(box, row, own.start, signal.shape[1])
-        _release_span(signal[row][own], gradient[row][own], free[row][own], limits, out)
+        _free_gradient(signal[row][own], gradient[row][own], free[row][own], limits, out)
 
 
-def release(signal: np.ndarray, gradient: np.ndarray, free: np.ndarray, box: Box) -> np.ndarray:
+def find_free(signal: np.ndarray, gradient: np.ndarray, free: np.ndarray, box: Box) -> np.ndarray:
     """Write the free entries' gradient ``z``; return ``‖z‖²``, ``<z, previous z>`` and ``‖y‖²``."""
-    return totals(_release, signal, gradient, free, box)
+    return totals(_find_free, signal, gradient, free, box)
 
 
 @kernel
-def _aim(
+def _set_direction(
     first: int,
     last: int,
     sums: np.ndarray,
@@ -84,15 +84,15 @@ def _aim(
             p[i] = new if moves else 0.0
 
 
-def aim(
+def set_direction(
     signal: np.ndarray, free: np.ndarray, direction: np.ndarray, box: Box, momenta: np.ndarray
 ) -> None:
     """Set ``p = z + momentum * p`` at the free entries that it does not push out, and else 0."""
-    totals(_aim, signal, free, direction, box, momenta)
+    totals(_set_direction, signal, free, direction, box, momenta)
 
 
 @reduction
-def _bend_span(
+def _project_piece(
     signal: np.ndarray,
     direction: np.ndarray,
     point: np.ndarray,
@@ -102,20 +102,20 @@ def _bend_span(
     sums: np.ndarray,
 ) -> None:
     lower, upper = box
-    bent = length = 0.0
+    clipped = length = 0.0
     for i in range(len(signal)):
         move = step * direction[i] if step != 0 else 0.0
         wanted = signal[i] + move
         allowed = min(max(wanted, lower[i]), upper[i])
         point[i], correction[i] = allowed, allowed - wanted
         direction[i] = move + (allowed - wanted)
-        bent += allowed != wanted
+        clipped += allowed != wanted
         length += np.float64(direction[i]) ** 2
-    sums[0], sums[1] = bent, length
+    sums[0], sums[1] = clipped, length
 
 
 @kernel
-def _bend(
+def _project_step(
     first: int,
     last: int,
     sums: np.ndarray,
@@ -128,11 +128,11 @@ def _bend(
 ) -> None:
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
-        spans = signal[row][own], direction[row][own], point[row][own], correction[row][own]
-        _bend_span(*spans, _limits(box, row, own.start, signal.shape[1]), steps[row], out)
+        pieces = signal[row][own], direction[row][own], point[row][own], correction[row][own]
+        _project_piece(*pieces, _limits(box, row, own.start, signal.shape[1]), steps[row], out)
 
 
-def bend(
+def project_step(
     signal: np.ndarray,
     direction: np.ndarray,
     point: np.ndarray,
@@ -144,4 +144,4 @@ def bend(
 
     Returns how many entries were clipped, and the new ``‖p‖²``.
     """
-    return totals(_bend, signal, direction, point, correction, box, steps)[:2]
+    return totals(_project_step, signal, direction, point, correction, box, steps)[:2]

@@ -21,14 +21,14 @@ class Mesh(NamedTuple):
     """Tables that have one column for each position along the first axis, then the second, ..."""
 
     shape: np.ndarray
-    cells: np.ndarray  #: the pull of the cell `BEFORE` and `AFTER`, and the cell's own `WIDTH`
+    cells: np.ndarray  #: the coupling of the cell `BEFORE` and `AFTER`, and the cell's own `WIDTH`
     inside: np.ndarray  #: flat, and 1 within the domain; empty if that is everywhere
     runs: np.ndarray  #: each row has a start and a length
 
 
 @reduction
 def _along(mesh: Mesh, source: np.ndarray, start: int, out: np.ndarray) -> None:
-    """Write the pulls along the last axis. The first and the last of all cells have only one."""
+    """Write the couplings along the last axis. The very first and last cells have only one."""
     inside, is_open = mesh.inside, len(mesh.inside) == 0
     column = mesh.cells.shape[1] - mesh.shape[-1] + start % mesh.shape[-1]
     down, up = mesh.cells[BEFORE][column:], mesh.cells[AFTER][column:]
@@ -52,7 +52,7 @@ def _along(mesh: Mesh, source: np.ndarray, start: int, out: np.ndarray) -> None:
 def _across(
     mesh: Mesh, source: np.ndarray, start: int, stride: int, place: int, out: np.ndarray
 ) -> None:
-    """Add the pulls along another axis."""
+    """Add the couplings along another axis."""
     down, up = mesh.cells[BEFORE, place], mesh.cells[AFTER, place]
     before, after = start - stride * (down > 0), start + stride * (up > 0)
     low, here, high = source[before:], source[start:], source[after:]
@@ -89,22 +89,22 @@ def sweep(
     tension: float,
     step: float,
     scales: np.ndarray,
-    force: np.ndarray,
+    rhs: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
     """Do `action` on some runs.
 
-    `LAPLACIAN` writes that of `source`. `BEGIN` writes ``step * scales * force``. For the others
-    `source` is the Laplacian of a correction: `RESIDUAL` writes the force that this leaves, and
+    `LAPLACIAN` writes that of `source`. `BEGIN` writes ``step * scales * rhs``. For the others
+    `source` is the Laplacian of a correction: `RESIDUAL` writes the rhs that this leaves, and
     `RELAX` adds ``step * scales`` times that.
     """
     mesh = Mesh(*fields)
     widths = mesh.cells[WIDTH][-mesh.shape[-1] :]
     for run in range(first, last):
         start, count = mesh.runs[run, 0], mesh.runs[run, 1]
-        out, given, scale = target[start : start + count], force[start:], scales[start:]
+        out, given, scale = target[start : start + count], rhs[start:], scales[start:]
         if action == BEGIN:
             for i in range(count):
                 out[i] = step * scale[i] * given[i]

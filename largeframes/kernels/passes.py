@@ -1,8 +1,8 @@
 """The fused passes: a tile is fetched once, and all the work on it is done while it is in cache.
 
-``S p`` is three passes: `SCATTER` on the signal's side, ``PULL | MASK | PUSH`` on the
+``S p`` is three passes: `SCATTER` on the signal's side, ``FINISH | MASK | BEGIN`` on the
 coefficients' side, and `GATHER`. With saturation the step is not known until the whole of
-``T p`` is, so the middle pass splits into ``PULL | TRY_STEP`` and ``UPDATE | PUSH``.
+``T p`` is, so the middle pass splits into ``FINISH | TRY_STEP`` and ``UPDATE | BEGIN``.
 Each tile writes its own sums, which keeps totals independent of the number of threads.
 
 numba drops a branch on whether an argument is None, so a plain solve compiles neither the
@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels import shrinkage, spans
-from largeframes.kernels.runtime.claims import begin, claim, finish
+from largeframes.kernels import residuals, shrinkage
 from largeframes.kernels.runtime.jit import helper, kernel, reduction
+from largeframes.kernels.runtime.work_stealing import begin, finish, take_tile
 from largeframes.kernels.shrinkage import Shrinkage
 from largeframes.kernels.transforms.dct import Tables, transform_tile
 from largeframes.kernels.transforms.lines import Lines
 
 # What a pass does to each tile, in this order.
-PULL = 1  #: finish the transform that the other side began in the work array
+FINISH = 1  #: finish the transform that the other side began in the work array
 LOAD = 2  #: take the tile from `change` instead
 SCATTER = 4  #: update the direction, and spread it over the loaded tile, or over zeros
 GATHER = 8  #: collect the new gradient, and move the signal
@@ -29,11 +29,11 @@ MASK = 16
 UPDATE = 32
 STORE = 64  #: keep the tile in `change`
 TRY_STEP = 128
-PUSH = 256  #: begin the transform towards the other side
+BEGIN = 256  #: begin the transform towards the other side
 
 # What changes those actions.
 RECUR = 512  #: what `GATHER` collects is a change, such as ``S p``, to be taken off by the step
-WEIGH = 1024  #: multiply by the weights after `PULL` and before `PUSH`
+WEIGH = 1024  #: multiply by the weights after `FINISH` and before `BEGIN`
 OF_SIGNAL = 2048  #: `SCATTER` spreads a multiple of the signal, or `GATHER` sets it, and no more
 
 #: How many sums a tile can give: three about the direction, and then a proximal step's.
@@ -76,9 +76,9 @@ def _piece(fields: tuple, start: int, size: int) -> Diagonals:
     """Return the diagonals from `start` on."""
     gains, penalty, inverse = fields
     return Diagonals(
-        gains[shrinkage.span_start(gains, start, size) :],
-        penalty[shrinkage.span_start(penalty, start, size) :],
-        inverse[shrinkage.span_start(inverse, start, size) :],
+        gains[shrinkage.offset_of(gains, start, size) :],
+        penalty[shrinkage.offset_of(penalty, start, size) :],
+        inverse[shrinkage.offset_of(inverse, start, size) :],
     )
 
 
@@ -124,34 +124,34 @@ def _scatter(
     sums: np.ndarray,
 ) -> None:
     """Update and spread the direction, and sum ``<p, g>``, ``‖R p‖²`` and ``<R p, R y>``."""
-    slope, bend, pull, end = 0.0, 0.0, 0.0, vectors.starts[index + 1]
+    slope, squared_change, cross_term, end = 0.0, 0.0, 0.0, vectors.starts[index + 1]
     for start in range(vectors.starts[index], end, PIECE):
         own = slice(start, min(start + PIECE, end))
         signal, gradient = vectors.signal[own], vectors.gradient[own]
         direction, offsets = vectors.direction[own], vectors.offsets[own]
         if prox is not None:
             state, limits = (signal, gradient, direction, vectors.point[own]), Shrinkage(*prox[0])
-            shrinkage.aim(*state, limits, start, len(vectors.signal), prox[1], sums[3:])
+            shrinkage.prox_step(*state, limits, start, len(vectors.signal), prox[1], sums[3:])
         if diagonals is None:
             if prox is None:
-                slope += spans.update_direction(direction, gradient, momentum)
+                slope += residuals.update_direction(direction, gradient, momentum)
             else:
-                slope += spans.dot(direction, gradient)
+                slope += residuals.dot(direction, gradient)
         else:
             gains, penalty, inverse = _piece(diagonals, start, len(vectors.signal))
             if prox is None:
                 for i in range(len(offsets)):
                     scaled[i] = inverse[i] * gradient[i]
-                spans.update_direction(direction, scaled, momentum)
+                residuals.update_direction(direction, scaled, momentum)
             for i in range(len(offsets)):
                 value = np.float64(direction[i])
                 slope += value * gradient[i]
-                bend += penalty[i] * value * value
-                pull += penalty[i] * value * signal[i]
+                squared_change += penalty[i] * value * value
+                cross_term += penalty[i] * value * signal[i]
                 scaled[i] = gains[i] * value
         for i in range(len(offsets)):
             tile[offsets[i]] = direction[i] if diagonals is None else scaled[i]
-    sums[0], sums[1], sums[2] = slope, bend, pull
+    sums[0], sums[1], sums[2] = slope, squared_change, cross_term
 
 
 @reduction
@@ -177,7 +177,7 @@ def _gather(
         signal, direction = vectors.signal[own], vectors.direction[own]
         for i in range(len(offsets)):  # a loop of its own, so that the next ones vectorise
             found[i] = tile[offsets[i]]
-        spans.move(signal, direction, step)
+        residuals.move(signal, direction, step)
         if diagonals is None:
             for i in range(len(offsets)):
                 old = np.float64(gradient[i])
@@ -220,8 +220,8 @@ def run_pass(
     prox: tuple | None,
     factor: float,
     sums: np.ndarray,
-    claims: np.ndarray,
-    previous_claims: np.ndarray,
+    counters: np.ndarray,
+    previous_counters: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
     """Do `actions` to some row or column tiles. `factor` is the momentum or the step.
@@ -230,21 +230,21 @@ def run_pass(
     shrinkage, and the step's factors. numba takes longer to recognise a named tuple than to run
     a small pass.
     """
-    begin(previous_claims)
+    begin(previous_counters)
     tables = Tables(Lines(*fields[0]), *fields[1])
     vectors, piece, done = Vectors(*fields[2]), scratch[-PIECE:], np.int64(0)
     recur = actions & RECUR != 0
     for turn in range(len(sums)):
-        index = claim(claims, first, last, turn)
+        index = take_tile(counters, first, last, turn)
         if index < 0:
             continue
         done += 1
         own = slice(index * tile_size, (index + 1) * tile_size)
         tile = vectors.work[own] if in_rows else scratch[:tile_size]
-        if actions & PULL:
+        if actions & FINISH:
             transform_tile(tables, in_rows, index, vectors.work, scratch, np.bool_(False))
-        if actions & PULL and actions & WEIGH:
-            spans.multiply(tile, vectors.weights[own])
+        if actions & FINISH and actions & WEIGH:
+            residuals.multiply(tile, vectors.weights[own])
         if actions & LOAD and not in_rows:
             _copy(tile, vectors.change[own])
         if actions & SCATTER and not actions & LOAD:
@@ -259,20 +259,20 @@ def run_pass(
         elif actions & GATHER:
             _gather(vectors, diagonals, index, tile, piece, factor, recur, sums[index])
         if actions & MASK:
-            sums[index, 0] = spans.mask(tile, vectors.kinds[own])
+            sums[index, 0] = residuals.mask(tile, vectors.kinds[own])
         if actions & UPDATE:
-            sums[index, 0] = spans.update(
+            sums[index, 0] = residuals.update(
                 vectors.deviation[own], tile, vectors.kinds[own], vectors.widths[own], factor
             )
         if actions & STORE and not in_rows:
             _copy(vectors.change[own], tile)
         if actions & TRY_STEP:
             deviation, change = vectors.deviation[own], vectors.change[own]
-            spans.try_step(
+            residuals.try_step(
                 deviation, change, vectors.kinds[own], vectors.widths[own], factor, sums[index]
             )
-        if actions & PUSH and actions & WEIGH:
-            spans.multiply(tile, vectors.weights[own])
-        if actions & PUSH:
+        if actions & BEGIN and actions & WEIGH:
+            residuals.multiply(tile, vectors.weights[own])
+        if actions & BEGIN:
             transform_tile(tables, in_rows, index, vectors.work, scratch, np.bool_(True))
-    finish(claims, done, first == 0)
+    finish(counters, done, first == 0)

@@ -1,4 +1,4 @@
-"""The arithmetic of `spans.py` on 2-D arrays with one signal per row, on all threads.
+"""The arithmetic of `residuals.py` on 2-D arrays with one signal per row, on all threads.
 
 Rows are cut into chunks of a fixed size, and the chunks' sums are added in order, so a row's
 result depends neither on the number of threads nor on the other rows.
@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.kernels import spans
+from largeframes.kernels import residuals
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import helper, kernel
+from largeframes.kinds import ERASED, EXACT
 
 CHUNK = 1 << 13
 
@@ -37,7 +38,7 @@ def totals(loop: Callable[..., Any], leading: np.ndarray, *args: Any, width: int
 
 @helper
 def chunk(unit: int, sums: np.ndarray) -> tuple[int, slice, np.ndarray]:
-    """Return a unit of work's row, its span in that row, and the place for its sums."""
+    """Return a unit of work's row, its piece in that row, and the place for its sums."""
     row, place = unit // sums.shape[1], unit % sums.shape[1]
     return row, slice(place * CHUNK, (place + 1) * CHUNK), sums[row, place]
 
@@ -58,9 +59,9 @@ def _along(
         row, own, out = chunk(unit, sums)
         values = deviation[row][own], change[row][own], kinds[row][own], widths[row][own]
         if commit:
-            out[0] = spans.update(*values, steps[row])
+            out[0] = residuals.update(*values, steps[row])
         else:
-            spans.try_step(*values, steps[row], out)
+            residuals.try_step(*values, steps[row], out)
 
 
 def try_step(
@@ -110,6 +111,28 @@ def deviate(
 
 
 @kernel
+def _to_residual(
+    first: int,
+    last: int,
+    sums: np.ndarray,
+    image: np.ndarray,
+    targets: np.ndarray,
+    scales: np.ndarray,
+    kinds: np.ndarray,
+    widths: np.ndarray,
+) -> None:
+    for unit in range(first, last):
+        row, own, out = chunk(unit, sums)
+        damage = kinds[row][own], widths[row][own]
+        out[0] = residuals.to_residual(image[row][own], targets[row][own], scales[row], *damage)
+
+
+def to_residual(image: np.ndarray, *data: np.ndarray) -> np.ndarray:
+    """Turn ``T y`` into ``r`` and return ``‖r‖²``, given the targets, scales, kinds and widths."""
+    return totals(_to_residual, image, *data)[0]
+
+
+@kernel
 def _update_direction(
     first: int,
     last: int,
@@ -120,7 +143,7 @@ def _update_direction(
 ) -> None:
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
-        out[0] = spans.update_direction(direction[row][own], gradient[row][own], momenta[row])
+        out[0] = residuals.update_direction(direction[row][own], gradient[row][own], momenta[row])
 
 
 def update_direction(
@@ -143,9 +166,9 @@ def _move(
 ) -> None:
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
-        spans.move(signal[row][own], direction[row][own], steps[row])
-        out[0] = spans.dot(new[row][own], new[row][own])
-        out[1] = spans.dot(new[row][own], old[row][own])
+        residuals.move(signal[row][own], direction[row][own], steps[row])
+        out[0] = residuals.dot(new[row][own], new[row][own])
+        out[1] = residuals.dot(new[row][own], old[row][own])
 
 
 def move(
@@ -169,7 +192,7 @@ def _descend(
     for unit in range(first, last):
         row, own, _ = chunk(unit, sums)
         moved, out = gradient[row][own], copy[row][own]
-        spans.move(moved, image[row][own], -steps[row])
+        residuals.move(moved, image[row][own], -steps[row])
         for i in range(len(out)):
             out[i] = moved[i]
 
@@ -186,7 +209,7 @@ def _compare(
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
         a, b = left[row][own], right[row][own]
-        out[0] = spans.distance(a, b) if apart else spans.dot(a, b)
+        out[0] = residuals.distance(a, b) if apart else residuals.dot(a, b)
 
 
 def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -203,13 +226,13 @@ def distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _survey(first: int, last: int, sums: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> None:
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
-        span, span_kinds = values[row][own], kinds[row][own]
+        piece, piece_kinds = values[row][own], kinds[row][own]
         peak, exact = np.int64(0), 0
-        for i in range(len(span)):
+        for i in range(len(piece)):
             # The bits of a magnitude sort as it does, NaN last, and integer maxima vectorise.
-            bits = np.float64(abs(span[i])).view(np.int64)
-            peak = max(peak, bits if span_kinds[i] != spans.ERASED else np.int64(0))
-            exact += span_kinds[i] == spans.EXACT
+            bits = np.float64(abs(piece[i])).view(np.int64)
+            peak = max(peak, bits if piece_kinds[i] != ERASED else np.int64(0))
+            exact += piece_kinds[i] == EXACT
         out[0], out[1] = np.int64(peak).view(np.float64), exact
 
 
@@ -224,7 +247,7 @@ def _list_erased(kinds: np.ndarray, places: np.ndarray) -> None:
     count = np.uint64(0)
     for i in range(len(kinds)):
         places[count] = i
-        count += np.uint64(kinds[i] == spans.ERASED)
+        count += np.uint64(kinds[i] == ERASED)
 
 
 def find_erased(kinds: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -22,7 +22,7 @@ class Shrinkage(NamedTuple):
 class Progress(NamedTuple):
     """What a proximal step from ``y`` to ``x⁺`` tells, where ``x`` was the step before."""
 
-    pulled: np.ndarray  #: ``‖x⁺ - y‖²``
+    step: np.ndarray  #: ``‖x⁺ - y‖²``
     against: np.ndarray  #: ``<y - x⁺, x⁺ - x>``, positive if momentum has overshot
     moved: np.ndarray  #: ``‖x⁺ - x‖²``
     direction: np.ndarray  #: ``‖p‖²``
@@ -32,8 +32,8 @@ class Progress(NamedTuple):
 
 
 @helper
-def span_start(values: np.ndarray, start: int, size: int) -> int:
-    """Return where a span's values begin, which for a repeated constant is at 0."""
+def offset_of(values: np.ndarray, start: int, size: int) -> int:
+    """Return where a piece's values begin, which for a repeated constant is at 0."""
     return start if len(values) == size else 0
 
 
@@ -59,15 +59,15 @@ def shrink(
     size: int,
     factors: np.ndarray,
 ) -> None:
-    """Write ``x⁺`` into `direction`, for a span from `start` of a signal of `size` values.
+    """Write ``x⁺`` into `direction`, for a piece from `start` of a signal of `size` values.
 
     `factors` holds the step, the threshold, the scale of the box, the momentum, and whether
     neighbouring values are the parts of a complex one.
     """
-    weights = shrinkage.weights[span_start(shrinkage.weights, start, size) :]
+    weights = shrinkage.weights[offset_of(shrinkage.weights, start, size) :]
     lower, upper = (
-        shrinkage.lower[span_start(shrinkage.lower, start, size) :],
-        shrinkage.upper[span_start(shrinkage.upper, start, size) :],
+        shrinkage.lower[offset_of(shrinkage.lower, start, size) :],
+        shrinkage.upper[offset_of(shrinkage.upper, start, size) :],
     )
     step, threshold, scale = factors[0], factors[0] * factors[1], factors[2]
     if not factors[4]:
@@ -92,17 +92,17 @@ def extrapolate(
     factors: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Move ``x⁺`` from `direction` to `point`, aim beyond it, and add to the `Progress`."""
-    pulled = against = moved = length = size = norm = support = 0.0
+    """Move ``x⁺`` from `direction` to `point`, point ``p`` beyond it, and add to the `Progress`."""
+    step = against = moved = length = size = norm = support = 0.0
     momentum, paired = factors[3], factors[4] != 0
     for i in range(len(signal)):
         new = np.float64(direction[i])
-        pull, move = new - signal[i], new - point[i]
-        point[i], direction[i] = new, pull + momentum * move
-        pulled += pull * pull
-        against -= pull * move
+        change, move = new - signal[i], new - point[i]
+        point[i], direction[i] = new, change + momentum * move
+        step += change * change
+        against -= change * move
         moved += move * move
-        length += (pull + momentum * move) ** 2
+        length += (change + momentum * move) ** 2
         size += new * new
         norm += weights[i] * abs(new)
         support += np.float64(weights[i]) ** 2 if new != 0 else 0.0
@@ -110,12 +110,12 @@ def extrapolate(
         norm, support = 0.0, support / 2
         for i in range(0, len(signal), 2):
             norm += weights[i] * np.sqrt(np.float64(point[i]) ** 2 + np.float64(point[i + 1]) ** 2)
-    for place, total in enumerate((pulled, against, moved, length, size, norm, support)):
+    for place, total in enumerate((step, against, moved, length, size, norm, support)):
         sums[place] += total
 
 
 @reduction
-def aim(
+def prox_step(
     signal: np.ndarray,
     gradient: np.ndarray,
     direction: np.ndarray,
@@ -140,14 +140,14 @@ def aim(
         signal,
         point,
         direction,
-        shrinkage.weights[span_start(shrinkage.weights, start, size) :],
+        shrinkage.weights[offset_of(shrinkage.weights, start, size) :],
         factors,
         sums,
     )
 
 
 @kernel
-def _aim_rows(
+def _prox_step_rows(
     first: int,
     last: int,
     sums: np.ndarray,
@@ -161,11 +161,11 @@ def _aim_rows(
     shrinkage, size = Shrinkage(*fields), signal.shape[1]
     for unit in range(first, last):
         row, own, out = chunk(unit, sums)
-        spans = signal[row][own], gradient[row][own], direction[row][own], point[row][own]
-        aim(*spans, shrinkage, own.start, size, factors[row], out)
+        pieces = signal[row][own], gradient[row][own], direction[row][own], point[row][own]
+        prox_step(*pieces, shrinkage, own.start, size, factors[row], out)
 
 
-def aim_rows(
+def prox_step_rows(
     signal: np.ndarray,
     gradient: np.ndarray,
     direction: np.ndarray,
@@ -173,9 +173,9 @@ def aim_rows(
     shrinkage: Shrinkage,
     factors: np.ndarray,
 ) -> Progress:
-    """Run `aim` on each row, with its own row of `factors`."""
+    """Run `prox_step` on each row, with its own row of `factors`."""
     arrays = signal, gradient, direction, point, tuple(shrinkage), factors
-    return Progress(*totals(_aim_rows, *arrays, width=PROGRESS))
+    return Progress(*totals(_prox_step_rows, *arrays, width=PROGRESS))
 
 
 @kernel
@@ -184,12 +184,10 @@ def _reflect(
     last: int,
     sums: np.ndarray,
     signal: np.ndarray,
-    pull: np.ndarray,
+    gradient: np.ndarray,
     anchor: np.ndarray,
     point: np.ndarray,
-    weights: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    fields: tuple,
     steps: np.ndarray,
     mix: np.ndarray,
     paired: bool,
@@ -197,23 +195,23 @@ def _reflect(
     size = signal.shape[1]
     for unit in range(first, last):
         row, own, _ = chunk(unit, sums)
-        y, out, start, new = signal[row][own], pull[row][own], anchor[row][own], point[row][own]
-        cut, step = weights[row][span_start(weights[row], own.start, size) :], steps[row]
-        low, high = (
-            lower[row][span_start(lower[row], own.start, size) :],
-            upper[row][span_start(upper[row], own.start, size) :],
-        )
+        y, out, start, new = signal[row][own], gradient[row][own], anchor[row][own], point[row][own]
+        weights, lower, upper, sizes = fields[0][row], fields[1][row], fields[2][row], steps[row]
+        cut = weights[offset_of(weights, own.start, size) :]
+        low = lower[offset_of(lower, own.start, size) :]
+        high = upper[offset_of(upper, own.start, size) :]
+        step = sizes[offset_of(sizes, own.start, size) :]
         of_new, of_old, of_anchor = mix[row, 0], mix[row, 1], mix[row, 2]
-        if step == 0:
+        if step[0] == 0:
             continue
         if paired:
             for i in range(0, len(y), 2):
-                real, imag = y[i] - step * out[i], y[i + 1] - step * out[i + 1]
-                share = _surviving(real, imag, step * cut[i])
+                real, imag = y[i] - step[i] * out[i], y[i + 1] - step[i] * out[i + 1]
+                share = _surviving(real, imag, step[i] * cut[i])
                 new[i], new[i + 1] = share * real, share * imag
         else:
             for i in range(len(y)):
-                new[i] = _shrunk(y[i] - step * out[i], step * cut[i], low[i], high[i])
+                new[i] = _shrunk(y[i] - step[i] * out[i], step[i] * cut[i], low[i], high[i])
         for i in range(len(y)):
             value = new[i]
             out[i] = 2 * value - y[i]
@@ -222,7 +220,7 @@ def _reflect(
 
 def reflect(
     signal: np.ndarray,
-    pull: np.ndarray,
+    gradient: np.ndarray,
     anchor: np.ndarray,
     point: np.ndarray,
     shrinkage: Shrinkage,
@@ -230,13 +228,13 @@ def reflect(
     mix: np.ndarray,
     paired: bool,
 ) -> None:
-    """Take the primal half of a primal-dual step, for a `shrinkage` with one row per signal.
+    """Take the primal half of a primal-dual step. `shrinkage` and `steps` have a row per signal.
 
-    It sets ``point = prox(signal - step * pull)`` and ``pull = 2 point - signal``, and makes
-    `signal` the `mix` of the point, itself and the anchor. A step of 0 changes nothing. With
+    It sets ``point = prox(signal - step * gradient)`` and ``gradient = 2 point - signal``, and
+    makes `signal` the `mix` of the point, itself and the anchor. A step of 0 changes nothing. With
     `paired`, the threshold is on the moduli of complex values, and there is no box.
     """
-    totals(_reflect, signal, pull, anchor, point, *shrinkage, steps, mix, paired)
+    totals(_reflect, signal, gradient, anchor, point, tuple(shrinkage), steps, mix, paired)
 
 
 @kernel
@@ -274,20 +272,20 @@ def _confine(
 ) -> None:
     for unit in range(first, last):
         row, own, _ = chunk(unit, sums)
-        span, limits, scale = (
+        piece, limits, scale = (
             values[row][own],
-            radii[span_start(radii, own.start, values.shape[1]) :],
+            radii[offset_of(radii, own.start, values.shape[1]) :],
             scales[row],
         )
         if not paired:
-            for i in range(len(span)):
-                span[i] = min(max(span[i], -scale * limits[i]), scale * limits[i])
+            for i in range(len(piece)):
+                piece[i] = min(max(piece[i], -scale * limits[i]), scale * limits[i])
             continue
-        for i in range(0, len(span), 2):
-            modulus = np.sqrt(np.float64(span[i]) ** 2 + np.float64(span[i + 1]) ** 2)
+        for i in range(0, len(piece), 2):
+            modulus = np.sqrt(np.float64(piece[i]) ** 2 + np.float64(piece[i + 1]) ** 2)
             share = scale * limits[i] / modulus if modulus > scale * limits[i] else 1.0
-            span[i] *= share
-            span[i + 1] *= share
+            piece[i] *= share
+            piece[i + 1] *= share
 
 
 def confine(values: np.ndarray, radii: np.ndarray, scales: np.ndarray, paired: bool) -> None:

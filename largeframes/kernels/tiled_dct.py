@@ -3,12 +3,12 @@
 import numpy as np
 
 from largeframes.kernels.passes import (
+    BEGIN,
+    FINISH,
     GATHER,
     LOAD,
     OF_SIGNAL,
     PIECE,
-    PULL,
-    PUSH,
     SCATTER,
     STORE,
     SUMS,
@@ -16,12 +16,12 @@ from largeframes.kernels.passes import (
     Vectors,
     run_pass,
 )
-from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import aligned
+from largeframes.kernels.runtime.team import ThreadTeam
 from largeframes.kernels.shrinkage import Shrinkage
-from largeframes.kernels.spans import EXACT
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
 from largeframes.kernels.transforms.plan import Plan
+from largeframes.kinds import EXACT
 
 
 class TiledDCT:
@@ -68,16 +68,16 @@ class TiledDCT:
         """Write ``T x``, with both in the caller's order."""
         vectors, runner = self.vectors(np.empty_like(signal)), Runner(self.plan)
         self.order.sort(signal, vectors.signal, 1.0)
-        runner.run(self.signal_side, SCATTER | OF_SIGNAL | PUSH, vectors, 1.0)
-        runner.run(self.coefficient_side, PULL | STORE, vectors)
+        runner.run(self.signal_side, SCATTER | OF_SIGNAL | BEGIN, vectors, 1.0)
+        runner.run(self.coefficient_side, FINISH | STORE, vectors)
         from_tiles(self.coefficient_side, vectors.change, coefficients)
 
     def adjoint(self, coefficients: np.ndarray, signal: np.ndarray) -> None:
         """Write ``T* c``, with both in the caller's order."""
         vectors, runner = self.vectors(np.empty_like(signal)), Runner(self.plan)
         self.load(coefficients, vectors.change)
-        runner.run(self.coefficient_side, LOAD | PUSH, vectors)
-        runner.run(self.signal_side, PULL | GATHER | OF_SIGNAL, vectors)
+        runner.run(self.coefficient_side, LOAD | BEGIN, vectors)
+        runner.run(self.signal_side, FINISH | GATHER | OF_SIGNAL, vectors)
         self.order.unsort(vectors.signal, signal, 1.0)
 
 
@@ -86,7 +86,7 @@ class Runner:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, size = plan, len(plan.samples.inner) * len(plan.samples.outer)
-        self._relay = Relay(size, plan.scratch_size + PIECE, plan.tables.fine.dtype)
+        self._team = ThreadTeam(size, plan.scratch_size + PIECE, plan.tables.fine.dtype)
         self._tables = tuple(plan.tables.lines), plan.tables[1:]
 
     def run(
@@ -102,7 +102,7 @@ class Runner:
         sums = np.zeros((side.tiles, SUMS))
         fields, in_rows = (*self._tables, tuple(vectors)), side is self._plan.spectrum
         extras = diagonals and tuple(diagonals), prox and (tuple(prox[0]), prox[1])
-        self._relay.run(
+        self._team.run(
             run_pass, side.tiles, actions, in_rows, side.tile_size, fields, *extras, factor, sums
         )
         return np.add.reduce(sums)

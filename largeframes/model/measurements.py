@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from largeframes import checks
 from largeframes.checks import read_only
 from largeframes.containers import masked_numbers
 from largeframes.kernels import rows
-from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.kinds import ERASED, EXACT
 from largeframes.operators.limits import (
     Limits,
     broadcast_to_rows,
@@ -20,7 +20,7 @@ from largeframes.operators.limits import (
     read_limits,
     real_parts,
 )
-from largeframes.operators.maps import OperatorMap
+from largeframes.operators.maps import Map, OperatorMap, Weighted
 
 
 class Amounts(NamedTuple):
@@ -95,9 +95,20 @@ class Measurements:
         return zero_measurements(self.kept(signal, exact), self.targets.dtype, weights)
 
     def envelope(self) -> "Measurements":
-        """Return the measurements of zero at all columns, with each one's greatest weight."""
+        """Return the measurements of zero at what any signal has, with the greatest weights."""
         weights = None if self.weights is None else self.weights.max(axis=0, keepdims=True)
-        return zero_measurements(np.ones(self.kinds.shape[1], bool), self.targets.dtype, weights)
+        return zero_measurements(self.kinds.max(axis=0) != ERASED, self.targets.dtype, weights)
+
+    def in_double(self) -> "Measurements":
+        weights, halves = (
+            None if each is None else each.astype(float) for each in (self.weights, self.half_steps)
+        )
+        targets = read_only(self.targets.astype(float))
+        return replace(self, targets=targets, weights=weights, half_steps=halves)
+
+    def weighted(self, frame: Map) -> Map:
+        """Return the map whose image the targets are compared with."""
+        return frame if self.weights is None else Weighted(frame, self.weights)
 
 
 def zero_measurements(

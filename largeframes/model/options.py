@@ -28,6 +28,11 @@ class Options:
     accuracy: float | None = None  #: with this, `rtol` is only the first goal, and may be tightened
     precision: int = 8  #: the bytes per real number in which the data came
     polishes: bool = False  #: whether a method may go past a default `rtol` while that is cheap
+    is_default: bool = False  #: whether the caller has left it open when to stop
+    preconditioned: bool = False  #: whether a preconditioner was given or asked for
+    stops_at_noise: bool = True
+    may_give_up: bool = False  #: whether another method will take over from one that only creeps
+    undetermined: np.ndarray | None = None  #: the signals that the data are too few for, if any
 
 
 def read_options(
@@ -44,6 +49,7 @@ def read_options(
     if relaxation is not None:
         relaxation = checks.number("relaxation", relaxation, positive=True)
     polishes = rtol is None and not smooth
+    is_default = rtol is None and maxiter is None and accuracy is None
     if accuracy is not None:
         if rtol is not None:
             raise ValueError("accuracy takes the place of rtol; give only one of them")
@@ -70,6 +76,7 @@ def read_options(
         accuracy,
         real.itemsize,
         polishes,
+        is_default,
     )
 
 

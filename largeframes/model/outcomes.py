@@ -18,7 +18,26 @@ class Outcome(NamedTuple):
 CONVERGED = Outcome(Status.CONVERGED, "Converged: the gradient fell to rtol.")
 ACCURATE = Outcome(Status.CONVERGED, "Converged: the error estimate fell to accuracy.")
 NOISE_LEVEL = Outcome(Status.NOISE_LEVEL, "Converged: the misfit fell to the noise level.")
-OPTIMAL = Outcome(Status.CONVERGED, "Converged: the objective is judged within rtol of its least.")
+PROVED = Outcome(
+    Status.CONVERGED, "Converged: a duality gap proves the objective within rtol of its least."
+)
+STATIONARY = Outcome(
+    Status.CONVERGED,
+    "Converged: the optimality conditions put the objective within rtol of its least. That is an "
+    "estimate, which no duality gap has proved.",
+)
+VANISHED = Outcome(Status.CONVERGED, "Converged: the objective fell to the level of round-off.")
+FIXED_POINT = Outcome(
+    Status.CONVERGED,
+    "Converged: the steps fell to rtol, at a fixed point of the prior's proximal map. Nothing "
+    "more was checked, as that map may be inexact or belong to no function.",
+)
+DRIFTING = Outcome(Status.STALLED, "The signal only crept towards the answer. Raise maxiter.")
+TOO_COARSE = Outcome(
+    Status.STALLED,
+    "Single precision cannot hold a signal whose objective is within rtol of its least. Subtract "
+    "any offset, loosen rtol, or give the coefficients in double precision.",
+)
 NOT_YET_OPTIMAL = Outcome(
     Status.MAX_ITERATIONS,
     "Reached maxiter before the objective was within rtol of its least. Raise maxiter or rtol; "
@@ -34,8 +53,7 @@ STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
 RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol=0 asks.")
 OUT_OF_ITERATIONS = Outcome(
     Status.MAX_ITERATIONS,
-    "Reached maxiter before converging. Raise maxiter, or speed up convergence with method='cg', "
-    "preconditioner='auto' or a regularizer.",
+    "Reached maxiter before converging. Raise maxiter, or add a regularizer.",
 )
 STALLED = Outcome(
     Status.STALLED,
@@ -132,4 +150,5 @@ def combine(outcomes: list[Outcome]) -> Outcome:
 
 def _name_signals(signals: list[int]) -> str:
     more = f" and {len(signals) - 8} more" if len(signals) > 8 else ""
-    return f"Signal{'s' * (len(signals) > 1)} {', '.join(map(str, signals[:8]))}{more}"
+    noun = "Signals" if len(signals) > 1 else "Signal"
+    return f"{noun} {', '.join(map(str, signals[:8]))}{more}"

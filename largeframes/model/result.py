@@ -75,7 +75,7 @@ class Reconstruction:
     statuses : tuple of Status
         The status of each signal.
     path : str
-        The engine that ran, such as "fused". For the general engine, "general: " and the reason.
+        The backend that ran, such as "fused" or "dense"; or "general: " and the reason.
     weight : float, numpy.ndarray, tuple or None
         The prior's weight: as given, or as found, with one for each signal of a batch. It is 0
         if the data were met exactly. Several priors give a tuple, and none gives None.
@@ -83,6 +83,8 @@ class Reconstruction:
         From `restore`: `x` in the kind of container that came in, with its labels and attributes.
     fill_error : float or None
         From `restore` with ``model="auto"``: the cross-validated RMS error of a filled value.
+    method : str
+        The algorithm that gave `x`, by a name that `reconstruct` accepts as its ``method``.
 
     Examples
     --------
@@ -105,6 +107,7 @@ class Reconstruction:
     weight: float | np.ndarray | tuple | None = None
     labelled: Any = None
     fill_error: float | None = None
+    method: str = ""
 
     @property
     def converged(self) -> bool:

@@ -24,7 +24,7 @@ from largeframes.model.measurements import (
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import OperatorMap, Space
 from largeframes.workers.lazy import Lazy
-from largeframes.workers.seats import Call, Residents
+from largeframes.workers.residents import Call, Residents
 
 
 class Part(NamedTuple):
@@ -92,7 +92,7 @@ def read_split(
     batched = has_signals("coefficients", coefficients.shape, (n,))
     shape = n, coefficients.shape[1] if batched else 1
     arguments = coefficients, dropped, _by_rows(given, shape)
-    own = Residents(frame.shares.seats, partial(_recipe, frame, dtype, arguments))
+    own = Residents(frame.shares.slots, partial(_recipe, frame, dtype, arguments))
     scales = scales_for(np.max(own.each(_peaks), axis=0), dtype)
     return SplitMeasurements.of(own.derive(_rescaled, scales))
 
@@ -132,8 +132,8 @@ def _with_rows(name: str, value: Any, shape: tuple[int, int]) -> Any:
     )
 
 
-def _recipe(frame: Split, dtype: np.dtype, arguments: tuple, seat: int) -> Call:
-    own = frame.rows[seat]
+def _recipe(frame: Split, dtype: np.dtype, arguments: tuple, slot: int) -> Call:
+    own = frame.rows[slot]
 
     def cut(value: Any) -> Any:
         if isinstance(value, tuple):

@@ -34,7 +34,8 @@ class FourierFrame(FormOperator):
     shape : int or tuple of int
         The number of modes along each of 1 to 3 axes.
     rtol : float
-        The relative accuracy of the sums, from 1e-14 to 0.1. Error estimates allow for it.
+        The relative accuracy of the sums, from 1e-14 to 0.1. It is never finer than 1e-16 times
+        the longest axis, which is what the points' own digits allow. Error estimates allow for it.
     dtype : dtype
         The declared dtype, which must be complex. Results have the precision of the input.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
+from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
 
 Limits = tuple[np.ndarray, np.ndarray]
 

@@ -1,6 +1,6 @@
 """Forms as maps between real arrays with one signal per row.
 
-The engines see only real numbers: a complex vector is its real and imaginary parts, with the
+The backends see only real numbers: a complex vector is its real and imaginary parts, with the
 real part of the inner product. That covers operators that are only real-linear, too.
 """
 
@@ -99,6 +99,13 @@ class OperatorMap:
         dtype = self.domain.dtype
         alike = self.domain.held is None and self.range.dtype == dtype
         return alike and self.form.write(source.view(dtype), target.view(dtype), adjoint)
+
+    def matrix(self) -> np.ndarray:
+        """Return the real matrix of the map."""
+        real = checks.precision(self.domain.dtype)
+        images = np.empty(self.shape[::-1], real)
+        self.forward(np.eye(len(images), dtype=real), images)
+        return images.T
 
     def check_adjoint(self) -> None:
         """Compare ``‖T v‖²`` with ``<v, T* T v>`` for a random ``v``, and refuse a mismatch."""

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from largeframes import checks
 from largeframes.containers import masked_numbers
 from largeframes.forms.pointwise import Mask
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
+from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
 from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import shape_of
 from largeframes.operators.limits import real_parts, targets_and_kinds

@@ -1,4 +1,4 @@
-"""Rewriting a user's operator, recursively, into the form that the engines run.
+"""Rewriting a user's operator, recursively, into the form that the backends run.
 
 Each rule reads one exact type, since a subclass may compute something else. A rule for PyLops
 learns its type from an example, which it must reproduce before it is used. So if PyLops renames

@@ -13,7 +13,7 @@ from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import as_operator, shape_of
 from largeframes.operators.simplify import simplify
 from largeframes.workers.lazy import Lazy
-from largeframes.workers.seats import Call, Residents, Seats
+from largeframes.workers.residents import Call, Residents, Slots
 
 
 class SplitFrame(FormOperator):
@@ -52,8 +52,8 @@ class SplitFrame(FormOperator):
             raise TypeError(f"blocks must be a list of operators, got {type(blocks).__name__}")
         if not (blocks := list(blocks)):
             raise ValueError("blocks is empty")
-        seats = Seats(client, most=len(blocks))
-        built = Residents(seats, partial(_recipe, blocks, seats))
+        slots = Slots(client, most=len(blocks))
+        built = Residents(slots, partial(_recipe, blocks, slots))
         outlines = [outline for share in built.each(_outlines) for outline in share]
         _check_columns(outlines)
         self._form = Split(built.derive(_as_one))
@@ -78,8 +78,8 @@ class _Outline(NamedTuple):
     dtype: np.dtype
 
 
-def _recipe(blocks: list[Any], seats: Seats, seat: int) -> Call:
-    first, last = (each * len(blocks) // len(seats) for each in (seat, seat + 1))
+def _recipe(blocks: list[Any], slots: Slots, slot: int) -> Call:
+    first, last = (each * len(blocks) // len(slots) for each in (slot, slot + 1))
     return _build, first, Lazy(blocks[first:last])
 
 

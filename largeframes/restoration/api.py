@@ -13,10 +13,11 @@ from largeframes.model.options import read_options
 from largeframes.model.result import Reconstruction, warn_if_failed
 from largeframes.restoration.damage import check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
-from largeframes.restoration.models import check_arguments
+from largeframes.restoration.models.base import Model
+from largeframes.restoration.models.choose import read_model
+from largeframes.restoration.models.sound import channel_axis_of
 from largeframes.restoration.plane import Solver
 from largeframes.restoration.recipe import Recipe
-from largeframes.restoration.sound import channel_axis_of
 from largeframes.restoration.spacing import read_axes
 
 Spacing = float | Sequence[ArrayLike | None] | Mapping[Hashable, ArrayLike] | ArrayLike
@@ -124,18 +125,17 @@ def restore(
     """
     optional = {"tension": tension, "spacing": spacing, "domain": domain, "rate": rate}
     optional |= {"bandwidth": bandwidth, "keep_range": keep_range, "noise": noise, "rtol": rtol}
-    check_arguments(model, optional | {"verify": verify or None})
+    chosen = read_model(model, optional | {"verify": verify or None})
     options = read_options(np.dtype(float), rtol, maxiter, noise)
     if isinstance(saturation, str) and saturation != "auto":
         raise ValueError(f"saturation must be a limit, a pair or 'auto', got {saturation!r}")
     source = _read_source(samples, out, client)
-    axis, apart = _separate_axes(source, channel_axis, dims, model)
-    rulers, notes = ([], []) if model == "sound" else read_axes(spacing, source, apart)
-    verify = bandwidth is not None if verify is None else verify
+    axis, apart = _separate_axes(source, channel_axis, dims, chosen)
+    chosen.check(source.values.shape, source.values.dtype, apart)
+    rulers, notes = ([], []) if chosen.is_for_recordings else read_axes(spacing, source, apart)
+    verify = chosen.is_global if verify is None else verify
     solve, names = Solver(noise, rtol, maxiter, verify, progress), tuple(map(str, source.names))
-    recipe = Recipe(
-        model, solve, tension, keep_range, bandwidth, rate, axis, apart, tuple(rulers), names
-    )
+    recipe = Recipe(chosen, solve, axis, apart, tuple(rulers), names)
     arrays = source.aligned("erased", erased), source.aligned("domain", domain), saturation
     if out is None:
         strict = dims is None and source.channel_axis is None
@@ -173,13 +173,13 @@ def _restore_in_memory(
 
 
 def _separate_axes(
-    source: Samples, channel_axis: Any, dims: Any, model: str
+    source: Samples, channel_axis: Any, dims: Any, model: Model
 ) -> tuple[int | None, tuple[int, ...]]:
     """Return the axis of channels, and all the axes along which slices stand apart."""
     shape = source.values.shape
     apart = () if dims is None else source.axes_outside(dims)
     axis = source.channel_axis if channel_axis is None else channel_axis
-    if axis is None and model == "sound":
+    if axis is None and model.is_for_recordings:
         axis = channel_axis_of(shape) if dims is None else next(iter(apart), None)
     if 0 in shape or len(shape) <= (axis is not None):
         raise ValueError(f"samples must have at least one axis of values, got shape {shape}")

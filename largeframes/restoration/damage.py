@@ -9,7 +9,7 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.containers import masked_numbers
-from largeframes.kernels.spans import EXACT
+from largeframes.kinds import EXACT
 from largeframes.operators.limits import read_limits, real_parts, targets_and_kinds
 from largeframes.restoration.levels import find_levels
 
@@ -81,7 +81,9 @@ def describe_limits(limits: tuple[np.ndarray, ...]) -> str:
     for name, limit in zip(("below", "above"), limits, strict=True):
         found = np.unique(limit[tuple(slice(None if n else 1) for n in limit.strides)])
         if levels := [f"{level:.6g}" for level in found if np.isfinite(level)]:
-            sentences.append(f"{name} at {', '.join(levels[:4])}{', ...' * (len(levels) > 4)}")
+            sentences.append(
+                f"{name} at {', '.join(levels[:4])}{', ...' if len(levels) > 4 else ''}"
+            )
     return f"Found clipping {' and '.join(sentences)}." if sentences else "Found no clipping."
 
 

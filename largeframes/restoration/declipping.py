@@ -1,6 +1,6 @@
 """How one block of sound is restored: with which windows, thresholds and numbers of iterations.
 
-Two runs, with a short window and a long one, settle on different answers, whose mean is better than
+Two runs, with a short window and a long one, end at different answers, whose mean is better than
 either. Two brief ones then take the powers of that mean as given, and fit the samples to them.
 """
 
@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from largeframes.engines.waveform import WaveformEngine
 from largeframes.forms.gabor import Gabor
 from largeframes.kernels.runtime.simd import lane_count
 from largeframes.kernels.social import Neighbourhood
-from largeframes.kernels.spans import ERASED, EXACT
-from largeframes.methods.annealing import Annealing
-from largeframes.methods.loop import Run, iterate
+from largeframes.kinds import ERASED, EXACT
 from largeframes.model.measurements import Measurements
+from largeframes.solvers.annealing import Annealing
+from largeframes.solvers.backends.waveform import WaveformBackend
+from largeframes.solvers.loop import Run, iterate
 
 
 class _Recipe(NamedTuple):
@@ -66,7 +66,7 @@ def offset_and_level(targets: np.ndarray, kinds: np.ndarray) -> tuple[float, flo
     return float(peak * offset), float(peak * level)
 
 
-class Job(NamedTuple):
+class Declipper(NamedTuple):
     """One run on samples whose level is 1."""
 
     data: Measurements
@@ -85,29 +85,29 @@ class Job(NamedTuple):
         length = math.ceil(max(fitting, _SHORTENED * wanted) / 64)
         return 64 * scipy.fft.next_fast_len(length, real=True)
 
-    def engine(self) -> WaveformEngine:
-        """Return the engine for a tight frame: a sine window if two overlap, and Hann's if four."""
+    def backend(self) -> WaveformBackend:
+        """Return the backend for a tight frame: a sine window if two overlap, Hann's if four."""
         size, overlap = self.window, self.recipe.overlap
         window = np.sin(np.pi * np.arange(size) / size) ** (overlap // 2)
         window /= np.sqrt(np.sum(window**2) * overlap / size)
         frame = Gabor(self.data.kinds.size, window, size // overlap, size, real=True)
-        engine = WaveformEngine(self.data, frame, self.recipe.near)
-        engine.start(self.pilot)
+        backend = WaveformBackend(self.data, frame, self.recipe.near)
+        backend.start(self.pilot)
         if self.pilot is not None:
-            engine.fix_powers()
-        return engine
+            backend.fix_powers()
+        return backend
 
     def run(self) -> tuple[np.ndarray, Run]:
-        engine, (first, last) = self.engine(), self.recipe.thresholds
+        backend, (first, last) = self.backend(), self.recipe.thresholds
         # The heavier the clipping, the less of the quiet detail can be found.
         last /= unclipped_share(self.data.kinds) ** 0.4
-        history = iterate(Annealing(engine, max(first, last), last, self.iterations))
-        return engine.answer[0], history
+        history = iterate(Annealing(backend, max(first, last), last, self.iterations))
+        return backend.answer[0], history
 
 
 def searches(
     targets: np.ndarray, kinds: np.ndarray, longest: int, maxiter: int | None
-) -> list[Job]:
+) -> list[Declipper]:
     """Return the first runs for a block."""
     exact = np.array([np.count_nonzero(kinds == EXACT)])
     data = Measurements(targets[None].astype(np.float32), kinds[None], np.ones(1), exact, True)
@@ -118,15 +118,15 @@ def searches(
         # A gap is harder than a clipped run, as no inequality helps.
         share = min(unclipped_share(kinds), 1 - 5 * float(np.mean(kinds == ERASED)))
         maxiter = round(np.interp(share, _SHARES, _ITERATIONS))
-    return [Job(data, recipe, longest / 2**halvings, maxiter) for recipe in _SEARCHES]
+    return [Declipper(data, recipe, longest / 2**halvings, maxiter) for recipe in _SEARCHES]
 
 
-def refits(search: Job, pilot: np.ndarray) -> list[Job]:
+def refits(search: Declipper, pilot: np.ndarray) -> list[Declipper]:
     """Return the runs that follow the searches, whose mean is `pilot`."""
     iterations = min(search.iterations, _REFIT_ITERATIONS)
-    return [Job(search.data, recipe, search.longest, iterations, pilot) for recipe in _REFITS]
+    return [Declipper(search.data, recipe, search.longest, iterations, pilot) for recipe in _REFITS]
 
 
 def _magnitude(data: Measurements, longest: float) -> float:
     recipe = _SEARCHES[0]._replace(length=0.5)
-    return Job(data, recipe, longest, 0, data.targets[0]).engine().magnitude()
+    return Declipper(data, recipe, longest, 0, data.targets[0]).backend().magnitude()

@@ -1,22 +1,24 @@
 """Restoring an array one real plane at a time: each channel, and each part of a complex one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from largeframes import checks, memory
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 from largeframes.model import outcomes
 from largeframes.model.result import Reconstruction, Status
 from largeframes.operators.limits import real_parts
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
 from largeframes.restoration.grid import Grid
-from largeframes.restoration.models import Fill
 from largeframes.restoration.plane import Plane
 from largeframes.restoration.report import UNDAMAGED, combine
+
+#: Returns a result whose ``x`` holds the plane's damaged samples, in C order.
+Fill = Callable[[Plane], Reconstruction]
 
 
 class Filled(NamedTuple):

@@ -39,7 +39,7 @@ class Axis(NamedTuple):
     def is_coupled(self) -> bool:
         return self.weight > 0 and len(self.centres) > 1
 
-    def pulls(self) -> np.ndarray:
+    def couplings(self) -> np.ndarray:
         """Return the Laplacian's weights for the cell before and the cell after; 0 at the ends."""
         between = np.concatenate([[0], self.weight / np.diff(self.centres), [0]])
         return np.array([between[:-1], between[1:]]) / self.widths
@@ -129,7 +129,7 @@ class Grid:
 
     def mesh(self, visited: np.ndarray) -> Mesh:
         """Return the kernels' tables, with runs that cover the `visited` cells."""
-        cells = np.hstack([np.vstack([axis.pulls(), axis.widths]) for axis in self.axes])
+        cells = np.hstack([np.vstack([axis.couplings(), axis.widths]) for axis in self.axes])
         inside = (
             np.empty(0, np.uint8) if self.inside.all() else self.inside.astype(np.uint8).ravel()
         )

@@ -7,7 +7,7 @@ damage, whole traces of a gather, whole clouds.
 
 import numpy as np
 
-from largeframes.kernels.spans import ERASED
+from largeframes.kinds import ERASED
 from largeframes.restoration.plane import Plane
 
 #: At most this share of the good samples is hidden, or the test would be harder than the task.

@@ -37,7 +37,7 @@ class _Direct:
     """The coarsest grid."""
 
     def __init__(self, grid: Grid, free: np.ndarray, tension: float) -> None:
-        self.force, self.correction = np.zeros((2, free.size))
+        self.rhs, self.correction = np.zeros((2, free.size))
         self._cells = np.flatnonzero(free)
         matrix, _ = roughness_system(grid, free, np.zeros(free.shape), tension)
         normal = scipy.sparse.csc_array(matrix.T @ matrix)
@@ -53,19 +53,19 @@ class _Direct:
         )
 
     def clear(self) -> None:
-        self.force[self._cells] = 0
+        self.rhs[self._cells] = 0
 
     def cycle(self) -> None:
-        self.correction[self._cells] = self._factors.solve(self.force[self._cells])
+        self.correction[self._cells] = self._factors.solve(self.rhs[self._cells])
 
 
 class _Level:
-    """One grid, which turns a `force` on its free cells into a `correction`."""
+    """One grid, which turns a `rhs` on its free cells into a `correction`."""
 
     def __init__(self, grid: Grid, free: np.ndarray, tension: float, depth: int) -> None:
         self._mesh, self._tension = grid.mesh(grid.around(free)), tension
         self._scales = _inverse_row_sums(grid, free, tension)
-        self.force, self.correction, self._laplacian, self._left = np.zeros((4, free.size))
+        self.rhs, self.correction, self._laplacian, self._left = np.zeros((4, free.size))
         self._threads = pool.threads_for(int(self._mesh.runs[:, 1].sum()))
         self._scratch = [np.empty(laplacian.LONGEST_RUN) for _ in range(self._threads)]
         self._coarser = self._coarsen(grid, free, depth)
@@ -86,16 +86,16 @@ class _Level:
         return _Level(coarse, kept, self._tension, depth + 1)
 
     def clear(self) -> None:
-        self._sweep(BEGIN, 0.0, self.force, self.force)
+        self._sweep(BEGIN, 0.0, self.rhs, self.rhs)
 
     def cycle(self) -> None:
-        self._sweep(BEGIN, self._steps[0], self.force, self.correction)
+        self._sweep(BEGIN, self._steps[0], self.rhs, self.correction)
         for step in self._steps[1:]:
             self._apply(RELAX, step, self.correction)
         if coarser := self._coarser:
             self._apply(RESIDUAL, 0.0, self._left)
             coarser.clear()
-            self._transfer(True, self._left, coarser.force)
+            self._transfer(True, self._left, coarser.rhs)
             coarser.cycle()
             self._transfer(False, self.correction, coarser.correction)
             for step in self._steps[::-1]:
@@ -107,7 +107,7 @@ class _Level:
 
     def _sweep(self, action: int, step: float, source: np.ndarray, target: np.ndarray) -> None:
         settings = action, tuple(self._mesh), self._tension, step
-        arrays = self._scales, self.force, source, target
+        arrays = self._scales, self.rhs, source, target
         count = len(self._mesh.runs)
         pool.run(laplacian.sweep, count, self._threads, *settings, *arrays, scratch=self._scratch)
 
@@ -137,7 +137,7 @@ def _step_sizes(count: int) -> np.ndarray:
 def _inverse_row_sums(grid: Grid, free: np.ndarray, tension: float) -> np.ndarray:
     """Return, for the free cells, 1 over a bound for the absolute sum of the matrix's row."""
     # Along each axis, the largest diagonal entry of the Laplacian in a cell or beside it.
-    along = [scipy.ndimage.maximum_filter1d(axis.pulls().sum(axis=0), 3) for axis in grid.axes]
+    along = [scipy.ndimage.maximum_filter1d(axis.couplings().sum(axis=0), 3) for axis in grid.axes]
     diagonal = reduce(np.add, np.ix_(*(each[:1] if np.ptp(each) == 0 else each for each in along)))
     sums = grid.volumes() * diagonal * (4 * (1 - tension) * diagonal + 2 * tension)
     return (free * (1 / np.where(sums > 0, sums, np.inf)).astype(np.float32)).ravel()
@@ -151,7 +151,7 @@ class Multigrid(pylops.LinearOperator):
         super().__init__(dtype=float, shape=(len(self._cells),) * 2)
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        self._finest.force[self._cells] = x.ravel()
+        self._finest.rhs[self._cells] = x.ravel()
         self._finest.cycle()
         return self._finest.correction.take(self._cells)
 

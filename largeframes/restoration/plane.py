@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, EXACT
+from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
 from largeframes.model.outcomes import without_remarks
 from largeframes.model.result import Reconstruction, silently
 from largeframes.restoration.grid import Grid

@@ -30,8 +30,8 @@ def _links(grid: Grid, cells: np.ndarray, volumes: np.ndarray) -> Iterator[_Link
     for number, axis in enumerate(grid.coupled):
         stride = math.prod(shape[axis + 1 :])
         places = cells // stride % shape[axis]
-        for side, pulls in zip((-stride, stride), grid.axes[axis].pulls(), strict=True):
-            conductances = pulls.take(places) * volumes
+        for side, couplings in zip((-stride, stride), grid.axes[axis].couplings(), strict=True):
+            conductances = couplings.take(places) * volumes
             if inside is not None:
                 conductances *= inside.take(cells + side, mode="clip")
             yield _Links(number, cells + side * (conductances > 0), conductances)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from largeframes.kernels.spans import EXACT
+from largeframes.kinds import EXACT
 from largeframes.restoration.damage import Damage, Index
 
 _PIECE = 1 << 16

@@ -38,7 +38,7 @@ class Lazy:
         import dask
 
         require_seen_here(self._witnesses)
-        if results is None and self.held:  # the seat is here, but the data is on a cluster
+        if results is None and self.held:  # the slot is here, but the data is on a cluster
             return dask.compute(self._values)[0]
 
         def get(graph: Any, keys: Any, **_: Any) -> Any:

@@ -142,9 +142,9 @@ def _rows(lines: Lines, layout: Layout, end: int) -> tuple[np.ndarray, list[str]
         raise MisreadError(layout.start, last - layout.start, message)
     is_row[blanks] = single
     leading = sum(is_blank(lines[n], layout.dialect) for n in range(layout.start))
-    notes = [f"{'took as gaps' if single else 'skipped'} {len(blanks)} empty lines"] * bool(
-        len(blanks)
-    )
+    notes = []
+    if len(blanks):
+        notes.append(f"{'took as gaps' if single else 'skipped'} {len(blanks)} empty lines")
     if outer := leading + trailing:
         notes.append(f"skipped {outer} empty lines at the start or end (write NaN for a gap there)")
     if summaries:

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from largeframes.files.base import Dimension, Loaded, ReadOptions
 from largeframes.files.limits import require_room
 from largeframes.files.text.body import Body
+from largeframes.files.text.dialects import read_table
 from largeframes.files.text.encoding import decode
 from largeframes.files.text.layout import TEXT
 from largeframes.files.text.lines import Lines
-from largeframes.files.text.settle import read_table
 from largeframes.files.text.times import names_time, seconds
 from largeframes.files.text.writing import Details, check, read_back, rewrite, write
 
@@ -34,8 +34,8 @@ def read(file: Loaded, options: ReadOptions) -> None:
     file.notes += body.notes
     if options.series and (layout.names or body.times or layout.picked or TEXT in layout.kinds):
         _describe_series(file, body, options)
-    file.metadata += ["the headings"] * bool(layout.headings or layout.names)
-    file.metadata += ["the other columns"] * (len(body.numeric) < len(layout.kinds))
+    file.metadata += ["the headings"] if layout.headings or layout.names else []
+    file.metadata += ["the other columns"] if len(body.numeric) < len(layout.kinds) else []
     file.details = Details(lines, encoding, body._replace(times={}))
     del body
     pa.default_memory_pool().release_unused()
@@ -123,7 +123,7 @@ def _clocks(body: Body, names: list[str]) -> list[int]:
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
 def _stamps(body: Body) -> dict[int, pa.ChunkedArray]:

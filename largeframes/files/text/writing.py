@@ -119,7 +119,7 @@ def _convert(path: Path, details: Details, values: np.ndarray) -> list[str]:
                 cells[column] = _converted(cells[column], number)
             stream.write(_joined([cells[column] for column in shown], delimiter))
     others = len(lines) - len(body.rows) - bool(layout.names)
-    lost = f"; did not keep {others} other lines" * bool(others)
+    lost = f"; did not keep {others} other lines" if others else ""
     return [f"wrote every number anew, as the extension differs{lost}"]
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from largeframes import checks
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Work, open_executor
-from largeframes.jobs.parcels import Parcel
 from largeframes.jobs.sweeps.grid import ParameterGrid
 from largeframes.jobs.sweeps.job import Batch, BatchedTrial, Sweep, one_blas_thread
 from largeframes.jobs.sweeps.table import Table
@@ -139,8 +139,8 @@ def _work(job: Sweep, slots: int) -> Work:
     return Work("sweep", _run_batch, job, "trial", 1 if alone else slots, _single_trials)
 
 
-def _run_batch(parcel: Parcel, cells: np.ndarray) -> Batch:
-    return parcel.open().run(cells, parcel.cancelled)
+def _run_batch(shared: Broadcast, cells: np.ndarray) -> Batch:
+    return shared.open().run(cells, shared.cancelled)
 
 
 def _single_trials(batch: tuple) -> list[tuple]:

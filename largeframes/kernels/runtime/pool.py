@@ -15,14 +15,14 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from largeframes import quotas
+from largeframes import cgroups
 from largeframes.checks import integer
-from largeframes.kernels.runtime.claims import FINISHED
+from largeframes.kernels.runtime.work_stealing import FINISHED
 
 #: A thread is worth waking (some tens of microseconds) only for this many array elements.
 GRAIN = 1 << 16
 
-_cpu_quota = cache(quotas.cpu_quota)
+_cpu_quota = cache(cgroups.cpu_quota)
 
 _requested: ContextVar[int | None] = ContextVar("largeframes_threads", default=None)
 
@@ -116,12 +116,12 @@ def run(
     parts: int,
     *args: Any,
     scratch: Sequence[Any] | None = None,
-    claims: Any = None,
+    counters: Any = None,
 ) -> None:
     """Call ``kernel(first, last, *args)`` on `parts` ranges that cover ``range(count)``.
 
     With `scratch`, each range gets one of its items as a further argument. A kernel that
-    shares its work through `claims` (see that module) may finish before every thread has begun.
+    shares its work through `counters` (see that module) may finish before every thread has begun.
     """
     parts = min(parts, count)
     if parts <= 1:  # small problems are all overhead, so they take the short way
@@ -143,7 +143,7 @@ def run(
     futures = [_submit(workers, assist, part) for part in range(1, parts)]
     call(0)
     for part, future in enumerate(futures, 1):
-        all_done = claims is not None and claims[FINISHED] == count
+        all_done = counters is not None and counters[FINISHED] == count
         if future.cancel():  # its thread has not been given a core yet
             if not all_done:
                 call(part)

@@ -16,20 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.claims import begin, claim, finish
 from largeframes.kernels.runtime.jit import helper, kernel
 from largeframes.kernels.runtime.simd import Index, Memory, codelet, transpose
+from largeframes.kernels.runtime.work_stealing import begin, finish, take_tile
 from largeframes.kernels.transforms.lines import Lines, transform_axes
 from largeframes.kernels.transforms.places import ADD, READ, WRITE, Places, move
 
 # What a pass does to each tile, in this order.
 LOAD = 1
-PULL = 2  #: finish the transform that the other side began in the work array
+FINISH = 2  #: finish the transform that the other side began in the work array
 MULTIPLY = 4
 CONJUGATE = 8  #: with `MULTIPLY`: by the conjugates of the factors
 STORE = 16
 ACCUMULATE = 32  #: with `STORE`: add to what is there
-PUSH = 64  #: begin the transform towards the other side
+BEGIN = 64  #: begin the transform towards the other side
 
 #: How many cells ahead factors are asked for.
 _AHEAD = 12
@@ -114,17 +114,17 @@ def run_pass(
     values: np.ndarray,
     places: Places,
     factors: np.ndarray,
-    claims: np.ndarray,
-    previous_claims: np.ndarray,
+    counters: np.ndarray,
+    previous_counters: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
     """Do `actions` to some row or column tiles; `places` and `factors` have a row for each."""
-    begin(previous_claims)
+    begin(previous_counters)
     done, size = 0, tables.lines.cell_size
     cells = tables.columns if in_rows else tables.rows
     line = scratch[tables.rows * size :]
-    for turn in range(len(claims) - 2):
-        index = claim(claims, first, last, turn)
+    for turn in range(len(counters) - 2):
+        index = take_tile(counters, first, last, turn)
         if index < 0:
             continue
         done += 1
@@ -139,8 +139,8 @@ def run_pass(
             _multiply(tile, factors[index], cells, 1, actions & CONJUGATE != 0)
         if actions & STORE:
             move(tile, places, index, values, ADD if actions & ACCUMULATE else WRITE)
-        if actions & PUSH and in_rows:
+        if actions & BEGIN and in_rows:
             _transform_rows(tables, index, tile, line, np.bool_(True))
-        elif actions & PUSH:
+        elif actions & BEGIN:
             _transform_columns(tables, index, tile, work, line, np.bool_(False))
-    finish(claims, done, first == 0)
+    finish(counters, done, first == 0)

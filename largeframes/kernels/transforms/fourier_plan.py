@@ -7,16 +7,16 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import aligned, lane_count
+from largeframes.kernels.runtime.team import ThreadTeam
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier import (
     ACCUMULATE,
+    BEGIN,
     CONJUGATE,
+    FINISH,
     LOAD,
     MULTIPLY,
-    PULL,
-    PUSH,
     STORE,
     Tables,
     run_pass,
@@ -157,8 +157,8 @@ class FourierPlan:
     def symbol(self, kernel: np.ndarray, places: Places) -> np.ndarray:
         """Return the factors of the circular convolution with `kernel`, which lies at `places`."""
         passes = _Passes(self)
-        passes.run(LOAD | PUSH, False, kernel * math.sqrt(self._points), places)
-        passes.run(PULL, True)
+        passes.run(LOAD | BEGIN, False, kernel * math.sqrt(self._points), places)
+        passes.run(FINISH, True)
         return passes.work.reshape(self._row_tiles, -1)
 
     @property
@@ -169,15 +169,15 @@ class FourierPlan:
     def forward(self, source: np.ndarray, places: Places, spectrum: np.ndarray) -> None:
         """Write the spectrum of the samples at `places` of `source`."""
         passes = _Passes(self)
-        passes.run(LOAD | PUSH, False, source, places)
-        passes.run(PULL | STORE, True, spectrum, self.spectrum)
+        passes.run(LOAD | BEGIN, False, source, places)
+        passes.run(FINISH | STORE, True, spectrum, self.spectrum)
         self._idle.append(passes.work)
 
     def adjoint(self, spectrum: np.ndarray, target: np.ndarray) -> None:
         """Write the complex samples that have this spectrum."""
         passes = _Passes(self)
-        passes.run(LOAD | PUSH, True, spectrum, self.spectrum)
-        passes.run(PULL | STORE, False, target, self.samples)
+        passes.run(LOAD | BEGIN, True, spectrum, self.spectrum)
+        passes.run(FINISH | STORE, False, target, self.samples)
         self._idle.append(passes.work)
 
     def filter(
@@ -190,9 +190,9 @@ class FourierPlan:
         passes, store = _Passes(self), STORE
         for route in routes:
             gains = MULTIPLY * (route.gains is not None)
-            passes.run(LOAD | gains | PUSH, False, source, route.inlet, route.gains)
-            passes.run(PULL | MULTIPLY | CONJUGATE * adjoint | PUSH, True, factors=route.symbol)
-            passes.run(PULL | gains | CONJUGATE | store, False, target, route.outlet, route.gains)
+            passes.run(LOAD | gains | BEGIN, False, source, route.inlet, route.gains)
+            passes.run(FINISH | MULTIPLY | CONJUGATE * adjoint | BEGIN, True, factors=route.symbol)
+            passes.run(FINISH | gains | CONJUGATE | store, False, target, route.outlet, route.gains)
             store = STORE | ACCUMULATE
         self._idle.append(passes.work)
 
@@ -217,7 +217,7 @@ class _Passes:
         except IndexError:
             self.work = aligned(plan._row_tiles * tables.row_tile_cells * size, plan.real)
         scratch = (tables.rows + max(plan._lengths)) * size
-        self._relay = Relay(2 * math.prod(plan.grid), scratch, plan.real)
+        self._team = ThreadTeam(2 * math.prod(plan.grid), scratch, plan.real)
 
     def run(
         self,
@@ -228,7 +228,7 @@ class _Passes:
         factors: np.ndarray | None = None,
     ) -> None:
         nothing = self.work[:0]
-        self._relay.run(
+        self._team.run(
             run_pass,
             self._tiles[in_rows],
             *(actions, in_rows, self._tables, self.work),

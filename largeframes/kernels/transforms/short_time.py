@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.claims import begin, claim, finish
 from largeframes.kernels.runtime.jit import helper, kernel
-from largeframes.kernels.runtime.relay import Relay
 from largeframes.kernels.runtime.simd import (
     Cell,
     Index,
@@ -22,6 +20,8 @@ from largeframes.kernels.runtime.simd import (
     prefetch,
     transpose,
 )
+from largeframes.kernels.runtime.team import ThreadTeam
+from largeframes.kernels.runtime.work_stealing import begin, finish, take_tile
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.lines import Lines, fft_along, make_lines
 
@@ -165,16 +165,16 @@ def _run_pass(
     source: np.ndarray,
     target: np.ndarray,
     coefficients: np.ndarray,
-    claims: np.ndarray,
-    previous_claims: np.ndarray,
+    counters: np.ndarray,
+    previous_counters: np.ndarray,
     tile: np.ndarray,
 ) -> None:
     """Do `actions` to every `phases`-th tile. To `WEIGH`, `coefficients` holds tiles of weights."""
-    begin(previous_claims)
+    begin(previous_counters)
     done, lines, nothing = 0, tables.lines, fft.Upcoming(tile, 0, 0)
     blocks, hop = len(tables.window) // (lines.cell_size // 2), tables.hop
-    for turn in range(len(claims) - 2):
-        index = claim(claims, first, last, turn)
+    for turn in range(len(counters) - 2):
+        index = take_tile(counters, first, last, turn)
         if index < 0:
             continue
         done += 1
@@ -196,7 +196,7 @@ def _run_pass(
             cut_windows(
                 tile, target[window * hop :], tables.window, blocks, hop, tables.imaginary, 1
             )
-    finish(claims, done, first == 0)
+    finish(counters, done, first == 0)
 
 
 class ShortTimePlan:
@@ -272,10 +272,10 @@ class ShortTimePlan:
             inlet[...] = source.view(self._real).reshape(len(source), -1).T
         tables, phases = self.tables, 1 if target is None else self._phases
         size = len(tables.window) * tables.lines.cell_size
-        relay = Relay(self.tiles * size, size, self._real)
+        team = ThreadTeam(self.tiles * size, size, self._real)
         for phase in range(min(phases, self.tiles)):
             arrays = self.cells, padded_source, padded_target, middle
             count = len(range(phase, self.tiles, phases))
-            relay.run(_run_pass, count, actions, phase, phases, tables, *arrays)
+            team.run(_run_pass, count, actions, phase, phases, tables, *arrays)
         if target is not None:
             target.view(self._real).reshape(len(target), -1).T[...] = outlet

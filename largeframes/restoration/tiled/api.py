@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from largeframes import checks
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor, open_executor
 from largeframes.jobs.identity import identify
 from largeframes.jobs.merging import merged
-from largeframes.jobs.parcels import Parcel
 from largeframes.jobs.results import (
     DONE,
     Record,
@@ -21,7 +21,6 @@ from largeframes.jobs.results import (
     open_results,
 )
 from largeframes.model.result import Reconstruction
-from largeframes.restoration import sound
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
 from largeframes.restoration.fields import pooled_error, with_stranded
 from largeframes.restoration.recipe import Recipe, Region
@@ -36,8 +35,6 @@ def restore_tiled(
     recipe: Recipe, samples: Any, erased: Any, domain: Any, saturation: Any, out: Any, client: Any
 ) -> Reconstruction:
     """Restore a dask array into the store `out`, or go on from what that holds."""
-    if recipe.model == "sound":
-        sound.check_samples(samples, recipe.apart)
     progress, recipe = (
         recipe.solve.progress,
         replace(recipe, solve=replace(recipe.solve, progress=False)),
@@ -71,11 +68,11 @@ def restore_tiled(
     return replace(result, error_estimate=float(result.error_estimate))
 
 
-def _seal(store: Parcel, tile: Region) -> int:
+def _seal(store: Broadcast, tile: Region) -> int:
     return store.open().seal("x", tile)
 
 
-def _is_intact(store: Parcel, tile: Region, checksum: int | None) -> bool:
+def _is_intact(store: Broadcast, tile: Region, checksum: int | None) -> bool:
     return store.open().is_intact(tile, checksum)
 
 
@@ -104,27 +101,28 @@ def damage_counts(out: Path) -> dict[str, int]:
 
 def _arguments(recipe: Recipe) -> dict[str, Any]:
     """Return the recipe under the names of the arguments that it came from."""
-    own = {name: getattr(recipe, name) for name in ("model", "tension", "keep_range", "bandwidth")}
-    own |= {"rate": recipe.rate, "channel_axis": recipe.channel_axis, "dims": recipe.apart}
+    names = ("tension", "keep_range", "bandwidth", "rate", *recipe.model.own_arguments())
+    own = {"model": recipe.model.name} | {name: recipe.model.argument(name) for name in names}
+    own |= {"channel_axis": recipe.channel_axis, "dims": recipe.apart}
     spacing = [(ruler.weight, ruler.uneven and ruler.uneven.centres) for ruler in recipe.rulers]
     return own | vars(recipe.solve) | {"spacing": spacing, "progress": None}
 
 
 def _plan(recipe: Recipe, shape: tuple[int, ...], room: float) -> tiling.Tiling:
     budget = min(tiling.LARGEST, room / tiling.BYTES_PER_SAMPLE)
-    if recipe.bandwidth is not None:  # every sample of a slice bears on every other
+    if recipe.model.is_global:
         budget = max(
             budget, math.prod(n for axis, n in enumerate(shape) if axis not in recipe.apart)
         )
-    single = recipe.apart if recipe.model == "sound" else ()
-    if recipe.model == "auto" and recipe.channel_axis is not None:
+    single = recipe.apart if recipe.model.is_for_recordings else ()
+    if recipe.model.is_validated and recipe.channel_axis is not None:
         single = (recipe.channel_axis,)
     return tiling.plan(shape, recipe.apart, budget, single)
 
 
 def _restore(executor: Executor, job: TileJob, finds_limits: bool) -> Record:
     job = choices.with_found_limits(executor, job) if finds_limits else job
-    if job.recipe.model == "sound":
+    if job.recipe.model.is_for_recordings:
         result, tally = restore_recording(executor, job)
         counts = {"erased": tally.missing, "saturated": tally.clipped}
     else:
@@ -139,7 +137,7 @@ def _restore_field(executor: Executor, job: TileJob) -> tuple[Reconstruction, Re
     notes, errors, weights = [], [], []
     channel = next(job.channels())
     # A channel that fits in one tile is validated there, as in memory.
-    if job.recipe.model != "auto" or list(job.tiling.tiles(channel)) == [channel]:
+    if not job.recipe.model.is_validated or list(job.tiling.tiles(channel)) == [channel]:
         records = _restore_region(executor, job, job.tiling.whole)
         errors = [from_record(record).fill_error for record in records]
         weights = [record["erased"] + record["saturated"] for record in records]

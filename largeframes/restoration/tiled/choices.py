@@ -6,16 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.jobs.parcels import Parcel
-from largeframes.kernels.spans import EXACT
+from largeframes.kinds import EXACT
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.levels import find_levels
+from largeframes.restoration.models.smooth import Smooth
+from largeframes.restoration.models.validated import Choice, choose_model
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.job import TileJob
 from largeframes.restoration.tiled.tiling import label, lengths, plan
-from largeframes.restoration.validation import Choice, choose_model
 
 #: Cross-validation sees this many windows, which together are as large as a tile.
 _WINDOWS = 4
@@ -31,8 +32,8 @@ def with_found_limits(executor: Executor, job: TileJob) -> TileJob:
     return replace(job, staged=replace(job.staged, limits=tuple(sides)))
 
 
-def _levels(parcel: Parcel, channel: Region) -> tuple[float, float]:
-    job: TileJob = parcel.open()
+def _levels(shared: Broadcast, channel: Region) -> tuple[float, float]:
+    job: TileJob = shared.open()
 
     def pieces() -> Iterator[np.ndarray]:
         for tile in job.tiling.tiles(channel):
@@ -57,12 +58,13 @@ def with_chosen_model(
         items = [(_sample(job, windows, uses),)] if uses.any() else []
         found = executor.run("validate", _choose, job, items)
         job.store.save(name, found[0]._asdict() if found else {})
+    tension, keep_range = map(recipe.model.argument, ("tension", "keep_range"))
     if not (record := job.store.load(name)):
-        return replace(job, recipe=replace(recipe, model="smooth")), None
+        return replace(job, recipe=replace(recipe, model=Smooth(tension, keep_range))), None
     choice = Choice(**record)
     pairs = zip(recipe.rulers, choice.weights[1:], strict=True)
     rulers = tuple(ruler._replace(weight=float(weight)) for ruler, weight in pairs)
-    chosen = replace(recipe, model="smooth", tension=float(choice.tension), rulers=rulers)
+    chosen = replace(recipe, model=Smooth(float(choice.tension), keep_range), rulers=rulers)
     return replace(job, recipe=chosen), choice
 
 
@@ -70,8 +72,8 @@ def _full_size(window: Region, sides: list[int]) -> Region:
     return tuple(slice(span.stop - n, span.stop) for span, n in zip(window, sides, strict=True))
 
 
-def _use(parcel: Parcel, window: Region) -> int:
-    damage, inside = parcel.open().staged.read(window)
+def _use(shared: Broadcast, window: Region) -> int:
+    damage, inside = shared.open().staged.read(window)
     good = np.count_nonzero((damage.classify()[1] == EXACT).all(axis=-1) & inside)
     return int(min(good, np.count_nonzero(inside) - good))
 
@@ -86,9 +88,9 @@ def _sample(job: TileJob, windows: list[Region], uses: np.ndarray) -> list[Regio
     return [windows[n] for n in rng.choice(len(uses), count, replace=False, p=uses / uses.sum())]
 
 
-def _choose(parcel: Parcel, windows: list[Region]) -> Choice:
+def _choose(shared: Broadcast, windows: list[Region]) -> Choice:
     """Stack the windows, and any parts of complex samples, as slices that stand apart."""
-    job: TileJob = parcel.open()
+    job: TileJob = shared.open()
     layers = []
     for window in windows:
         damage, inside = job.staged.read(window)
@@ -99,7 +101,8 @@ def _choose(parcel: Parcel, windows: list[Region]) -> Choice:
     grid = Grid((Axis.even(len(kinds), 0.0), *own.axes), inside, ("windows", *own.names))
     recipe, (plane, _) = job.recipe, reachable_plane(targets, kinds, grid)
     inner = _away_from_cuts(kinds.shape[1:], job)
-    return choose_model(plane, recipe.solve, recipe.tension, recipe.keep_range, inner)
+    tension, keep_range = map(recipe.model.argument, ("tension", "keep_range"))
+    return choose_model(plane, recipe.solve, tension, keep_range, inner)
 
 
 def _away_from_cuts(sides: tuple[int, ...], job: TileJob) -> np.ndarray:

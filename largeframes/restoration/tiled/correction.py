@@ -1,6 +1,6 @@
 """Removing the errors that are larger than a tile, on a coarse grid that fits in memory.
 
-The force on the damaged samples is gathered by quadratic B-splines, the least smooth functions
+The gradient on the damaged samples is gathered by quadratic B-splines, the least smooth functions
 with a finite Laplacian. Only those that lie wholly within a hole take part.
 """
 
@@ -13,9 +13,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.interpolate import BSpline
 
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.jobs.parcels import Parcel
-from largeframes.kernels.spans import AT_LEAST, AT_MOST, ERASED
+from largeframes.kinds import AT_LEAST, AT_MOST, ERASED
 from largeframes.restoration.grid import Axis, Grid, Ruler
 from largeframes.restoration.multigrid import Multigrid
 from largeframes.restoration.recipe import Region
@@ -77,7 +77,9 @@ def correct(executor: Executor, job: TileJob, tiles: list[Region], share: float)
         totals[(..., *cells)] += sums
     supports = _supports(splines, _box(job, tiles))
     axes = tuple(each.axis() for each in splines)
-    corrections = [_solve(axes, supports, job.recipe.tension or 0, part) for part in totals]
+    corrections = [
+        _solve(axes, supports, job.recipe.model.argument("tension") or 0, part) for part in totals
+    ]
     stacked = share * np.array(corrections)
     pieces = [
         (tile, stacked[(..., *cells)]) for tile, (cells, _) in zip(tiles, gathered, strict=True)
@@ -123,9 +125,9 @@ def _movable(kinds: np.ndarray, targets: np.ndarray, values: np.ndarray) -> np.n
     return beyond | (kinds == ERASED)
 
 
-def _gather(parcel: Parcel, tile: Region) -> tuple[Region, np.ndarray]:
-    """For each part, sum the force, the samples that can move, and those that are not there."""
-    job, splines = parcel.open()
+def _gather(shared: Broadcast, tile: Region) -> tuple[Region, np.ndarray]:
+    """For each part, sum the gradient, the samples that can move, and those that are not there."""
+    job, splines = shared.open()
     region, (matrices, cells) = job.tiling.grown(tile, 2), _bases(splines, tile)
     own, (damage, inside) = relative(tile, region), job.staged.read(region)
     (targets, kinds), values = damage.classify(), parts_of(job.x[region])
@@ -136,37 +138,39 @@ def _gather(parcel: Parcel, tile: Region) -> tuple[Region, np.ndarray]:
         now = values[..., part]
         present, free = inside & np.isfinite(now), np.zeros(inside.shape, bool)
         free[own] = (_movable(kinds[..., part], targets[..., part], now) & present)[own]
-        force = np.zeros(free.shape)
+        gradient = np.zeros(free.shape)
         if free.any():
             grid = job.recipe.grid(region, present).weighted(weights)
             guess = np.where(present, now, np.float64(0))
-            matrix, misfit = roughness_system(grid, free, guess, job.recipe.tension or 0)
-            force[free] = matrix.T @ misfit
+            matrix, misfit = roughness_system(
+                grid, free, guess, job.recipe.model.argument("tension") or 0
+            )
+            gradient[free] = matrix.T @ misfit
         counts = (_along_each_axis(counting, mask[own]) for mask in (free, ~present))
-        sums.append([_along_each_axis(gathering, force[own]), *counts])
+        sums.append([_along_each_axis(gathering, gradient[own]), *counts])
     return cells, np.array(sums)
 
 
 def _solve(
     axes: tuple[Axis, ...], supports: np.ndarray, tension: float, sums: np.ndarray
 ) -> np.ndarray:
-    force, movable, absent = sums
+    gradient, movable, absent = sums
     grid, free = Grid(axes, absent < supports), (movable + absent == supports) & (movable > 0)
     grid = Grid(axes, grid.inside & grid.reachable(grid.inside & ~free))
     free &= grid.inside
     correction = np.zeros(free.shape)
-    if force[free].any():
+    if gradient[free].any():
         matrix, _ = roughness_system(grid, free, correction, tension)
         rows = scipy.sparse.linalg.aslinearoperator(matrix)
         cycle = Multigrid(grid, free, tension)
         correction[free] = scipy.sparse.linalg.cg(
-            rows.T @ rows, force[free], rtol=_RTOL, maxiter=_MAXITER, M=cycle
+            rows.T @ rows, gradient[free], rtol=_RTOL, maxiter=_MAXITER, M=cycle
         )[0]
     return correction
 
 
-def _add(parcel: Parcel, tile: Region, coarse: np.ndarray) -> None:
-    job, splines = parcel.open()
+def _add(shared: Broadcast, tile: Region, coarse: np.ndarray) -> None:
+    job, splines = shared.open()
     matrices, (damage, inside) = _bases(splines, tile)[0], job.staged.read(tile)
     (targets, kinds), values = damage.classify(), job.x[tile]
     for part, own in enumerate(coarse):

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.jobs.parcels import Parcel
 from largeframes.jobs.results import Record, as_record, from_record
-from largeframes.kernels.spans import ERASED
+from largeframes.kinds import ERASED
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled import schwarz
 from largeframes.restoration.tiled.first_pass import survey
@@ -18,7 +18,7 @@ from largeframes.restoration.tiled.tiling import label, lengths
 def finish_slice(
     executor: Executor, job: TileJob, region: Region, records: list[Record]
 ) -> list[Record]:
-    """Settle the holes that span tiles, and keep the range. Return the updated `records`."""
+    """Fill the holes that span tiles, and keep the range. Return the updated `records`."""
     tiling, store, name = job.tiling, job.store, f"settled-{label(region)}"
     tiles, opened = list(tiling.tiles(region)), np.zeros(lengths(tiling.units(tiling.whole)), bool)
     for tile, record in zip(tiles, records, strict=True):
@@ -27,12 +27,11 @@ def finish_slice(
         return [each | {"stranded": each["erased"] + each["saturated"]} for each in records]
     if opened.any():
         if not store.has(name):
-            store.save(name, _settle(executor, job, region, opened, records))
+            store.save(name, _join_tiles(executor, job, region, opened, records))
         surveys = executor.run("ranges", _survey, job, [(tile,) for tile in tiles])
         records = [record | again for record, again in zip(records, surveys, strict=True)]
         records = [r | store.load(name) if r["open"].any() else r for r in records]
-    keep = job.recipe.keep_range
-    if job.recipe.model != "edges" and (any(r["wide"] for r in records) if keep is None else keep):
+    if job.recipe.model.keeps_range(any(record["wide"] for record in records)):
         low, high = _range(records)
         strays = [(r["filled"][0] < low).any() or (r["filled"][1] > high).any() for r in records]
         items = [(tile, low, high) for tile, stray in zip(tiles, strays, strict=True) if stray]
@@ -45,28 +44,30 @@ def _range(records: list[Record]) -> tuple[np.ndarray, np.ndarray]:
     return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
 
-def _settle(
+def _join_tiles(
     executor: Executor, job: TileJob, region: Region, opened: np.ndarray, records: list[Record]
 ) -> Record:
     """Return a report for the open tiles, whose first answers were only a start."""
     low, high = _range(records)
     rounding = 8 * np.finfo(job.x.dtype).eps * np.abs([low, high]).max() / schwarz.TOLERANCE
-    outcome, cycles = schwarz.settle(executor, job, region, opened, (high - low).max() + rounding)
+    outcome, cycles = schwarz.alternate(
+        executor, job, region, opened, (high - low).max() + rounding
+    )
     first = max((from_record(r) for r in records if r["open"].any()), key=lambda r: r.iterations)
     return as_record(replace(first, status=outcome.status, message=outcome.message)) | {
         "cycles": cycles
     }
 
 
-def _survey(parcel: Parcel, tile: Region) -> Record:
-    job: TileJob = parcel.open()
+def _survey(shared: Broadcast, tile: Region) -> Record:
+    job: TileJob = shared.open()
     damage, inside = job.staged.read(tile)
     found = survey(damage.classify()[1], inside, job.x[tile])
     return {key: np.asarray(value) for key, value in found.items()}
 
 
-def _clip(parcel: Parcel, tile: Region, low: np.ndarray, high: np.ndarray) -> None:
-    job: TileJob = parcel.open()
+def _clip(shared: Broadcast, tile: Region, low: np.ndarray, high: np.ndarray) -> None:
+    job: TileJob = shared.open()
     (damage, inside), values = job.staged.read(tile), job.x[tile]
     gaps, parts = (damage.classify()[1] == ERASED) & inside[..., None], parts_of(values)
     np.copyto(parts, parts.clip(low, high), "same_kind", gaps)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes.jobs.parcels import Parcel
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.results import DONE, Record, as_record
-from largeframes.kernels.spans import ERASED, EXACT
+from largeframes.kinds import ERASED, EXACT
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.recipe import Region
@@ -22,16 +22,16 @@ def record_name(tile: Region) -> str:
     return f"{DONE}-{label(tile)}"
 
 
-def restore_tile(parcel: Parcel, tile: Region) -> None:
-    job: TileJob = parcel.open()
+def restore_tile(shared: Broadcast, tile: Region) -> None:
+    job: TileJob = shared.open()
     tiling = job.tiling
     region = tiling.grown(tile, tiling.halo)
     own, (damage, inside) = relative(tile, region), job.staged.read(region)
     grid = job.recipe.grid(region, inside)
     # The range to keep is that of a whole slice, so where those are cut it has to wait.
-    filled = (replace(job.recipe, keep_range=False) if tiling.cut else job.recipe).fill(
-        damage, grid
-    )
+    filled = (
+        replace(job.recipe, model=job.recipe.model.unclipped()) if tiling.cut else job.recipe
+    ).fill(damage, grid)
     values, kinds = np.ascontiguousarray(filled.values[own]), damage.classify()[1]
     job.x[tile] = values
     record = as_record(filled.unstranded()) | survey(kinds[own], inside[own], values)

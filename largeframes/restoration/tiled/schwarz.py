@@ -1,4 +1,4 @@
-"""Settling holes that span tiles, by Schwarz's alternating method with a coarse correction.
+"""Filling holes that span tiles, by Schwarz's alternating method with a coarse correction.
 
 Each tile is restored with its rim held, in several tilings that are shifted against each other.
 That removes the errors that are smaller than a tile, and `correction.py` the larger ones. Any
@@ -11,17 +11,13 @@ from functools import partial
 
 import numpy as np
 
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.jobs.parcels import Parcel
-from largeframes.kernels.spans import ERASED, EXACT
-from largeframes.model.options import PRIOR_RTOL
+from largeframes.kinds import ERASED, EXACT
 from largeframes.model.outcomes import CONVERGED, Outcome, severity
-from largeframes.model.result import Reconstruction, Status
-from largeframes.restoration.edges import restore_edges
+from largeframes.model.result import Status
 from largeframes.restoration.fields import fill_plane, reachable_plane
-from largeframes.restoration.plane import Plane
-from largeframes.restoration.recipe import Recipe, Region
-from largeframes.restoration.smooth import restore_smooth
+from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.correction import correct
 from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, relative
@@ -34,21 +30,18 @@ TOLERANCE = 4e-3
 
 _MOST_CYCLES = 40
 
-#: From a warm start only the error is solved for, and that needs few digits.
-_WARM_RTOL = 3e-4
 
-
-def settle(
+def alternate(
     executor: Executor, job: TileJob, region: Region, opened: np.ndarray, spread: float
 ) -> tuple[Outcome, int]:
     """Iterate on the tiles of a slice with `opened` units. Return the outcome, and the cycles."""
     tiling, recipe = job.tiling, job.recipe
     shifted = (tiling.tiles(region, shift) for shift in range(len(tiling.cut) + 1))
     tilings = [[tile for tile in tiles if opened[tiling.units(tile)].any()] for tiles in shifted]
-    if recipe.model != "edges":  # whose influence reaches further
+    if (guess := recipe.model.first_guess()) is None:  # the influence of others reaches further
         parts = [[_open_part(tiling, tile, opened) for tile in tiles] for tiles in tilings]
         return _cycles(executor, job, parts, spread)
-    start = replace(job, recipe=replace(recipe, model="smooth", tension=1.0))  # as in memory
+    start = replace(job, recipe=replace(recipe, model=guess))  # as in memory
     _, first = _cycles(executor, start, tilings, spread)
     outcome, more = _cycles(executor, job, tilings, spread)
     return outcome, first + more
@@ -68,7 +61,9 @@ def _cycles(
 ) -> tuple[Outcome, int]:
     changes, share = [math.inf], 1.0
     for cycle in range(1, _MOST_CYCLES + 1):
-        change = correct(executor, job, tilings[0], share) if job.recipe.model != "edges" else 0.0
+        change = (
+            0.0 if job.recipe.model.first_guess() else correct(executor, job, tilings[0], share)
+        )
         ends: list[Outcome] = []
         for tiles in tilings[1:] + tilings[:1]:
             moves = executor.run("seams", _relax, job, [(tile,) for tile in tiles])
@@ -80,7 +75,7 @@ def _cycles(
             share /= 2  # the coarse grid misjudges this domain
         changes.append(change)
     message = (
-        f"Holes that span tiles had not settled after {_MOST_CYCLES} cycles: the last moved a "
+        f"Holes that span tiles had not converged after {_MOST_CYCLES} cycles: the last moved a "
         f"sample by {changes[-1]:.3g}, so seams may show. Restore that region in memory."
     )
     return Outcome(Status.MAX_ITERATIONS, message), _MOST_CYCLES
@@ -92,9 +87,9 @@ def _still_to_go(before: float, change: float) -> float:
     return change / (1 - min(rate, 0.9))
 
 
-def _relax(parcel: Parcel, tile: Region) -> tuple[float, Outcome]:
+def _relax(shared: Broadcast, tile: Region) -> tuple[float, Outcome]:
     """Restore a tile with its rim held, and return how far any sample moved."""
-    job: TileJob = parcel.open()
+    job: TileJob = shared.open()
     recipe, (damage, inside) = job.recipe, job.staged.read(tile)
     grid, (targets, kinds), values = recipe.grid(tile, inside), damage.classify(), job.x[tile]
     rim = np.ones(inside.shape, bool)
@@ -110,7 +105,7 @@ def _relax(parcel: Parcel, tile: Region) -> tuple[float, Outcome]:
             plane = plane._replace(
                 targets=np.where(plane.grid.inside, now, np.float64(0)), warm=True
             )
-        result = fill_plane(partial(_fill, recipe), plane, now)
+        result = fill_plane(partial(recipe.model.refill, solve=recipe.solve), plane, now)
         # A tile that is already right has only round-off to remove.
         ends.append(
             CONVERGED if result.status is Status.STALLED else Outcome(result.status, result.message)
@@ -121,26 +116,3 @@ def _relax(parcel: Parcel, tile: Region) -> tuple[float, Outcome]:
     if change:
         job.x[tile] = values
     return change, max(ends, key=lambda end: severity(end.status))
-
-
-def _fill(recipe: Recipe, plane: Plane) -> Reconstruction:
-    if recipe.model == "edges":
-        return _unless_no_better(restore_edges(plane, recipe.solve), plane, recipe.solve.rtol)
-    solve = replace(recipe.solve, rtol=_WARM_RTOL) if plane.warm else recipe.solve
-    return restore_smooth(plane, solve, recipe.tension or 0, keep_range=False)
-
-
-def _unless_no_better(result: Reconstruction, plane: Plane, rtol: float | None) -> Reconstruction:
-    """Many fills have all but the same total variation, and tiles would drift among them."""
-    after = plane.targets.copy()
-    after[plane.damaged] = result.x
-    old, new = (_variation(each, plane.grid.coupled) for each in (plane.targets, after))
-    is_better = new < (1 - (rtol or PRIOR_RTOL)) * old
-    return (
-        result if is_better or not plane.warm else replace(result, x=plane.targets[plane.damaged])
-    )
-
-
-def _variation(values: np.ndarray, axes: tuple[int, ...]) -> float:
-    steps = (np.diff(values, axis=axis, append=values.take([-1], axis)) for axis in axes)
-    return float(np.sqrt(sum(step**2 for step in steps)).sum())

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.jobs.parcels import Parcel
 from largeframes.model.result import Reconstruction
-from largeframes.restoration import sound
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index
+from largeframes.restoration.models import sound
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.stretches import Stretch
 from largeframes.restoration.tiled.first_pass import record_name
@@ -52,22 +52,24 @@ def restore_recording(executor: Executor, job: TileJob) -> tuple[Reconstruction,
     total = sound.Tally()
     for tile in tiling.tiles():
         total.add(sound.Tally(**store.load(record_name(tile))))
-    return total.result(sound.read_rate(job.recipe.rate)), total
+    return total.result(sound.read_rate(job.recipe.model.argument("rate"))), total
 
 
 def _context(job: TileJob) -> int:
-    return sound.longest_window(sound.read_rate(job.recipe.rate), int(np.prod(job.tiling.shape)))
+    return sound.longest_window(
+        sound.read_rate(job.recipe.model.argument("rate")), int(np.prod(job.tiling.shape))
+    )
 
 
-def _plan(parcel: Parcel, region: Region) -> list[list[Stretch]]:
-    job: TileJob = parcel.open()
+def _plan(shared: Broadcast, region: Region) -> list[list[Stretch]]:
+    job: TileJob = shared.open()
     if not any(job.staged.read(tile)[0].has_good_samples() for tile in job.tiling.tiles(region)):
         raise ValueError(NO_GOOD_SAMPLES)
     return list(sound.blocks_of(_Channel(job, region), _context(job)))
 
 
-def _restore_tile(parcel: Parcel, tile: Region, blocks: list[list[Stretch]]) -> None:
-    job: TileJob = parcel.open()
+def _restore_tile(shared: Broadcast, tile: Region, blocks: list[list[Stretch]]) -> None:
+    job: TileJob = shared.open()
     channel, values, tally = _Channel(job, tile), job.staged.read(tile)[0].samples, sound.Tally()
     target = sound.Target(values.reshape(-1), tile[channel.time].start, tally)
     work = (sound.Block(channel, stretches, target) for stretches in blocks)

@@ -13,9 +13,9 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
+from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.digests import digest
 from largeframes.jobs.executor import Executor
-from largeframes.jobs.parcels import Parcel
 from largeframes.jobs.results import ResultStore
 from largeframes.operators.limits import is_pair, read_limits
 from largeframes.restoration.damage import Damage, check_domain
@@ -135,13 +135,13 @@ def _chunk_side(block: int, length: int, core: int, whole: int) -> int:
     return next((side for side in range(wanted, wanted // 8, -1) if block % side == 0), block)
 
 
-def _read_block(parcel: Parcel, name: str, copy: bool, place: Region, block: np.ndarray) -> str:
+def _read_block(shared: Broadcast, name: str, copy: bool, place: Region, block: np.ndarray) -> str:
     if name == "domain":
         block = check_domain(block)
     elif name == "samples":
         block = np.ma.filled(block.astype(checks.working_dtype(block.dtype), copy=False), np.nan)
     block = np.asarray(block)
-    store = parcel.open()  # which proves that this worker sees the input
+    store = shared.open()  # which proves that this worker sees the input
     if copy:
         store.array(store.work(name))[place] = block
     return digest(block)

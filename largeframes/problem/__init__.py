@@ -1,0 +1,1 @@
+"""Reading the arguments of `reconstruct` into a problem, and changing its variables."""

@@ -1,0 +1,122 @@
+"""The diagonal of ``S``: the squared norms of the frame's columns, known or estimated."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.forms.base import ONE
+from largeframes.forms.foreign import Explicit
+from largeframes.forms.pointwise import listed
+from largeframes.kinds import EXACT
+from largeframes.model.measurements import Measurements
+from largeframes.operators.maps import OperatorMap
+from largeframes.problem.definition import Problem
+
+#: Each entry is estimated to within about ``sqrt(2 / _PROBES)``, which is plenty for a scaling.
+_PROBES = 48
+
+#: Up to this many dimensions, applying the operator to every basis vector costs no more.
+_EXACT_DIMENSIONS = 2 * _PROBES
+
+#: This many probes tell an uneven diagonal from an even one.
+_FIRST_PROBES = 8
+
+#: A diagonal whose entries lie within this factor is not worth inverting.
+EVEN = 2
+
+#: After the first probes, chance puts no entry this far below or above the median.
+_STRAY_LOW, _STRAY_HIGH = 1e-3, 12
+
+
+def uneven_diagonal(problem: Problem, spread: float) -> tuple[np.ndarray | None, int]:
+    """Return the diagonal over its median, if it spans more than the factor `spread`.
+
+    It counts every coefficient that some signal has. The applications spent are returned too.
+    """
+    envelope = replace(problem, data=problem.data.derived(Measurements.envelope))
+    values, applications = whole_diagonal(envelope, frugal=True)
+    measured = values > np.finfo(float).eps ** 2 * values.max()
+    if not measured.any() or values.max() <= spread * values[measured].min():
+        return None, applications
+    return np.where(measured, values / np.median(values[measured]), 1), applications
+
+
+def whole_diagonal(problem: Problem, frugal: bool) -> tuple[np.ndarray, int]:
+    parts = problem.each_part(
+        lambda frame, data: _diagonal(frame, final_weights(frame, data), frugal)
+    )
+    values, applications = np.asarray(sum(own for own, _ in parts)), max(n for _, n in parts)
+    if problem.regularizer is not None:
+        values = values + _diagonal(problem.regularizer, ONE, frugal)[0]
+    return values, applications
+
+
+def final_weights(frame: OperatorMap, data: Measurements) -> np.ndarray:
+    """Return the squared weight of each coefficient in the end, averaged over a batch."""
+    # Saturated coefficients end up inactive, so the exact ones decide the final rate.
+    space, exact = frame.range, data.kinds == EXACT
+    if data.weights is None and exact.all():
+        return ONE
+    shares = sum(exact[:, part :: space.parts] / space.parts for part in range(space.parts))
+    if data.weights is not None:
+        shares = shares * data.weights.astype(float) ** 2
+    return np.mean(shares, axis=0)
+
+
+def _diagonal(operator: OperatorMap, weights: np.ndarray, frugal: bool) -> tuple[np.ndarray, int]:
+    """Return the squared norms of the operator's weighted columns, and the applications spent."""
+    form, (height, width) = operator.form, operator.shape
+    small = width <= _EXACT_DIMENSIONS
+    gram = form.gram(weights)
+    if gram and (gram.whole or frugal or not small or isinstance(form, Explicit)):
+        return gram.diagonal, 0
+    amplitudes = np.sqrt(weights.repeat(operator.range.parts) if weights.ndim else weights)
+    if not small:
+        return _probed_diagonal(operator, amplitudes, frugal)
+    real = checks.precision(operator.domain.dtype)
+    image, total = np.zeros((1, height), real), np.zeros(width)
+    for index, unit in enumerate(np.eye(width, dtype=real)):
+        operator.forward(unit[None], image)
+        total[index] = ((amplitudes * image[0].astype(float)) ** 2).sum()
+    return _per_entry(operator, total), width
+
+
+def _probed_diagonal(
+    operator: OperatorMap, amplitudes: np.ndarray, frugal: bool
+) -> tuple[np.ndarray, int]:
+    """Use that the synthesis of random signs has the diagonal as its variance.
+
+    If `frugal`, stop early with one number where the diagonal is too even to be worth more.
+    """
+    rng, real = np.random.default_rng(0), checks.precision(operator.domain.dtype)
+    image, signal = (np.zeros((1, size), real) for size in operator.shape)
+    halves = np.zeros((2, signal.size))
+    for probe in range(_PROBES):
+        if frugal and probe == _FIRST_PROBES and _look_even(halves) and not _has_strays(halves):
+            return np.asarray(halves.sum(axis=0).mean() / probe), probe
+        image[0] = amplitudes * rng.choice([-1.0, 1.0], image.size)
+        operator.adjoint(image, signal)
+        halves[probe % 2] += signal[0].astype(float) ** 2
+    return _per_entry(operator, halves.sum(axis=0)) / _PROBES, _PROBES
+
+
+def _look_even(halves: np.ndarray) -> bool:
+    """Return whether two independent estimates of a diagonal share little of their variation."""
+    logs = np.log(np.maximum(halves, 1e-12 * (halves.mean() or 1)))
+    logs -= logs.mean(axis=1, keepdims=True)
+    return bool((logs[0] * logs[1]).mean() < np.log(EVEN) ** 2 / 4)
+
+
+def _has_strays(halves: np.ndarray) -> bool:
+    """Return whether a few entries stand out, as one column in other units does among many."""
+    total = halves.sum(axis=0)
+    seen = total[total > 0] / np.median(total[total > 0]) if total.any() else np.ones(1)
+    return bool(seen.min() < _STRAY_LOW or seen.max() > _STRAY_HIGH)
+
+
+def _per_entry(operator: OperatorMap, values: np.ndarray) -> np.ndarray:
+    """Average `values` over the real and the imaginary part of each entry of the signal."""
+    space = operator.domain
+    entries = listed(space.held, len(values)) // space.parts
+    return np.bincount(entries, values) / np.bincount(entries)

@@ -1,0 +1,38 @@
+"""The objective's value at given signals, in double precision."""
+
+import numpy as np
+
+from largeframes.model.measurements import Measurements
+from largeframes.objective.losses.base import Loss, LossSums
+from largeframes.objective.term import Context
+from largeframes.operators.maps import OperatorMap
+from largeframes.problem.definition import Problem
+
+
+def evaluate(problem: Problem, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the objective and ``‖r‖²`` of real rows, in the units of the scaled data."""
+    problem = problem.in_double()
+    data = problem.data
+    scaled = signals * data.scales[:, None]
+    fit = LossSums(*np.sum(problem.each_part(_loss_sums, problem.objective.loss, scaled), axis=0))
+    return fit.value + sum_of_penalties(problem, signals), fit.misfit
+
+
+def sum_of_penalties(problem: Problem, signals: np.ndarray) -> np.ndarray:
+    """Like `evaluate`, without the loss, for a `problem` in double precision."""
+    data, total = problem.data, np.zeros(len(signals))
+    for penalty in problem.objective.penalties:
+        if penalty.pointwise is None or penalty.pointwise.weights.any():  # a box costs nothing
+            operator = penalty.operator(problem.frame.domain)
+            image = np.empty((len(signals), operator.shape[0]))
+            operator.forward(signals * data.scales[:, None], image)
+            total += penalty.sums(image, np.zeros_like(image), Context(data, operator.range))[0]
+    return total
+
+
+def _loss_sums(
+    frame: OperatorMap, data: Measurements, loss: Loss, signals: np.ndarray
+) -> np.ndarray:
+    image = np.empty(data.targets.shape)
+    data.weighted(frame).forward(signals, image)
+    return loss.sums(image, np.zeros_like(image), Context(data, frame.range))

@@ -1,0 +1,101 @@
+"""Reading the arrays that `reconstruct` is given, to make a problem of them and its operators."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from largeframes import checks
+from largeframes.containers import masked_numbers
+from largeframes.forms.split import Split
+from largeframes.model.measurements import (
+    Amounts,
+    Measurements,
+    as_rows,
+    has_signals,
+    read_measurements,
+)
+from largeframes.model.split_data import lazy_numbers, read_split
+from largeframes.operators.maps import (
+    Space,
+    frame_map,
+    preconditioner_map,
+)
+from largeframes.problem.definition import Problem
+from largeframes.problem.operators import Operators
+from largeframes.problem.preconditioners import BUILDERS
+
+
+@dataclass(frozen=True)
+class Request:
+    """A problem, and how to turn its answer back into the caller's shapes."""
+
+    problem: Problem
+    x0: np.ndarray | None
+    dims: tuple[int, ...]
+    batched: bool
+    applications: int  #: those already spent on the frame
+    precision: np.dtype  #: of the result, which may be less than the solve's
+
+    def shaped(self, signals: np.ndarray) -> np.ndarray:
+        """Return real rows as signals of the caller's dtype and shape."""
+        space = self.problem.frame.domain
+        space = space._replace(dtype=checks.with_field(self.precision, space.parts == 2))
+        values = space.values(signals.astype(self.precision, copy=False))
+        if space.held is not None and not values.imag.any():  # its other blocks were real too
+            values = values.real.copy()
+        return values.T.reshape(*self.dims, -1) if self.batched else values.reshape(self.dims)
+
+
+def read_coefficients(operators: Operators, coefficients: Any) -> Any:
+    """Return an array that may be masked. For a `SplitFrame`, a dask array stays one."""
+    read = lazy_numbers if isinstance(operators.frame, Split) else masked_numbers
+    return read("coefficients", coefficients)
+
+
+def read_data(operators: Operators, coefficients: Any, given: Amounts) -> Measurements:
+    """Classify the coefficients, here or beside the blocks of a `SplitFrame`."""
+    dtype, dropped = operators.working_dtype(coefficients.dtype), operators.dropped
+    if isinstance(operators.frame, Split):
+        return read_split(operators.frame, coefficients, dtype, dropped, given)
+    masks = [] if dropped is None else [dropped]
+    return read_measurements(coefficients, operators.dimsd, dtype, masks, given)
+
+
+def read_request(
+    operators: Operators, coefficients: Any, given: Amounts, noise: np.ndarray | None, x0: Any
+) -> Request:
+    """Check the arrays, of which `coefficients` may be masked, and classify the coefficients."""
+    batched = has_signals("coefficients", coefficients.shape, operators.dimsd)
+    batch = coefficients.shape[-1] if batched else 1
+    if noise is not None and noise.size not in (1, batch):
+        raise ValueError(f"noise has {noise.size} values for {batch} signals")
+    dtype = operators.working_dtype(coefficients.dtype)
+    data, objective = read_data(operators, coefficients, given), operators.objective
+    frame = frame_map(operators.frame, dtype)
+    start = None if x0 is None else _read_start(x0, operators.dims, frame.domain, batch)
+    if frame.domain.held is not None and not objective.is_least_squares:
+        raise ValueError("prior, within and loss need a signal that is wholly real or complex")
+    problem = Problem(frame, data, objective, noise=noise)
+    inverse, spent = operators.preconditioner, frame.probes
+    if operators.preconditioner_name and objective.is_smooth:
+        inverse, applications = BUILDERS[operators.preconditioner_name](problem)
+        spent += applications
+    if inverse:
+        problem = replace(problem, preconditioner=preconditioner_map(inverse, frame.domain))
+    return Request(
+        problem, start, operators.dims, batched, spent, checks.precision(coefficients.dtype)
+    )
+
+
+def _read_start(x0: Any, dims: tuple[int, ...], space: Space, batch: int) -> np.ndarray:
+    start = as_rows("x0", checks.numeric_array("x0", x0), dims)
+    if len(start) not in (1, batch):
+        raise ValueError(f"x0 holds {len(start)} signals, but coefficients holds {batch}")
+    if not np.isfinite(start).all():
+        raise ValueError("x0 holds NaN or infinity")
+    if start.dtype.kind == "c" != space.dtype.kind:
+        raise TypeError("x0 is complex, but the signal is real")
+    held = np.empty((len(start), space.dimensions), checks.precision(space.dtype))
+    space.store(start, held)
+    return held

@@ -1,0 +1,1 @@
+"""The models of `restore`, one class in each file."""

@@ -1,0 +1,74 @@
+"""The model for flat patches with sharp edges: least total variation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pylops
+
+from largeframes.kinds import ERASED
+from largeframes.model.options import PRIOR_RTOL
+from largeframes.model.result import Reconstruction
+from largeframes.objective.priors.total_variation import TotalVariation
+from largeframes.restoration.models.base import Model
+from largeframes.restoration.models.smooth import Smooth, restore_smooth
+from largeframes.restoration.plane import Plane, Solver, limits_of
+
+
+@dataclass(frozen=True)
+class Edges(Model):
+    name = "edges"
+    also_takes = ("domain", "keep_range", "rtol", "verify")  # its fills never leave the range
+
+    def fill(self, plane: Plane, solve: Solver) -> Reconstruction:
+        return _least_variation(plane, solve)
+
+    def refill(self, plane: Plane, solve: Solver) -> Reconstruction:
+        return _unless_no_better(self.fill(plane, solve), plane, solve.rtol)
+
+    def first_guess(self) -> Model:
+        return Smooth(tension=1.0)
+
+
+def _least_variation(plane: Plane, solve: Solver) -> Reconstruction:
+    """Return a result whose ``x`` holds the damaged samples.
+
+    Where several fills have the same variation, as across a gap in a series, the answer depends
+    on the start. That is the fill with the least squared gradient.
+    """
+    grid, centre = plane.grid, plane.targets[plane.good].mean()
+    targets = np.where((plane.kinds == ERASED) | ~grid.inside, 0, plane.targets - centre)
+    start = targets.copy()
+    quiet = replace(solve, maxiter=None, progress=False)
+    guess = (
+        plane.targets[plane.damaged]
+        if plane.warm
+        else restore_smooth(plane, quiet, 1, False, True).x
+    )
+    start[plane.damaged] = guess - centre
+    result = solve(
+        pylops.Identity(targets.shape),
+        targets,
+        erased=(plane.kinds == ERASED) | ~grid.inside,
+        saturation=limits_of(targets, plane.kinds),
+        prior=TotalVariation(axes=grid.coupled),
+        x0=start,
+    )
+    return replace(
+        result, x=result.x[plane.damaged] + centre, message=result.message + grid.unused_note
+    )
+
+
+def _unless_no_better(result: Reconstruction, plane: Plane, rtol: float | None) -> Reconstruction:
+    """Many fills have all but the same total variation, and tiles would drift among them."""
+    after = plane.targets.copy()
+    after[plane.damaged] = result.x
+    old, new = (_variation(each, plane.grid.coupled) for each in (plane.targets, after))
+    is_better = new < (1 - (rtol or PRIOR_RTOL)) * old
+    return (
+        result if is_better or not plane.warm else replace(result, x=plane.targets[plane.damaged])
+    )
+
+
+def _variation(values: np.ndarray, axes: tuple[int, ...]) -> float:
+    steps = (np.diff(values, axis=axis, append=values.take([-1], axis)) for axis in axes)
+    return float(np.sqrt(sum(step**2 for step in steps)).sum())

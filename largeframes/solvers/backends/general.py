@@ -1,0 +1,122 @@
+"""The backend for any operator, whose vectors are in the caller's order."""
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.kernels.shrinkage import Progress, Shrinkage, prox_step_rows, repeated
+from largeframes.model.measurements import Measurements
+from largeframes.operators.maps import OperatorMap
+from largeframes.solvers.backends.base import LineBackend
+from largeframes.solvers.backends.carriers import (
+    GradientCarrier,
+    RegularizerCarrier,
+    ResidualCarrier,
+)
+
+
+class GeneralBackend(LineBackend):
+    """Adds up the loss and any regularizer."""
+
+    def __init__(
+        self,
+        fit: ResidualCarrier,
+        dimensions: int,
+        data: Measurements,
+        regularizer: OperatorMap | None = None,
+        preconditioner: OperatorMap | None = None,
+    ) -> None:
+        super().__init__(data)
+        self._fit, self._penalty, self._preconditioner = fit, None, preconditioner
+        self.keeps_residual = not isinstance(fit, GradientCarrier)
+        self.signal, self.direction, self.gradient, self.spare = (
+            np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
+        )
+        if regularizer is not None:
+            self._penalty = RegularizerCarrier(regularizer, data)
+            self._penalty_gradient = np.zeros_like(self.signal)
+        self._carriers = [fit] if self._penalty is None else [fit, self._penalty]
+        if preconditioner is not None:
+            self.preconditioned, self.preconditioner_norm = True, self.zeros
+
+    def refresh(self, at_zero: bool = False) -> None:
+        self.applications += not at_zero
+        for carrier in self._carriers:
+            carrier.reset(None if at_zero else self.signal)
+        self.advance(self.zeros)
+
+    def set_direction(self, momenta: np.ndarray) -> None:
+        rows.update_direction(self.direction, self.gradient, momenta)
+        self.transform_direction()
+
+    def in_own_order(self, values: np.ndarray, parts: int = 1) -> np.ndarray:
+        return repeated(values, parts, self.signal.shape[1], self.dtype)
+
+    def set_direction_by_prox(
+        self, shrinkage: Shrinkage, point: np.ndarray, factors: np.ndarray
+    ) -> Progress:
+        state = self.signal, self.gradient, self.direction, point
+        progress = prox_step_rows(*state, shrinkage, factors)
+        self.transform_direction()
+        return progress
+
+    def correct_direction(self, steps: np.ndarray, correction: np.ndarray | None) -> None:
+        """Catch up with a `direction` that is the last times `steps`, plus any `correction`."""
+        self.applications += correction is not None
+        for carrier in self._carriers:
+            carrier.correct_direction(self.direction, steps, correction)
+        self.slope, self.curvature, _ = self.try_step(self.zeros)
+
+    def advance_at(self, steps: np.ndarray, wanted: np.ndarray) -> None:
+        """Like `advance`, but ``g`` may be left at 0 where it is not `wanted`."""
+        self._fit.wanted = wanted if self._penalty is None else None
+        self.advance(steps)
+        self._fit.wanted = None
+
+    def transform_direction(self) -> None:
+        """Find `slope` and `curvature` along a new `direction`."""
+        self.applications += 1
+        for carrier in self._carriers:
+            carrier.set_direction(self.direction)
+        sums = self.try_step(self.zeros)
+        self.slope, self.curvature = sums[0], sums[1]
+
+    def try_step(self, steps: np.ndarray) -> np.ndarray:
+        sums = self._fit.try_step(steps)
+        return sums if self._penalty is None else sums + self._penalty.try_step(steps)
+
+    def advance(self, steps: np.ndarray) -> None:
+        self.applications += 1
+        self.misfit = self.objective = self._fit.advance(steps, self.spare)
+        if self._penalty is not None:
+            self.objective = self.misfit + self._penalty.advance(steps, self._penalty_gradient)
+            self.spare += self._penalty_gradient
+        self._accept_gradient(steps)
+
+    def normal(self, vectors: np.ndarray) -> np.ndarray:
+        self.applications += 2
+        image = np.empty_like(vectors)
+        self._fit.normal(vectors, image)
+        if self._penalty is not None:
+            self._penalty.normal(vectors, self._penalty_gradient)
+            image += self._penalty_gradient
+        return image
+
+    def precondition(self, vectors: np.ndarray) -> np.ndarray:
+        if self._preconditioner is None:
+            return vectors
+        image = np.empty_like(vectors)
+        self._preconditioner.forward(vectors, image)
+        return image
+
+    def _accept_gradient(self, steps: np.ndarray) -> None:
+        """Move the signal, and take the new ``g`` from `spare`. `gradient` holds ``z``."""
+        new = self.spare
+        self.squared_gradient, self.overlap = rows.move(
+            self.signal, self.direction, steps, new, self.gradient
+        )
+        if self._preconditioner is None:
+            self.gradient, self.spare, self.descent = new, self.gradient, self.squared_gradient
+            return
+        self._preconditioner.forward(new, self.gradient)
+        self.descent = rows.dot(new, self.gradient)
+        self._note_preconditioner(rows.dot(self.gradient, self.gradient))

@@ -1,0 +1,157 @@
+"""Each signal's final outcome and error estimate, from all that a solve has learnt."""
+
+import math
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.model import outcomes
+from largeframes.model.outcomes import Outcome
+from largeframes.model.result import SUCCESSES, Status
+from largeframes.problem.definition import Problem
+from largeframes.solvers.base import Estimate, Knowledge, Method
+from largeframes.solvers.diagnostics.frame_check import Finding
+from largeframes.solvers.loop import Run
+
+#: A misfit that is this share of the data gets a remark, unless noise was declared.
+_LARGE_MISFIT = 0.1
+
+#: So does an error estimate that is this share of the signal. The estimate can be a few times
+#: too low, and an error of 1% must not pass without a word.
+_LARGE_ERROR = 1e-3
+
+#: And so does a solve of this many iterations.
+_SLOW = 100
+
+_NOISIER = "The misfit is well above noise, so noise may be too small."
+_MEANINGLESS = "But the error may be as large as the signal: see error_estimate."
+
+
+class Assessment(NamedTuple):
+    overall: Outcome
+    statuses: tuple[Status, ...]
+    errors: np.ndarray
+
+
+@dataclass(frozen=True)
+class Assessor:
+    problem: Problem
+    method: Method
+    findings: list[Finding]
+
+    def shortfalls(self, chosen: np.ndarray, fresh: bool) -> np.ndarray:
+        """Return by what factor each chosen signal's gradient must still fall for ``accuracy``.
+
+        It is at most 1 where that is met, or where more iterations would gain little.
+        """
+        accuracy = self.method.options.accuracy or math.inf
+        norms, factors = self._norms(), np.zeros(len(chosen))
+        for signal in chosen.nonzero()[0].tolist():
+            if not self.findings[signal].objection:
+                lower, norm = self.findings[signal].lower, norms[signal]
+                known = Knowledge(norm, self._noise(signal), lower, fresh)
+                factors[signal] = _shortfall(
+                    self.method.estimate_error(signal, known), norm, accuracy
+                )
+        return factors
+
+    def assess(self, run: Run) -> Assessment:
+        """Judge every signal of a finished run."""
+        norms, scales = self._norms(), self.problem.data.scales.tolist()
+        judged = [self._judge(run, signal, norm) for signal, norm in enumerate(norms)]
+        overall = outcomes.combine([outcome for outcome, _ in judged])
+        remarks = self._remarks(judged, norms)
+        could_be_faster = (
+            self.method.takes_preconditioner and not self.method.options.preconditioned
+        )
+        if could_be_faster and overall.status in SUCCESSES and len(run.steps) >= _SLOW:
+            remarks.append("that took many iterations; preconditioner='auto' may need fewer.")
+        return Assessment(
+            outcomes.with_remarks(overall, remarks),
+            tuple(outcome.status for outcome, _ in judged),
+            np.array([each.total / scale for (_, each), scale in zip(judged, scales, strict=True)]),
+        )
+
+    def _norms(self) -> list[float]:
+        return np.sqrt(self.method.squared_signal()).tolist()
+
+    def _judge(self, run: Run, signal: int, norm: float) -> tuple[Outcome, Estimate]:
+        """Return the outcome and the error of one signal, whose scaled norm is `norm`."""
+        outcome, finding = run.outcomes[signal], self.findings[signal]
+        self._check_range(signal, norm / float(self.problem.data.scales[signal]))
+        if outcome.status is Status.DIVERGED:
+            return outcome, Estimate(math.inf)
+        if finding.objection:
+            return finding.objection, Estimate(math.inf)
+        noise, misfit = self._noise(signal), math.sqrt(max(self.method.backend.misfit[signal], 0))
+        best_fit = outcome.status is Status.CONVERGED and self.problem.regularizer is None
+        noisier = best_fit and self.method.options.stops_at_noise and misfit > 2 * noise > 0
+        known = Knowledge(norm, misfit if noisier else noise, finding.lower, run.fresh)
+        estimate = Estimate(math.inf)
+        if self.problem.objective.loss.is_squares:
+            estimate = self.method.estimate_error(signal, known)
+        outcome = self._against_accuracy(outcome, estimate, norm)
+        outcome = outcome.plus(_NOISIER if noisier else "").plus(estimate.note)
+        if math.inf > estimate.total > norm > 0 and outcome.status in SUCCESSES:
+            outcome = outcome.plus(_MEANINGLESS)
+        return outcome, estimate
+
+    def _against_accuracy(self, outcome: Outcome, estimate: Estimate, norm: float) -> Outcome:
+        """Let the error estimate decide an outcome that ``accuracy`` has a say in."""
+        accuracy = self.method.options.accuracy
+        if accuracy is None or not (outcome.status in SUCCESSES or outcome is outcomes.STALLED):
+            return outcome
+        if estimate.total > accuracy * norm:
+            return outcomes.out_of_reach(by_noise=estimate.noise > estimate.rounding)
+        return outcome if outcome is outcomes.NOISE_LEVEL else outcomes.ACCURATE
+
+    def _remarks(self, judged: list[tuple[Outcome, Estimate]], norms: list[float]) -> list[str]:
+        """Return what a caller should know about signals that succeeded, of the worst of them."""
+        backend, options = self.method.backend, self.method.options
+        misfit = error = 0.0
+        for signal, ((outcome, estimate), norm) in enumerate(zip(judged, norms, strict=True)):
+            if outcome.status in SUCCESSES and backend.misfit_at_zero[signal]:
+                if self.problem.objective.loss.is_squares and not self._noise(signal):
+                    misfit = max(misfit, backend.misfit[signal] / backend.misfit_at_zero[signal])
+                if outcome.status is Status.CONVERGED and norm and estimate.iteration < math.inf:
+                    error = max(error, (estimate.iteration + estimate.rounding) / norm)
+        remarks = []
+        if misfit > _LARGE_MISFIT**2:
+            remarks.append(
+                f"the fit misses the coefficients by {math.sqrt(misfit):.0%} of their norm. If "
+                "that is noise, pass noise; if not, check that they come from this frame."
+            )
+        if error > _LARGE_ERROR and options.accuracy is None:
+            remarks.append(
+                f"the error may still be {error:.2g} times the signal's norm, as a small gradient "
+                "hides a larger error in an ill-conditioned frame. Pass accuracy to go on."
+            )
+        return remarks
+
+    def _check_range(self, signal: int, norm: float) -> None:
+        backend = self.method.backend
+        if norm > float(np.finfo(backend.dtype).max):
+            with np.errstate(over="ignore"):
+                fits = np.isfinite(self.method.signals()[signal]).all()
+            if not fits:
+                raise ValueError(
+                    f"the signal overflows {backend.dtype}; rescale frame or coefficients"
+                )
+
+    def _noise(self, signal: int) -> float:
+        """Return the noise that was declared, scaled as the data is."""
+        declared = self.method.options.noise
+        if declared is None:
+            return 0.0
+        scale = self.problem.data.scales[signal]
+        return float(declared.flat[signal % declared.size]) * float(scale)
+
+
+def _shortfall(estimate: Estimate, norm: float, accuracy: float) -> float:
+    lasting = estimate.noise + estimate.rounding
+    # The norm may still grow. If even that cannot help, go on only while iterating is the limit.
+    hopeless = accuracy * (norm + estimate.iteration) <= lasting
+    allowed = lasting if hopeless else accuracy * norm - lasting
+    return float(estimate.iteration) / max(float(allowed), sys.float_info.min)

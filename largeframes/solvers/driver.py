@@ -1,0 +1,142 @@
+"""Carrying out a plan, and any that take over from it, and assessing the answer."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from largeframes.kernels.rows import ratio
+from largeframes.model.options import DEFAULT_MAXITER, Options
+from largeframes.model.result import Reconstruction
+from largeframes.problem.request import Request
+from largeframes.solvers.base import Method
+from largeframes.solvers.diagnostics.assessment import Assessor
+from largeframes.solvers.diagnostics.frame_check import examine
+from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
+from largeframes.solvers.loop import Observer, Run, iterate
+from largeframes.solvers.plan import Plan, make_plan, next_plan
+from largeframes.solvers.safeguards import check_rounding, keep_better_start
+
+Callback = Callable[[int, np.ndarray], object]
+
+_log = logging.getLogger("largeframes")
+
+
+def solve(
+    request: Request,
+    options: Options,
+    asked: type[Method] | None = None,
+    verify: bool = False,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Reconstruction:
+    """Solve by the method that was `asked` for, or by the best ones."""
+    # The frame check comes first, so that its workspace is gone before the solve's is made.
+    findings = examine(request.problem, verify, max(options.maxiter, DEFAULT_MAXITER))
+    if options.is_default and any(each.objection for each in findings):
+        options = replace(options, undetermined=np.array([bool(f.objection) for f in findings]))
+    applications = request.applications + sum(finding.applications for finding in findings)
+    plan, run, start = make_plan(request.problem, options, asked), None, request.x0
+    while True:
+        _log.debug("%s", plan)
+        done, spectrum = (
+            len(run.steps) if run else 0,
+            SpectrumOnDemand(plan.problem, options.bounds),
+        )
+        method = _begin(plan, options, done, spectrum, start)
+        assessor = Assessor(plan.problem, method, findings)
+        with _observer(request, plan, method, callback, progress, done) as observe:
+            run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
+        applications += plan.applications + method.backend.applications + spectrum.applications
+        has_time = len(run.steps) < options.maxiter
+        if not (has_time and (following := next_plan(plan, options, run.outcomes))):
+            return _result(request, assessor, run, applications)
+        if following.method.handles_priors:  # conjugate gradients need all their own history
+            start = plan.problem.to_signals(method.signals())
+        plan = following
+        del method, assessor, observe  # and with them their workspace
+
+
+def _begin(
+    plan: Plan, options: Options, done: int, spectrum: SpectrumOnDemand, start: np.ndarray | None
+) -> Method:
+    backend = plan.backend.build(plan.problem)
+    backend.start(None if start is None else plan.problem.to_variables(start))
+    if backend.hides_adjoint():
+        plan.problem.check_adjoint()
+        backend.applications += 2
+    if plan.method.handles_priors:
+        maxiter = plan.patience or options.maxiter - done
+        options = replace(options, maxiter=maxiter, may_give_up=plan.is_automatic)
+    elif done:
+        options = replace(options, maxiter=options.maxiter - done)
+    return plan.method.begin(backend, plan.problem, options, spectrum)
+
+
+def _result(request: Request, assessor: Assessor, run: Run, applications: int) -> Reconstruction:
+    method, problem, chosen = (
+        assessor.method,
+        request.problem,
+        slice(None) if request.batched else 0,
+    )
+    if method.handles_priors:
+        signals = assessor.problem.to_signals(method.signals(last=True))
+        keep_better_start(problem, signals, request.x0, run.outcomes)
+        ends = check_rounding(problem, signals, method.options, run.outcomes)
+        assessment = assessor.assess(run._replace(outcomes=ends))
+    else:
+        assessment, signals = assessor.assess(run), method.signals(last=True)
+
+    def per_signal(values: np.ndarray) -> float | np.ndarray:
+        return values if request.batched else float(values[0])
+
+    found = method.weight
+    return Reconstruction(
+        x=request.shaped(signals),
+        status=assessment.overall.status,
+        message=assessment.overall.message,
+        iterations=len(run.steps),
+        applications=applications,
+        residuals=run.residuals[:, chosen],
+        step_sizes=run.steps[:, chosen],
+        error_estimate=per_signal(assessment.errors),
+        statuses=assessment.statuses,
+        path=method.backend.path,
+        weight=problem.objective.weight if found is None else per_signal(found),
+        method=method.name,
+    )
+
+
+@contextmanager
+def _observer(
+    request: Request,
+    plan: Plan,
+    method: Method,
+    callback: Callback | None,
+    progress: bool,
+    done: int,
+) -> Iterator[Observer | None]:
+    """Yield what the loop is to call after each iteration: the progress bar and the callback."""
+
+    def report(iteration: int) -> object:
+        return callback is not None and callback(
+            done + iteration, request.shaped(plan.problem.to_signals(method.signals()))
+        )
+
+    if not progress:
+        yield None if callback is None else report
+        return
+    from tqdm.auto import tqdm
+
+    def show(iteration: int) -> object:
+        residual = math.sqrt(ratio(method.optimality, method.reference).max())
+        bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+        bar.update()
+        return report(iteration)
+
+    total = None if method.options.rtol else method.options.maxiter
+    with tqdm(desc=method.name, total=total) as bar:
+        yield show

@@ -1,0 +1,201 @@
+"""FISTA (Beck and Teboulle 2009), with the restarts of O'Donoghue and Candès (2015).
+
+    x⁺ = prox(y + g / L)
+    y  = x⁺ + k / (k + 3) · (x⁺ - x)
+
+``L`` is the greatest curvature that the iteration has met. `thresholds.py` says how a threshold
+changes on the way.
+"""
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.kernels.rows import ratio
+from largeframes.kernels.shrinkage import Progress, Shrinkage
+from largeframes.model import outcomes
+from largeframes.model.options import Options
+from largeframes.objective.penalty import Penalty
+from largeframes.objective.term import Context
+from largeframes.problem.definition import Problem
+from largeframes.solvers.backends.base import LineBackend
+from largeframes.solvers.backends.choose import Choice, Outline, line_backend
+from largeframes.solvers.backends.general import GeneralBackend
+from largeframes.solvers.base import Signals, Spectrum
+from largeframes.solvers.fista.gap import lasso_gap
+from largeframes.solvers.fista.thresholds import DiscrepancyThreshold, Threshold
+from largeframes.solvers.line import check_adjoint
+from largeframes.solvers.proximal import ProximalMethod, spread_out
+
+#: A curvature above ``L`` raises it this much further, as the greatest is still to come.
+_MARGIN = 1.1
+
+#: The signal is taken to be at least this share of its norm away from the answer. The second is
+#: for the lasso, whose support is wanted as well as its objective.
+_LEAST_DISTANCE, _LASSO_DISTANCE = 0.02, 0.2
+
+#: After this many iterations it seeks no more digits, in the signal or in exact data, than the
+#: objective requires.
+_PATIENCE = 1000
+
+#: Every `_WINDOW` iterations, the measure must have fallen by `_HEADWAY` in the last half.
+_WINDOW, _HEADWAY = 100, 2.5
+
+#: Under a tiny weight the gap is far too large. An estimate this far below rtol then suffices.
+_LOOSEST_GAP = 1000
+
+
+class Fista(ProximalMethod):
+    name = "fista"
+    backend: LineBackend
+
+    @classmethod
+    def obstacle(cls, problem: Problem, options: Options) -> str:
+        objective = problem.objective
+        terms, others = objective.split(problem.is_complex)
+        others = [each for each in others if not each.is_squares]
+        if not objective.loss.is_squares:
+            return "its steps need a loss of squares"
+        if objective.loss.is_constraint and not terms.weights.any():
+            return "it can find the weight only of a threshold"
+        is_alone = len(others) == 1 and not (terms.weights.any() or terms.has_limits)
+        if others and not (is_alone and others[0].is_opaque and problem.uneven_diagonal is None):
+            return "the priors and limits have no common proximal map"
+        return ""
+
+    @classmethod
+    def choose_backend(cls, outline: Outline) -> Choice:
+        choice = line_backend(outline)
+        return choice._replace(size=choice.size + outline.dtype.itemsize * outline.frame.shape[1])
+
+    def prepare(self, spectrum: Spectrum) -> None:
+        backend, objective = self.backend, self.problem.objective
+        self._parts, scales = self.problem.frame.domain.parts, backend.data.scales[:, None]
+        terms, others = objective.split(self.problem.is_complex)
+        self._opaque = next((each for each in others if each.is_opaque), None)
+        self._has_threshold, self._has_gap = terms.weights.any(), terms.weights.all()
+        self._shrinkage = Shrinkage(*(backend.in_own_order(each, self._parts) for each in terms))
+        _, lower, upper = spread_out(self._shrinkage, backend.signal.shape[1])
+        self._point = np.clip(backend.signal, scales * lower, scales * upper).astype(backend.dtype)
+        backend.set_direction(backend.zeros)
+        self._curvature = ratio(backend.curvature, backend.squared_gradient)
+        if not self._curvature.all():  # no gradient to go by
+            largest = spectrum.largest(self.problem.frame) or 1
+            self._curvature = np.where(self._curvature > 0, self._curvature, largest)
+        self._count, self._travelled = backend.zeros, [backend.zeros]
+        self._sought = None
+        if objective.loss.is_constraint:
+            self._sought = DiscrepancyThreshold(backend, terms, self._parts, self.options)
+        self._threshold = self._sought or Threshold(backend, terms.weights, self._parts)
+        self._open = np.ones(backend.batch, bool)
+        self._looseness = np.ones(backend.batch)  # of the last gap, over the estimate
+
+    def signals(self, last: bool = False) -> np.ndarray:
+        return self.backend.exported(self._point, last)
+
+    def squared_signal(self) -> np.ndarray:
+        return rows.dot(self._point, self._point)
+
+    @property
+    def weight(self) -> np.ndarray | None:
+        sought = self._sought
+        return None if sought is None else np.where(sought.noise > 0, sought.multiple, 0)
+
+    @property
+    def eager(self) -> np.ndarray | bool:
+        if len(self._measures) > _PATIENCE:
+            return False
+        return super().eager & (self._sought is None or self._sought.noise > 0)
+
+    def step(self, signals: Signals) -> np.ndarray:
+        if len(self._measures) == 1:  # the direction is still the gradient
+            check_adjoint(self.backend, signals)
+        curvature = self._curvature
+        steps = np.where(signals.moving, 1 / curvature, 0)
+        progress = self._advance(steps, self._count / (self._count + 3))
+        self._count = np.where(progress.against > 0, 0, self._count + 1)
+        self._travelled.append(self._travelled[-1] + np.sqrt(progress.moved))
+        gradient = np.sqrt(progress.step) * curvature
+        excess = self._looseness * self._estimated_excess(progress, gradient)
+        self._record(signals, self._measure(progress, excess))
+        self._close_at_round_off(signals, self._at_round_off & (self._threshold.multiple == 1))
+        if self._has_threshold:
+            unfinished = signals.moving & (self._measures[-1] > self.options.rtol)
+            self._threshold.update(progress, gradient, unfinished)
+            self._give_up_if_drifting(signals)
+        if self._sought:
+            self._sought.hurried = len(self._measures) > _PATIENCE
+            signals.close(self._sought.is_impossible(curvature), outcomes.IMPOSSIBLE)
+        self._open = signals.open.copy()
+        return steps
+
+    def _give_up_if_drifting(self, signals: Signals) -> None:
+        """Under a small threshold, a signal that is not sparse only creeps towards the answer."""
+        count, options = len(self._measures), self.options
+        first = 3 * _WINDOW if self._sought else _PATIENCE
+        if options.may_give_up and count % _WINDOW == 0 and first <= count < options.maxiter:
+            earlier, lately = (
+                np.min(self._measures[end - _WINDOW // 2 : end], axis=0)
+                for end in (count // 2, count)
+            )
+            signals.close(signals.moving & (lately * _HEADWAY > earlier), outcomes.DRIFTING)
+
+    def _advance(self, steps: np.ndarray, momenta: np.ndarray) -> Progress:
+        backend, paired = self.backend, self._parts == 2 and self._has_threshold
+        columns = steps, self._threshold.scaled, backend.data.scales, momenta
+        factors = np.column_stack([*columns, backend.zeros + paired])
+        if self._opaque:
+            self._apply_opaque_prox(self._opaque, steps)
+            factors[:, 0] *= -1
+        progress = backend.set_direction_by_prox(self._shrinkage, self._point, factors)
+        backend.advance(1.0 * (steps > 0))
+        met = ratio(backend.curvature, progress.direction)
+        self._curvature = np.where(met > 1.001 * self._curvature, _MARGIN * met, self._curvature)
+        return progress
+
+    def _apply_opaque_prox(self, term: Penalty, steps: np.ndarray) -> None:
+        backend, context = self.backend, Context(self.backend.data, self.problem.frame.domain)
+        assert isinstance(backend, GeneralBackend)
+        moved = backend.signal + steps[:, None].astype(backend.dtype) * backend.gradient
+        backend.direction = term.prox(moved, steps, context)
+
+    def refresh(self) -> None:
+        backend, curvature = self.backend, self._curvature
+        backend.signal[:] = self._point
+        backend.refresh()
+        gap = self._gap()  # which the step after it can only lower
+        progress = self._advance(np.where(self._open, 1 / curvature, 0), backend.zeros)
+        self._count = backend.zeros
+        estimate = self._estimated_excess(progress, np.sqrt(progress.step) * curvature)
+        excess = np.where(np.isnan(gap), estimate, np.fmin(gap, _LOOSEST_GAP * estimate))
+        self._looseness = np.maximum(ratio(excess, estimate), 1)
+        measure = self._measure(progress, excess)
+        self._proved = self._measure(progress, np.nan_to_num(gap, nan=1e300)) <= self.options.rtol
+        self._measures[-1] = np.where(self._open, measure, self._measures[-1])
+
+    def _gap(self) -> np.ndarray:
+        """Return the duality gap, or NaN where an entry has no weight or the data are exact."""
+        backend, scales = self.backend, self.backend.data.scales[:, None]
+        wanted = np.full(backend.batch, self._has_gap)
+        if self._sought:
+            wanted &= ~self._sought.is_exact
+        if not wanted.any():
+            return backend.zeros + np.nan
+        weights, lower, upper = spread_out(self._shrinkage, backend.signal.shape[1])
+        terms = Shrinkage(self._threshold.scaled[:, None] * weights, scales * lower, scales * upper)
+        gap = lasso_gap(self._point, backend.gradient, backend.objective / 2, terms, self._parts)
+        return np.where(wanted, gap, np.nan)
+
+    def _estimated_excess(self, progress: Progress, gradient: np.ndarray) -> np.ndarray:
+        size = np.sqrt(progress.size)
+        gradient = self._less_round_off(gradient, 2 * self.backend.eps * self._curvature * size)
+        lately = self._travelled[-1] - self._travelled[len(self._travelled) // 2]
+        least = _LASSO_DISTANCE if self._has_threshold and not self._sought else _LEAST_DISTANCE
+        distance = np.minimum(lately, size) + least * size
+        return gradient * np.where(size > 0, distance, np.sqrt(progress.step))
+
+    def _measure(self, progress: Progress, excess: np.ndarray) -> np.ndarray:
+        if self._sought:
+            return self._sought.measure(progress, excess)
+        smooth = np.maximum(self.backend.objective, 0) / 2
+        objective = smooth + self._threshold.scaled * progress.norm
+        return self._relative(excess, objective) + np.log(self._threshold.multiple)

@@ -1,0 +1,148 @@
+"""The rounds of the augmented Lagrangian method, for one signal."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.checks import read_only
+from largeframes.model import outcomes
+from largeframes.model.options import PRIOR_RTOL
+from largeframes.model.outcomes import Outcome
+from largeframes.objective.losses.base import to_residual
+from largeframes.objective.losses.squares import Squares
+from largeframes.solvers.newton.inner import newton_steps
+from largeframes.solvers.newton.system import System
+from largeframes.solvers.proximal import ROUND_OFF, SIGNAL_ROUND_OFF
+
+#: With this step, the envelope of a smooth term is the term itself.
+_UNBOUNDED = 1e18
+
+#: The factor by which the steps grow in each round, and the most rounds.
+_GROWTH, _MOST_ROUNDS = 5.0, 36
+
+#: Once the measure is below `_NEAR`, the method ends after so many rounds without a gain.
+_NEAR, _PATIENCE = 1e-5, 3
+
+#: Exact data count as met at this share of their norm.
+_EXACT = 3e-6
+
+
+class Iterate(NamedTuple):
+    signal: np.ndarray
+    misfit: float
+    measure: float = 1.0
+    objective: float = np.inf
+    squared_dual: float = 0.0
+    vanished: bool = False
+
+
+def iterates(
+    system: System, signal: np.ndarray, goal: float, resolution: float
+) -> Generator[Iterate, None, Outcome | None]:
+    """Yield the best iterate after each Newton step, and return any reason to have failed."""
+    signal = min(signal, np.clip(0, system.lower, system.upper), key=system.merit)
+    if system.is_constrained:
+        if failure := (yield from _find_a_fit(system, signal, resolution)):
+            return failure
+        resolution = 0.0
+    yield from _minimise(system, signal, goal, resolution)
+    return None
+
+
+def _find_a_fit(
+    system: System, signal: np.ndarray, resolution: float
+) -> Generator[Iterate, None, Outcome | None]:
+    """Test a constraint by least squares within any box, as duals diverge if it cannot be met."""
+    fit, *others = system.blocks
+    kept = [replace(fit, term=Squares()), *(each for each in others if not each.term.is_prior)]
+    relaxed = replace(system, blocks=[replace(each) for each in kept], is_constrained=False)
+    noise = float(fit.context.noise[0])
+    enough = max(noise**2 / 2, resolution / 1e6)
+    for best in _minimise(relaxed, signal, 1e-7, enough):
+        yield best._replace(measure=1.0, squared_dual=0.0)
+    if best.misfit > max(noise**2, _EXACT**2 * system.misfit_at_zero):
+        return outcomes.IMPOSSIBLE if best.measure < 1e-3 else outcomes.STALLED
+    if best.misfit > noise**2:  # take the round-off out of exact data
+        data, residual = fit.context.data, (fit.matrix @ best.signal)[None]
+        to_residual(residual, data)
+        targets = read_only(data.targets - residual / data.scales)
+        fit.context = fit.context._replace(data=replace(data, targets=targets))
+    return None
+
+
+def _minimise(
+    system: System, signal: np.ndarray, goal: float, resolution: float
+) -> Iterator[Iterate]:
+    blocks, signal = system.blocks, signal.copy()
+    _set_first_steps(system)
+    best, idle = Iterate(signal.copy(), float(system.loss_sums(signal).misfit)), 0
+    for _ in range(_MOST_ROUNDS):
+        for unsolved in newton_steps(blocks, signal):
+            if unsolved == np.inf:
+                yield best
+        duals = [block.next_dual(block.shifted(signal)) for block in blocks]
+        point = _onto_kinks(system, signal, duals)
+        for block, dual in zip(blocks, duals, strict=True):
+            block.dual = dual
+            block.step *= 1 if block.term.is_smooth or unsolved == np.inf else _GROWTH
+        found = _judged(system, point, unsolved, resolution)
+        idle = idle + 1 if best.measure < min(_NEAR, found.measure / 0.7) else 0
+        if (found.measure, found.objective) <= (best.measure, best.objective):
+            best = found
+        yield best
+        if best.measure <= goal or best.vanished or idle == _PATIENCE:
+            return
+
+
+def _set_first_steps(system: System) -> None:
+    """Each envelope is at first smooth over the whole size of the signal."""
+    blocks = system.blocks
+    norms = np.array([np.square(block.matrix).sum(axis=0).mean() or 1 for block in blocks])
+    size = np.sqrt(system.misfit_at_zero / norms[0]) or 1
+    curvatures = np.zeros(len(blocks))
+    for number, block in enumerate(blocks):
+        if (slope := block.term.expected_dual_norm(block.context)) is not None:
+            curvatures[number] = slope[0] * np.sqrt(norms[number]) / size
+    is_smooth = np.array([block.term.is_smooth for block in blocks])
+    usual = curvatures.sum() or norms[is_smooth].sum() or norms[0]
+    steps = np.where(is_smooth, _UNBOUNDED, np.where(curvatures > 0, curvatures, usual) / norms)
+    for block, step in zip(blocks, steps, strict=True):
+        block.step = step
+
+
+def _onto_kinks(system: System, signal: np.ndarray, duals: list[np.ndarray]) -> np.ndarray:
+    """Return the signal with the exact zeros and limits that the pointwise terms' maps give."""
+    point = signal.copy()
+    for block, dual in zip(system.blocks, duals, strict=True):
+        if block.term.pointwise is None:
+            continue
+        if block.term.pointwise.has_limits:
+            point = np.where(dual > 0, system.upper, np.where(dual < 0, system.lower, point))
+        else:
+            shifted = block.shifted(signal)
+            point[np.abs(shifted - dual / block.step) <= 1e-15 * np.abs(shifted)] = 0
+    return np.clip(point, system.lower, system.upper)
+
+
+def _judged(system: System, point: np.ndarray, unsolved: float, resolution: float) -> Iterate:
+    """Return the iterate with its duality gap, which includes what Newton's method left."""
+    value, gap = np.sum([block.fenchel(point) for block in system.blocks], axis=0)[:, 0]
+    fit, measure = system.loss_sums(point), (gap + unsolved) / value if value > 0 else 1.0
+    for block in system.blocks[1:]:
+        size = np.linalg.norm(np.abs(block.matrix) @ np.abs(point))
+        if block.term.is_squares:
+            resolution += (ROUND_OFF[8] * size) ** 2
+        elif (slope := block.term.expected_dual_norm(block.context)) is not None:
+            resolution += SIGNAL_ROUND_OFF * slope[0] * size
+    if vanished := bool(value <= resolution):
+        measure = min(measure, PRIOR_RTOL * value / (resolution or 1))
+    if system.is_constrained:
+        noise = system.blocks[0].context.noise[0]
+        scale = noise or 1e-3 * np.sqrt(system.misfit_at_zero) or 1
+        measure += max(np.sqrt(fit.misfit) - noise, 0) / scale
+    vanished &= measure <= PRIOR_RTOL
+    return Iterate(
+        point, float(fit.misfit), min(measure, 1), value, float(fit.squared_dual), vanished
+    )

@@ -1,0 +1,197 @@
+"""The planner: which method runs on which backend, for how many bytes, and why.
+
+No other module chooses a method. `make_plan` gives the first plan, and `next_plan` the one that
+takes over if a method cannot finish.
+"""
+
+from dataclasses import dataclass, replace
+
+from largeframes import memory
+from largeframes.model import outcomes
+from largeframes.model.options import Options
+from largeframes.model.outcomes import Outcome
+from largeframes.objective.total import Objective
+from largeframes.problem.definition import Problem
+from largeframes.problem.diagonal import EVEN, uneven_diagonal
+from largeframes.problem.variables import in_sparse_basis, with_even_columns
+from largeframes.solvers.backends.choose import Choice, Outline, fused_system
+from largeframes.solvers.base import Method
+from largeframes.solvers.conjugate_gradients import ConjugateGradients
+from largeframes.solvers.fista.method import Fista
+from largeframes.solvers.fixed_steps import Chebyshev, Classical
+from largeframes.solvers.greedy import Greedy, GreedyEuclidean
+from largeframes.solvers.mixed import Completion, MixedPrecision
+from largeframes.solvers.newton.method import Newton, dense_rows
+from largeframes.solvers.primal_dual.method import PrimalDual
+from largeframes.solvers.projected_cg import ProjectedConjugateGradients
+
+#: The paper's methods and their relatives, which take any frame.
+FRAME_METHODS = (ConjugateGradients, Greedy, Classical, Chebyshev, GreedyEuclidean)
+METHODS: tuple[type[Method], ...] = (
+    *FRAME_METHODS,
+    MixedPrecision,
+    Completion,
+    Fista,
+    ProjectedConjugateGradients,
+    PrimalDual,
+    Newton,
+)
+
+#: Below this many coefficients, the extra refreshes cost more than single precision saves.
+SMALLEST_MIXED = 1 << 17
+
+#: Unasked, variables are rescaled if the squared norms of their columns span this factor.
+_UNEVEN = 30
+
+#: The operations of a Newton step up to which that method goes first, and is the last resort.
+_SMALL, _AFFORDABLE = 1e8, 5e9
+
+#: So few values are not worth planning twice for.
+_SURELY_FITS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: type[Method]
+    backend: Choice
+    problem: Problem  #: in the variables and the precision that the method is to work in
+    reason: str
+    is_automatic: bool = True
+    patience: int | None = None  #: the iterations after which Newton's method takes over
+    applications: int = 0  #: those that planning spent on the frame
+
+    @property
+    def bytes(self) -> int:
+        return len(self.problem.data.scales) * self.backend.size
+
+    def __str__(self) -> str:
+        return (
+            f"{self.method.name} on {self.backend.path!r}, in {self.bytes:,} bytes: {self.reason}"
+        )
+
+
+def make_plan(problem: Problem, options: Options, asked: type[Method] | None) -> Plan:
+    """Return the plan for the method that was `asked` for, or else the best one."""
+    spent = 0
+    if asked is None and problem.objective.is_least_squares:
+        return _least_squares_plan(problem, options)
+    if asked is None or asked.handles_priors:
+        problem = in_sparse_basis(replace(problem, preconditioner=None))
+        if asked is None and _is_small(problem, options):
+            return _plan(Newton, problem, options, "it is small, and has no other duality gap")
+        if asked is not Newton:
+            problem, spent = _with_known_diagonal(problem, options)
+    if asked is None:
+        plan = _first_order_plan(problem, options)
+    elif obstacle := asked.obstacle(problem, options):
+        raise ValueError(f"method={asked.name!r} cannot be used, as {obstacle}; use method='auto'")
+    else:
+        plan = replace(_plan(asked, problem, options, "it was asked for"), is_automatic=False)
+    return replace(plan, applications=spent)
+
+
+def next_plan(plan: Plan, options: Options, ends: list[Outcome]) -> Plan | None:
+    """Return what takes over from a plan whose signals came to these `ends`, if anything."""
+    stuck = {outcomes.STALLED, outcomes.DRIFTING}
+    if plan.patience:
+        stuck.add(outcomes.NOT_YET_OPTIMAL)
+    if stuck.isdisjoint(ends) or outcomes.STOPPED in ends or plan.method is Newton:
+        return None
+    problem, reason = plan.problem, f"{plan.method.name} could not finish"
+    if not plan.method.handles_priors:
+        is_mixed = plan.is_automatic and plan.method is not ConjugateGradients
+        return _plan(ConjugateGradients, problem, options, reason) if is_mixed else None
+    if plan.is_automatic and _newton_cost(problem, options) <= _AFFORDABLE:
+        return _plan(Newton, problem, options, reason)
+    if outcomes.DRIFTING in ends:
+        return _plan(PrimalDual, problem, options, reason)
+    if problem.data.targets.itemsize == 4 and memory.fits(3 * plan.bytes):
+        wider = _plan(plan.method, problem.in_double(), options, "single precision had run out")
+        return replace(wider, is_automatic=plan.is_automatic)
+    return None
+
+
+def _plan(method: type[Method], problem: Problem, options: Options, reason: str) -> Plan:
+    if method is Newton:
+        problem = problem.in_double()
+    exact = method.keeps_residual or problem.objective.loss.is_constraint
+    outline = Outline.of(problem, exact or problem.data.is_tiny(options.noise))
+    return Plan(method, method.choose_backend(outline), problem, reason)
+
+
+def _least_squares_plan(problem: Problem, options: Options) -> Plan:
+    if problem.frame.shape[0] >= SMALLEST_MIXED:
+        for method in (Completion, MixedPrecision):
+            if not method.obstacle(problem, options):
+                return _plan(method, problem, options, "the frame is a large DCT")
+    return _plan(ConjugateGradients, problem, options, "the objective is a sum of squares")
+
+
+def _first_order_plan(problem: Problem, options: Options) -> Plan:
+    is_fused = not isinstance(fused_system(Outline.of(problem)), str)
+    # The fused passes hold FISTA's steps.
+    if not (is_fused or ProjectedConjugateGradients.obstacle(problem, options)):
+        plan = _plan(ProjectedConjugateGradients, problem, options, "it is smooth within a box")
+    elif obstacle := Fista.obstacle(problem, options):
+        plan = _plan(PrimalDual, problem, options, f"FISTA cannot run, as {obstacle}")
+    else:
+        plan = _plan(Fista, problem, options, "one proximal map covers all that is not smooth")
+    cost = _newton_cost(problem, options)
+    if cost > _AFFORDABLE or options.maxiter < 1000:
+        return plan
+    # Newton's method takes over once it would have cost about as much.
+    return replace(plan, patience=int(min(max(cost / 3e5, 300), options.maxiter - 500)))
+
+
+def _is_small(problem: Problem, options: Options) -> bool:
+    objective = problem.objective
+    if _newton_cost(problem, options) > _SMALL:
+        return False
+    if options.stops_at_noise and options.noise is not None:  # which is a matter of iterations
+        return False
+    is_lasso = objective.split(problem.is_complex)[0].weights.all() and objective.loss.is_smooth
+    return not is_lasso or bool(Fista.obstacle(problem, options))
+
+
+def _newton_cost(problem: Problem, options: Options) -> float:
+    """Return about how many operations a step takes, with Python's overhead counted as some."""
+    if not options.rtol or Newton.obstacle(problem, options):
+        return float("inf")
+    d = problem.frame.shape[1]
+    rows = dense_rows(Outline.of(problem)) * problem.frame.range.parts
+    return len(problem.data.scales) * ((d**2 + 3000) * (rows + d) + 5e6)
+
+
+def _with_known_diagonal(problem: Problem, options: Options) -> tuple[Problem, int]:
+    """Rescale the variables if every term allows it, and else note their columns' sizes."""
+    objective = problem.objective
+    joins_the_loss = objective.loss.is_smooth  # else a regularizer has a dual and a step of its own
+    is_separable = all(
+        each.pointwise or (each.is_squares and joins_the_loss) for each in objective.penalties
+    )
+    measured = problem if is_separable else replace(problem, objective=Objective(objective.loss))
+    spread = EVEN if options.preconditioned else _UNEVEN
+    diagonal, spent = uneven_diagonal(measured, spread)
+    if diagonal is not None and is_separable:
+        return with_even_columns(problem, diagonal), spent
+    return replace(problem, uneven_diagonal=diagonal), spent
+
+
+def require_memory(
+    outline: Outline, asked: type[Method] | None = None, batch: int = 1, extra: int = 0
+) -> None:
+    """Refuse a solve whose workspace and `extra` bytes cannot fit, before its data is read."""
+    frame, objective = outline.frame, outline.objective
+    if batch * max(frame.shape) <= _SURELY_FITS and asked is not Newton:
+        return
+    others = objective.split(outline.dtype.kind == "c")[1]
+    if asked is None and objective.is_least_squares:
+        asked = ConjugateGradients
+    elif asked is None:
+        asked = Fista if all(each.is_squares or each.is_opaque for each in others) else PrimalDual
+    memory.require(
+        batch * asked.choose_backend(outline).size + (extra if outline.local_shape[0] else 0),
+        f"a frame of shape {frame.shape} with {batch} {'signals' if batch > 1 else 'signal'} of "
+        "coefficients",
+        "Use single precision, fewer signals at once, or a larger machine.",
+    )

@@ -1,0 +1,207 @@
+"""The primal-dual method of Chambolle and Pock (2011), as a restarted Halpern iteration.
+
+With ``z`` the signal and its duals, and ``P`` one primal-dual step,
+
+    z = (k + 1)/(k + 2) · (2 P z - z) + 1/(k + 2) · anchor
+
+Each *epoch* ends with a plain step, whose result is judged and becomes the anchor. The steps are
+then balanced by how far the signal and each dual have moved, since that is the best guess of how
+far they have to go, and by which side is further from optimal (Goldstein and others 2015).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from largeframes.forms.compose import product
+from largeframes.forms.pointwise import diagonal
+from largeframes.forms.split import Split
+from largeframes.model import outcomes
+from largeframes.objective.losses.noise_limit import equivalent_weight
+from largeframes.problem.definition import Problem
+from largeframes.solvers.backends.choose import Choice, Outline
+from largeframes.solvers.base import Signals, Spectrum
+from largeframes.solvers.primal_dual.state import Review, SaddleState
+from largeframes.solvers.proximal import IMPOSSIBLE, SIGNAL_ROUND_OFF, ProximalMethod, share
+
+_FIRST_EPOCH = 12
+
+#: An epoch that brings the measure down by less than `_GOOD` is followed by one `_LONGER`.
+_GOOD, _LONGER = 4, 1.15
+
+#: The most that a step changes by from one epoch to the next.
+_BOLDEST = 4
+
+#: Limits the logarithm of a ratio that has nothing on one side.
+_WILDEST = 12
+
+#: The signal is taken to be at least this share of its spread away from the answer.
+_LEAST_DISTANCE = 0.01
+
+#: No dual gets less than this share of the room for steps that the greediest one gets.
+_LEAST_SHARE = 1e-3
+
+#: The signal is first taken to be this share of its norm away from the answer.
+_FIRST_DISTANCE = 0.3
+
+#: A lower bound for the curvature gives a sharp duality gap if it is this share of the upper.
+_WELL_CONDITIONED = 0.01
+
+
+class PrimalDual(ProximalMethod):
+    name = "primal-dual"
+    backend: SaddleState
+
+    @classmethod
+    def choose_backend(cls, outline: Outline) -> Choice:
+        frame, penalties, (n, d) = outline.frame, outline.objective.penalties, outline.local_shape
+        forms = [frame, *(each.form for each in penalties if each.form)]
+        names = dict.fromkeys(name for form in forms for name in form.transforms)
+        obstacle = next((form.obstacle for form in forms if form.obstacle), "")
+        if isinstance(frame, Split):
+            path = frame.path
+        elif names and not obstacle:
+            path = f"compiled: {', '.join(names)}"
+        else:
+            path = f"general: {obstacle or 'the priors are not one threshold within a box'}"
+        duals = sum(each.dual_values(d) for each in penalties if each.pointwise is None)
+        return Choice(path, outline.dtype.itemsize * (5 * n + 8 * d + duals), SaddleState)
+
+    def prepare(self, spectrum: Spectrum) -> None:
+        state, problem = self.backend, self.problem
+        self._noise = state.data.scaled_noise(problem.noise)
+        self._is_constrained = problem.objective.loss.is_constraint and state.fit is not None
+        self._norms = np.sqrt([each or 1 for each in self._squared_norms(spectrum)])[:, None]
+        expected = [dual.term.expected_dual_norm(dual.context) for dual in state.duals]
+        #: About how large the subgradient of each term is, where that is known.
+        self._slopes = [
+            None if own is None else norm * own
+            for norm, own in zip(self._norms, expected, strict=True)
+        ]
+        known = [each for each in self._slopes if each is not None]
+        self._total_slope = sum(known, state.threshold_norm())
+        self._stiffness = self._first_stiffness()
+        state.share_steps(self._stiffness)
+        self._convexity = _least_curvature(problem)
+        self._has_gap = self._convexity >= _WELL_CONDITIONED * self._norms[0, 0] ** 2
+        self._has_gap &= state.diagonal is None and not problem.objective.is_opaque
+        self._epoch, self._taken = np.full(state.batch, float(_FIRST_EPOCH)), 0
+        self._eager: np.ndarray | bool = False
+        self._last_moved = state.zeros
+
+    def _squared_norms(self, spectrum: Spectrum) -> list[float]:
+        state, frame = self.backend, self.problem.frame
+        uneven = self.problem.uneven_diagonal
+        if state.fit and uneven is not None:
+            frame = replace(frame, form=product(frame.form, diagonal(uneven**-0.5)))
+        others = self.problem.objective.split(self.problem.is_complex)[1]
+        norms = [
+            dual.squared_norm or spectrum.largest(term.operator(frame.domain), is_frame=False)
+            for term, dual in zip(others, state.duals[bool(state.fit) :], strict=True)
+        ]
+        return [spectrum.largest(frame), *norms] if state.fit else norms
+
+    def _first_stiffness(self) -> np.ndarray:
+        """Return, for each dual, the size of its subgradient over the distance to be gone."""
+        state, balance = self.backend, self._total_slope
+        size = np.sqrt(state.squared_signal()) + np.sqrt(state.misfit_at_zero) / self._norms[0]
+        size = np.where(size > 0, size, 1)
+        if not balance.all():  # only smooth or foreign terms, which scale as the signal does
+            is_constrained = self.problem.objective.loss.is_constraint
+            balance = 0.1 * size * self._norms[-1 if is_constrained else 0] ** 2
+        slopes = [balance if own is None else own for own in self._slopes]
+        return np.array(slopes) / (_FIRST_DISTANCE * size)
+
+    @property
+    def weight(self) -> np.ndarray | None:
+        if self._is_constrained:
+            return equivalent_weight(self._noise, self.backend.loss_sums.squared_dual)
+        return self.backend.zeros if self.problem.objective.loss.is_constraint else None
+
+    @property
+    def eager(self) -> np.ndarray | bool:
+        return self._eager
+
+    def step(self, signals: Signals) -> np.ndarray:
+        self._taken += 1
+        last = len(self._measures) == self.options.maxiter
+        ends = last or self._taken >= self._epoch[signals.moving].max()
+        weight = self._taken / (self._taken + 1)
+        mix = [1.0, 0.0, 0.0] if ends else [2 * weight, -weight, 1 - weight]
+        primal = 1 / self._stiffness.sum(axis=0)
+        steps = primal * signals.moving
+        mixes = np.where(signals.moving[:, None], mix, [0.0, 1.0, 0.0])
+        self.backend.step(steps, self._stiffness / self._norms**2, mixes)
+        self._record(signals, self._end_epoch(signals, primal) if ends else self._measures[-1])
+        # Only exact data can determine a signal to more digits, and only a judged one may stop.
+        if ends and self._is_constrained:
+            self._eager = super().eager & (self._noise == 0)
+        if ends:
+            self._close_at_round_off(signals, self._at_round_off)
+        return steps
+
+    def refresh(self) -> None:
+        """Every measure is already fresh."""
+
+    def _end_epoch(self, signals: Signals, primal: np.ndarray) -> np.ndarray:
+        state = self.backend
+        review, size = state.review(primal, self._has_gap), np.sqrt(state.squared_signal())
+        least = _LEAST_DISTANCE * review.spread
+        if self._has_gap:
+            excess = (np.sqrt(review.gap) + review.gradient / np.sqrt(2 * self._convexity)) ** 2
+            self._proved[:] = True
+        else:
+            distance = review.moved + self._last_moved + least
+            if self.problem.objective.loss.is_smooth:  # however short the steps have been
+                distance += review.gradient / self._norms[0] ** 2
+            excess = review.gap + review.gradient * distance
+        rounding = size * self._total_slope  # what a relative change of each entry could cost
+        self._at_round_off = (excess < state.eps * rounding) | (review.moved < state.eps * size)
+        measure = self._relative(excess, review.value, SIGNAL_ROUND_OFF * rounding)
+        measure += self._violation(signals)
+        self._epoch *= np.where(measure * _GOOD > self._measures[-1], _LONGER, 1)
+        self._taken, self._last_moved = 0, review.moved
+        self._rebalance(review, review.gradient * (review.moved + least))
+        return measure
+
+    def _violation(self, signals: Signals) -> np.ndarray:
+        """Return by what share the data are missed, and end the signals that cannot meet them."""
+        state, noise = self.backend, self._noise
+        if not self._is_constrained:
+            return state.zeros
+        misfit, norm = np.sqrt(state.misfit), float(self._norms[0, 0])
+        scale = np.where(noise > 0, noise, np.sqrt(state.misfit_at_zero) / 10)
+        violation = share(np.maximum(misfit - noise, 0), scale)
+        missed = violation > max(self.options.rtol, 1e-6)
+        if (missed & signals.moving).any():
+            stuck = state.descent_of_misfit(norm**-2) < IMPOSSIBLE * norm * misfit
+            signals.close(missed & stuck & signals.moving, outcomes.IMPOSSIBLE)
+        return violation
+
+    def _rebalance(self, review: Review, primal_gap: np.ndarray) -> None:
+        """Share the steps by the distances gone, and favour the side that is further behind."""
+        wanted = self._norms * review.duals_moved
+        wanted = np.maximum(wanted, _LEAST_SHARE * wanted.max(axis=0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(wanted / review.moved_by_dual / self._stiffness)
+            behind = np.log(review.gap / primal_gap)
+        logs, behind = (
+            np.clip(np.nan_to_num(each), -_WILDEST, _WILDEST) for each in (logs, behind)
+        )
+        common = logs.mean(axis=0)
+        # Distances alone would run away, since a shorter step also makes for a shorter way.
+        factors = np.exp((logs - common) / 2 + (common + behind) / 4)
+        self._stiffness *= np.clip(factors, 1 / _BOLDEST, _BOLDEST)
+        self.backend.share_steps(self._stiffness)
+
+
+def _least_curvature(problem: Problem) -> float:
+    """Return a lower bound for the curvature of the squares, where their structure gives one."""
+    data, loss, forms = problem.data, problem.objective.loss, []
+    is_whole = not data.piecewise and (data.exact == data.summary.columns).all()
+    if loss.is_squares and loss.is_smooth and is_whole and not data.summary.is_weighted:
+        forms.append(problem.frame.form)
+    if problem.regularizer:
+        forms.append(problem.regularizer.form)
+    diagonals = (form.diagonal_gram for form in forms)
+    return sum(float(each.min()) for each in diagonals if each is not None)

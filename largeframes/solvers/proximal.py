@@ -1,0 +1,122 @@
+"""What the methods for priors, constraints and losses share.
+
+Their measure of optimality is the share by which the objective may exceed its least value. A
+duality gap bounds that excess. Without one, it is at most the norm of the least subgradient times
+the distance from the answer, for which the way that the signal came lately stands in.
+"""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from largeframes.kernels.shrinkage import Shrinkage
+from largeframes.model import outcomes
+from largeframes.model.options import PRIOR_RTOL, Options
+from largeframes.problem.definition import Problem
+from largeframes.solvers.backends.base import Backend
+from largeframes.solvers.base import Estimate, Knowledge, Method, Signals, Spectrum
+
+# While the measure has fallen by `_QUICK` in the last half of the run, more digits are cheap. With
+# the default tolerance they are then taken, until the measure is `POLISH` times below it.
+_QUICK = 30
+POLISH = 1e4
+
+#: A residual of this share of the data is round-off, by the bytes per number that they came in.
+ROUND_OFF = {4: 3e-7, 8: 1e-11}
+
+#: Entries of a signal in double precision are resolved to this share of their size.
+SIGNAL_ROUND_OFF = 1e-13
+
+#: Data count as impossible to meet when ``‖T* r‖`` is this share of ``‖T‖ ‖r‖``.
+IMPOSSIBLE = 1e-6
+
+
+class ProximalMethod(Method):
+    handles_priors = True
+    takes_preconditioner = is_steady = False
+    advice = ""
+    out_of_iterations = outcomes.NOT_YET_OPTIMAL
+
+    @classmethod
+    def begin(cls, backend: Any, problem: Problem, options: Options, spectrum: Spectrum) -> Self:
+        method = cls(backend, options, spectrum)
+        method.problem = problem
+        method.prepare(spectrum)
+        return method
+
+    def __init__(self, backend: Backend, options: Options, spectrum: Spectrum) -> None:
+        super().__init__(backend, options, spectrum)
+        self.problem: Problem
+        self.reference, self.floor = np.ones(backend.batch), backend.zeros
+        # Long plateaus are normal, so only single precision, which has a floor, is taken to stall.
+        self._is_single = backend.dtype.itemsize == 4
+        self.period = 500 if self._is_single else math.inf
+        self._measures = [np.ones(backend.batch)]
+        #: An objective below this cannot be told from 0.
+        self._resolution = ROUND_OFF[options.precision] ** 2 * backend.misfit_at_zero / 2
+        # Which signals' last measure was a duality gap, and whose objective had vanished.
+        self._proved, self._vanished = np.zeros((2, backend.batch), bool)
+
+    def prepare(self, spectrum: Spectrum) -> None:
+        """Set up the method's own state, once it has its `problem`."""
+
+    @property
+    def optimality(self) -> np.ndarray:
+        return self._measures[-1] ** 2
+
+    @property
+    def objective(self) -> np.ndarray:
+        return self.optimality  # the objective itself rises on the way to a constraint
+
+    @property
+    def eager(self) -> np.ndarray | bool:
+        count, last = len(self._measures), self._measures[-1]
+        if not self.options.polishes or count >= self.options.maxiter:
+            return False
+        is_quick = last * _QUICK < self._measures[count // 2 - 1]
+        return is_quick & (last * POLISH > self.options.rtol)
+
+    def close_converged(self, signals: Signals, chosen: np.ndarray) -> None:
+        if self.problem.objective.is_opaque:
+            signals.close(chosen, outcomes.FIXED_POINT)
+        signals.close(chosen & self._proved, outcomes.PROVED)
+        signals.close(chosen & self._vanished, outcomes.VANISHED)
+        signals.close(chosen, outcomes.STATIONARY)
+
+    def _record(self, signals: Signals, measure: np.ndarray) -> None:
+        self._measures.append(np.where(signals.moving, measure, self._measures[-1]))
+
+    def _relative(
+        self, excess: np.ndarray, objective: np.ndarray, resolution: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Return the measure. No objective is negative, so one at round-off is optimal."""
+        measure = share(excess, objective)
+        left = share(objective * PRIOR_RTOL, self._resolution + resolution)
+        self._vanished = (left < measure) & (left <= PRIOR_RTOL)
+        self._proved &= ~self._vanished
+        return np.where(self._vanished, left, measure)
+
+    def _less_round_off(self, gradient: np.ndarray, round_off: np.ndarray) -> np.ndarray:
+        """Return the part of a gradient's norm that more digits would not explain away."""
+        self._at_round_off = gradient <= round_off
+        return gradient if self._is_single else np.maximum(gradient - round_off, 0)
+
+    def _close_at_round_off(self, signals: Signals, at_round_off: np.ndarray) -> None:
+        """Single precision ends where it can resolve no more, for double to go on."""
+        if self._is_single and self.options.rtol:
+            unfinished = signals.moving & (self._measures[-1] > self.options.rtol)
+            signals.close(unfinished & at_round_off, outcomes.STALLED)
+
+    def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
+        return self._bound_by_misfit(signal, known)
+
+
+def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Return ``part / whole``, at most 1; nothing is no share even of nothing."""
+    return np.where(part == 0, 0.0, part / np.maximum(whole, np.maximum(part, math.ulp(0))))
+
+
+def spread_out(shrinkage: Shrinkage, size: int) -> Shrinkage:
+    """Return the kernels' arrays, which may repeat a constant, as ones that broadcast."""
+    return Shrinkage(*(each if each.shape[-1] == size else each[..., :1] for each in shrinkage))
