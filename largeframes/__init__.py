@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from largeframes.jobs.sweeps.summary import plot_convergence, summarize
     from largeframes.kernels.runtime.pool import threads
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
+    from largeframes.objective.losses.huber import Huber
     from largeframes.objective.priors.sparsity import Sparsity
     from largeframes.objective.priors.tikhonov import Tikhonov
     from largeframes.objective.priors.total_variation import TotalVariation
@@ -37,6 +38,7 @@ __all__ = [
     "FourierFrame",
     "FrameBounds",
     "GaborFrame",
+    "Huber",
     "Reconstruction",
     "SaturationMask",
     "Sparsity",
@@ -70,6 +72,7 @@ _MODULES = {
     "operators.split": ["SplitFrame"],
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],
+    "objective.losses.huber": ["Huber"],
     "objective.priors.sparsity": ["Sparsity"],
     "objective.priors.tikhonov": ["Tikhonov"],
     "objective.priors.total_variation": ["TotalVariation"],

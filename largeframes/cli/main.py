@@ -25,7 +25,7 @@ _PRIORS = {
     "tv": "TotalVariation",
     "tikhonov": "Tikhonov",
 }
-_LOSSES: dict[str, str] = {}
+_LOSSES = {"huber": "Huber"}
 _LIMIT = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|inf)|none", re.IGNORECASE)
 
 
