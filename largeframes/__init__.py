@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from largeframes.kernels.runtime.pool import threads
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
     from largeframes.objective.losses.huber import Huber
+    from largeframes.objective.priors.hessian_norm import HessianNorm
     from largeframes.objective.priors.sparsity import Sparsity
     from largeframes.objective.priors.tikhonov import Tikhonov
     from largeframes.objective.priors.total_variation import TotalVariation
@@ -38,6 +39,7 @@ __all__ = [
     "FourierFrame",
     "FrameBounds",
     "GaborFrame",
+    "HessianNorm",
     "Huber",
     "Reconstruction",
     "SaturationMask",
@@ -73,6 +75,7 @@ _MODULES = {
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],
     "objective.losses.huber": ["Huber"],
+    "objective.priors.hessian_norm": ["HessianNorm"],
     "objective.priors.sparsity": ["Sparsity"],
     "objective.priors.tikhonov": ["Tikhonov"],
     "objective.priors.total_variation": ["TotalVariation"],

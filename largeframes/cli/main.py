@@ -23,6 +23,7 @@ _EXIT_CODES = (
 _PRIORS = {
     "sparsity": "Sparsity",
     "tv": "TotalVariation",
+    "hessian": "HessianNorm",
     "tikhonov": "Tikhonov",
 }
 _LOSSES = {"huber": "Huber"}

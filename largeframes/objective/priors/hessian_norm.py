@@ -1,0 +1,45 @@
+"""Slopes that change in few places."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from largeframes.forms.differences import Derivative, Differences
+from largeframes.objective.penalty import Prior, read_axes
+from largeframes.objective.priors.norm import Norm
+
+
+@dataclass(frozen=True, eq=False)
+class HessianNorm(Prior):
+    r"""The belief that the signal is smooth in patches. Unlike total variation, it keeps ramps.
+
+    .. math:: \lambda \sum_i \|(\nabla^2 y)_i\|_F
+
+    Second differences along one axis are centred, and mixed ones are forward. Those that would
+    pass an edge are zero, so an affine signal costs nothing.
+
+    Parameters
+    ----------
+    weight : float, optional
+        :math:`\lambda`. By default the prior is made as small as the data allow, given ``noise``.
+    axes : int or sequence of int, optional
+        The axes of the signal along which to take differences; all by default.
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> lf.reconstruct(np.eye(4), [1, 2, 0, 4], erased=[2], prior=lf.HessianNorm()).x.round(3)
+    array([1., 2., 3., 4.])
+    """
+
+    weight: float | None = None
+    axes: int | Sequence[int] | None = None
+
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
+        pairs = combinations_with_replacement(read_axes(self.axes, len(dims)), 2)
+        # A mixed derivative stands twice in the matrix.
+        entries = [Derivative((a, b), 1.0 if a == b else math.sqrt(2)) for a, b in pairs]
+        return Norm(Differences(dims, entries, "second differences"), weight, len(entries))
