@@ -233,6 +233,11 @@ def test_priors_limits_and_weights_reach_the_solver(command):
         "--prior tv:0.5 --prior tikhonov:2 --transform D.npy": {
             "prior": [lf.TotalVariation(0.5), lf.Tikhonov(2, D)]
         },
+        "--prior hessian:0.3 --loss huber:0.2 --method primal-dual": {
+            "prior": lf.HessianNorm(0.3),
+            "loss": lf.Huber(0.2),
+            "method": "primal-dual",
+        },
         "--within -1e-1 none --quantization 0.2": {"within": (-0.1, None), "quantization": 0.2},
         "--weights w.npy --accuracy 1e-3": {"weights": weights, "accuracy": 1e-3},
     }.items():

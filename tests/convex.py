@@ -1,0 +1,287 @@
+"""Seeded random mixes of every term and kind of damage, with CVXPY's least objective for each.
+
+The objective is written out here from the docs' formulas, and shares no code with the package.
+"""
+
+import sys
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+
+import cvxpy as cp
+import numpy as np
+import pylops
+from helpers import normal, quietly
+from numpy.linalg import norm
+
+import largeframes as lf
+
+
+def difference_matrices(dims, order):
+    """Return a matrix for each entry of the gradient, or of the Hessian."""
+
+    def along(axis, stencil, first):
+        n = dims[axis]
+        line = np.zeros((n, n))
+        for start in range(n - len(stencil) + 1):
+            line[start + first, start : start + len(stencil)] = stencil
+        before, after = (np.eye(int(np.prod(each))) for each in (dims[:axis], dims[axis + 1 :]))
+        return np.kron(np.kron(before, line), after)
+
+    forward = [along(axis, [-1, 1], 0) for axis in range(len(dims))]
+    if order == 1:
+        return forward
+    mixed = [a @ b for i, a in enumerate(forward) for j, b in enumerate(forward) if i != j]
+    return [along(axis, [1, -2, 1], 1) for axis in range(len(dims))] + mixed
+
+
+def real_form(matrix, parts):
+    """Return the matrices that give each part of the output from the stacked parts of the input."""
+    if parts == 1:
+        return [matrix]
+    return [np.hstack([matrix.real, -matrix.imag]), np.hstack([matrix.imag, matrix.real])]
+
+
+def stacked(values, parts):
+    return np.concatenate([values.real, values.imag][:parts]).astype(float)
+
+
+@dataclass
+class Mix:
+    T: np.ndarray
+    c: np.ndarray
+    dims: tuple
+    options: dict = field(default_factory=dict)
+    norms: list = field(default_factory=list)  # of (matrices, weights)
+    squares: list = field(default_factory=list)
+    is_constrained: bool = False
+
+    @property
+    def parts(self):
+        return 2 if self.c.dtype.kind == "c" else 1
+
+    def solve(self, **more):
+        frame = pylops.MatrixMult(self.T, dtype=self.T.dtype)
+        frame.dims = self.dims
+        return quietly(lf.reconstruct, frame, self.c, **self.options | more)
+
+    def _fit(self):
+        """Return the real frame, the ends of each interval, and the weights."""
+        options, c = self.options, stacked(self.c, self.parts)
+        half, level = options.get("quantization", 0) / 2, options.get("saturation", np.inf)
+        low = np.where(c <= -level, -np.inf, np.where(c >= level, level, c - half))
+        high = np.where(c >= level, np.inf, np.where(c <= -level, -level, c + half))
+        weights = (
+            np.ones(len(self.c)) * options.get("weights", 1) * ~options.get("erased", np.False_)
+        )
+        T = np.vstack(real_form(self.T.astype(np.result_type(self.T, float)), self.parts))
+        return T, low, high, np.tile(weights, self.parts)
+
+    def residual(self, y):
+        T, low, high, weights = self._fit()
+        return weights * (np.clip(T @ y, low, high) - T @ y)
+
+    def penalties(self, y):
+        total = sum(np.sum(w * norm([M @ y for M in group], axis=0)) for group, w in self.norms)
+        return total + sum(norm(M @ y) ** 2 / 2 for M in self.squares)
+
+    def value(self, y):
+        """Return the objective of a signal whose parts are stacked."""
+        total = self.penalties(y)
+        if self.is_constrained:
+            return total
+        sizes = norm(self.residual(y).reshape(self.parts, -1), axis=0)
+        kept = np.minimum(
+            sizes, self.options["loss"].threshold if "loss" in self.options else np.inf
+        )
+        return total + np.sum(kept * (sizes - kept / 2))
+
+    def _limits(self):
+        sides = zip(self.options.get("within", (None, None)), (-np.inf, np.inf), strict=True)
+        size = self.T.shape[1]
+        return [np.tile(np.broadcast_to(b if a is None else a, size), self.parts) for a, b in sides]
+
+    def least(self, near, leniently=False):
+        """Return CVXPY's answer. It seeks a scaled correction to `near`, which keeps its digits."""
+        (T, low, high, weights), (lower, upper) = self._fit(), self._limits()
+        unit = max(norm(self.residual(near)), self.options.get("noise", 0), 1e-6 * norm(self.c))
+        if leniently:  # exact data can be met only to round-off, which is taken out of them
+            low, high = (side - (np.clip(T @ near, low, high) - T @ near) for side in (low, high))
+        unit = unit or 1
+        gains = unit / np.maximum(norm(T * weights[:, None], axis=0), 1e-3 * norm(T, axis=0))
+        z, moved = cp.Variable(len(near)), cp.Variable(len(T))
+        r, scale = cp.multiply(weights, moved - (T * gains / unit) @ z), self.value(near) or unit**2
+
+        def between(variable, least, most):
+            above, below = np.flatnonzero(np.isfinite(least)), np.flatnonzero(np.isfinite(most))
+            equal = np.flatnonzero(least == most)
+            above, below = np.setdiff1d(above, equal), np.setdiff1d(below, equal)
+            pairs = [
+                (variable[equal] == least[equal], equal),
+                (variable[above] >= least[above], above),
+            ]
+            return [
+                each for each, at in [*pairs, (variable[below] <= most[below], below)] if len(at)
+            ]
+
+        limits = between(moved, (low - T @ near) / unit, (high - T @ near) / unit)
+        limits += between(z, (lower - near) / gains, (upper - near) / gains)
+        total = 0
+        for group, w in self.norms:
+            w = np.broadcast_to(w, len(group[0]))[:, None] / scale
+            total += cp.sum(
+                cp.norm(cp.vstack([(w * M * gains) @ z + w * M @ near for M in group]), axis=0)
+            )
+        for M in self.squares:
+            total += cp.sum_squares((M * gains) @ z / scale**0.5 + M @ near / scale**0.5) / 2
+        if self.is_constrained:
+            noise = self.options.get("noise", 0)
+            limits.append(cp.norm(r) <= noise / unit if noise else r == 0)
+        elif "loss" in self.options:
+            sizes = cp.norm(cp.reshape(r, (self.parts, -1), order="C"), axis=0)
+            total += (
+                unit**2 / scale * cp.sum(cp.huber(sizes, self.options["loss"].threshold / unit)) / 2
+            )
+        else:
+            total += unit**2 / scale * cp.sum_squares(r) / 2
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                cp.Problem(cp.Minimize(total), limits).solve(cp.CLARABEL)
+            except cp.SolverError:
+                return None
+        return None if z.value is None else np.clip(near + gains * z.value, lower, upper)
+
+    def excess(self, x):
+        """Return by what share `x` is above the least objective, or None if CVXPY fails."""
+        y = stacked(x.ravel(), self.parts)
+        # An objective at the level of round-off is perfect, even if the least is smaller still.
+        eps = 1e-6 if self.c.real.itemsize == 4 else 1e-10
+        errors = eps * norm(y) / len(y) ** 0.5 * np.cos(np.arange(len(y)) ** 2)
+        round_off = eps * norm(self.c)
+        best = self.least(y)
+        if best is None and self.is_constrained and "noise" not in self.options:
+            best = self.least(y, leniently=True)
+        if best is None:
+            return None
+        value, floor = self.value(y), self.penalties(errors)
+        if not self.is_constrained:
+            floor += round_off**2
+        excess = 0.0 if value <= floor else value / max(self.value(best), 1e-300) - 1
+        if not self.is_constrained:
+            return excess
+        noise = self.options.get("noise", 0)
+        missed = norm(self.residual(y)) - noise - round_off
+        return max(excess, missed / (noise or 0.01 * norm(self.c) or 1))
+
+
+def random_mix(seed, largest=30):
+    rng = np.random.default_rng([22, seed])
+
+    def chance(share):
+        return rng.random() < share
+
+    field_ = complex if chance(0.15) else float
+    d = int(rng.integers(max(2, largest // 10), largest + 1))
+    dims = (rows := max(2, int(d**0.5)), max(2, d // rows)) if chance(0.4) else (d,)
+    d = int(np.prod(dims))
+    n = max(2, int(d * rng.uniform(0.6, 3)))
+    columns = 10.0 ** rng.uniform(-3, 3, d) if chance(0.5) else np.ones(d)
+    T = (normal(rng, (n, d), field_) + 2 * chance(0.2)) * columns / n**0.5
+    x = normal(rng, d, field_) * (rng.random(d) < 0.5)
+    x = (np.cumsum(x) if chance(0.3) else x) + (10.0 ** rng.uniform(1, 3) if chance(0.25) else 0)
+    x = x / columns if chance(0.5) else x
+    clean = T @ x
+    sigma = 10.0 ** rng.uniform(-3, -1) * (norm(clean) / n**0.5 or 1)
+    errors = sigma * normal(rng, n, field_)
+    mix = Mix(T, clean + errors, dims)
+    _add_priors(mix, rng, x, sigma, columns)
+    if mix.is_constrained and chance(0.3):
+        mix.c, errors = clean, 0 * errors
+    _add_damage(mix, rng, sigma)
+    if mix.is_constrained and errors.any():
+        mix.options["noise"] = 1.05 * norm(mix.options.get("weights", 1) * errors)
+    if chance(0.3):
+        mix.options["x0"] = (
+            10.0 ** rng.uniform(0, 4) * normal(rng, d, field_) * (1 + norm(x))
+        ).reshape(dims)
+    if chance(0.3):
+        single = np.complex64 if field_ is complex else np.float32
+        mix.T, mix.c = mix.T.astype(single), mix.c.astype(single)
+        if "saturation" in mix.options:
+            mix.options["saturation"] = float(np.float32(mix.options["saturation"]))
+    return mix
+
+
+def _add_priors(mix, rng, x, sigma, columns):
+    d, parts, options = len(x), mix.parts, mix.options
+    kinds = ["sparsity", "weighted", "analysis", "variation", "hessian", "tikhonov"]
+    mix.is_constrained = rng.random() < 0.2
+    count, priors = 1 if mix.is_constrained else rng.choice(4, p=[0.15, 0.5, 0.25, 0.1]), []
+    for kind in rng.choice(kinds, count, replace=False):
+        weight = float(sigma * 10 ** rng.uniform(-2, 1) * rng.choice(columns))
+        W = (
+            normal(rng, (int(rng.integers(1, 2 * d)), d))
+            if kind in ("analysis", "tikhonov")
+            else None
+        )
+        if kind == "weighted" and not mix.is_constrained:
+            weight = weight * rng.random(d) * (rng.random(d) < 0.8)
+        if kind == "tikhonov":
+            weight = weight / (norm(x) or 1)
+        given, weight = (None, 1.0) if mix.is_constrained else (weight, weight)
+        if kind == "tikhonov":
+            priors.append(lf.Tikhonov(given, W))
+            mix.squares.append(weight**0.5 * np.vstack(real_form(W, parts)))
+            continue
+        if kind in ("variation", "hessian"):
+            priors.append((lf.TotalVariation if kind == "variation" else lf.HessianNorm)(given))
+            matrices = difference_matrices(mix.dims, 1 if kind == "variation" else 2)
+        else:
+            priors.append(lf.Sparsity(given, W))
+            matrices = [np.eye(d) if W is None else W]
+        mix.norms.append(([each for M in matrices for each in real_form(M, parts)], weight))
+    options["prior"] = priors or None
+    if not mix.is_constrained and rng.random() < 0.25:
+        options["loss"] = lf.Huber(sigma * rng.uniform(0.3, 3))
+        mix.c = mix.c + 100 * sigma * (rng.random(len(mix.c)) < 0.1)
+    if not mix.is_constrained and rng.random() < 0.15:
+        options["regularizer"] = float(10 ** rng.uniform(-3, -1) * rng.choice(columns))
+        mix.squares.append(options["regularizer"] * np.eye(parts * d))
+    if rng.random() < 0.35 or not (mix.norms or mix.is_constrained or "loss" in options):
+        values = stacked(x, parts)
+        lower, upper = np.quantile(values, [0, 1] if mix.is_constrained else [0.2, 0.9])
+        margin = 1e-3 * (np.abs(values).max() or 1)
+        options["within"] = lower - margin, upper + margin if rng.random() < 0.5 else None
+
+
+def _add_damage(mix, rng, sigma):
+    n, options = len(mix.c), mix.options
+    if rng.random() < 0.3:
+        options["erased"] = (rng.random(n) < 0.2) & (np.arange(n) > 0)
+    if rng.random() < 0.3:
+        options["weights"] = rng.uniform(0.3, 3, n)
+    if rng.random() < 0.15:
+        options["quantization"] = step = 3 * sigma
+        mix.c = np.round(mix.c / step) * step
+    elif rng.random() < 0.3:
+        options["saturation"] = level = (
+            float(np.quantile(np.abs(stacked(mix.c, mix.parts)), 0.8)) or 1.0
+        )
+        mix.c = np.clip(mix.c.view(float), -level, level).view(mix.c.dtype)
+
+
+def tally(seeds, largest=30):
+    """Count the methods that ran, the results that CVXPY could judge, and those that failed."""
+    counts = Counter()
+    for seed in seeds:
+        mix = random_mix(seed, largest)
+        result = mix.solve()
+        excess = mix.excess(result.x)
+        counts.update({result.method: 1, "judged": excess is not None})
+        counts["false"] += result.converged and excess is not None and excess > 1e-3
+        counts["unconverged"] += not (result.converged or result.status is lf.Status.NOT_A_FRAME)
+    return counts
+
+
+if __name__ == "__main__":
+    print(dict(tally(range(int(sys.argv[1])))))
