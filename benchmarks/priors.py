@@ -7,7 +7,7 @@ accurate enough. One that is not by then is timed for `_PATIENCE` times our time
 
 import time
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pylops
@@ -74,12 +74,16 @@ def _contest(
     return Row(name, limit / mine, target=target, detail="; ".join(details))
 
 
-def sparse(quick: bool):
-    rng, n = np.random.default_rng(0), 2**16 if quick else 2**20
-    x = np.zeros(n)
+def _sparse_problem(n: int):
+    rng, x = np.random.default_rng(0), np.zeros(n)
     x[rng.choice(n, n // 32, replace=False)] = rng.standard_normal(n // 32)
     T = pylops.Restriction(n, np.sort(rng.choice(n, n // 4, replace=False))) @ DCT(n, workers=2)
-    c = T @ x
+    return T, T @ x, x
+
+
+def sparse(quick: bool):
+    n = 2**16 if quick else 2**20
+    T, c, x = _sparse_problem(n)
 
     def by_spgl1(watch):  # it has no callback, but shows each iterate to the operator
         shown = LinearOperator(T.shape, lambda y: watch(y) or T.matvec(y), T.rmatvec, dtype=float)
@@ -136,7 +140,10 @@ class _Picture:
             self.ours = partial(
                 lf.reconstruct, frame, image, erased=lost, prior=lf.TotalVariation()
             )
-        self.best = self.objective(self.ours(rtol=1e-5).x.ravel())
+
+    @cached_property
+    def best(self) -> float:
+        return self.objective(self.ours(rtol=1e-5).x.ravel())
 
     def objective(self, y: np.ndarray) -> float:
         if not self.blurred:  # an iterate may miss the known pixels, so put them back
@@ -207,11 +214,25 @@ def variation(quick: bool):
         )
 
 
-def nonnegative(quick: bool):
-    rng, side = np.random.default_rng(0), 64 if quick else 256
+def _scan(side: int):
+    rng = np.random.default_rng(0)
     A, phantom = ct_matrix(side, 180), skimage.data.shepp_logan_phantom()
     c = A @ skimage.transform.resize(phantom, (side, side)).ravel()
-    c += 0.01 * c.max() * rng.standard_normal(len(c))
+    return A, c + 0.01 * c.max() * rng.standard_normal(len(c))
+
+
+def default_call(name: str, size: int):
+    """Return our side of one of these races."""
+    if name == "sparse recovery":
+        return partial(lf.reconstruct, *_sparse_problem(size)[:2], prior=lf.Sparsity())
+    if name == "non-negative CT":
+        return partial(lf.reconstruct, *_scan(size), within=(0, None))
+    return _Picture(size, name == "deblurring").ours
+
+
+def nonnegative(quick: bool):
+    side = 64 if quick else 256
+    A, c = _scan(side)
     ours = partial(lf.reconstruct, A, c, within=(0, None))
     best = np.sum((A @ ours(rtol=1e-5).x - c) ** 2)
 

@@ -5,26 +5,30 @@ import os
 import subprocess
 import sys
 import tarfile
-from ast import literal_eval
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 
 import workloads
 from harness import against, race
 
-COMMIT = "851462f"
+COMMIT = "cfe1fba"
 
 _HERE = Path(__file__).resolve().parent
 
+#: Each workload with its size, and the rounds that it is raced for.
 _RACES = [
-    ("erasures", 2**20, 1.7),
-    ("erasures", 2**22, 1.7),
-    ("erasures", 2**24, 1.7),
-    ("erasures", 1_500_000, 1.5),
-    ("erasures", (1536, 2048), 1.5),
-    ("erasures", (256, 256, 256), 1.5),
-    ("saturation", 2**22, 1.5),
+    ("erasures", 2**20, 31),
+    ("erasures", 2**22, 15),
+    ("saturation", 2**22, 11),
+    ("sparse recovery", 2**20, 7),
+    ("inpainting", 1024, 5),
+    ("deblurring", 1024, 3),
+    ("non-negative CT", 256, 3),
 ]
+
+#: A release may be 5% slower than the last.
+_TARGET = 1 / 1.05
 
 
 def _earlier_package() -> Path:
@@ -58,18 +62,20 @@ def _contestant(package: Path, name: str, shape):
 
 
 def release(quick: bool):
-    for name, shape, target in _RACES[:1] if quick else _RACES:
+    for name, shape, rounds in _RACES[:1] if quick else _RACES:
         with (
             _contestant(_HERE.parent, name, shape) as ours,
             _contestant(_earlier_package(), name, shape) as earlier,
         ):
-            rounds = 5 if shape in (2**24, (256, 256, 256)) else 11
             seconds = race({"ours": ours, COMMIT: earlier}, rounds)
-        yield against(f"{name}, {workloads.label(shape)}, against {COMMIT}", seconds, target)
+        yield against(f"{name}, of size {shape:,}, against {COMMIT}", seconds, _TARGET)
 
 
 def _serve(name: str, shape: str) -> None:
-    solve, _ = getattr(workloads, name)(literal_eval(shape)).calibrate()
+    if hasattr(workloads, name):
+        solve, _ = getattr(workloads, name)(int(shape)).calibrate()
+    else:
+        solve = import_module("priors").default_call(name, int(shape))
     for _ in sys.stdin:
         solve()
         print(Path(workloads.lf.__file__).parents[1], flush=True)
