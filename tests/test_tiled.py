@@ -153,9 +153,9 @@ def test_what_no_good_sample_reaches_is_reported(tmp_path):
         lf.restore(np.full((150, 150), np.nan), out=tmp_path / "nothing")
 
 
-def test_holes_that_have_not_settled_are_reported(tmp_path, monkeypatch):
+def test_holes_that_have_not_converged_are_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(schwarz, "_MOST_CYCLES", 2)
-    with pytest.warns(lf.ConvergenceWarning, match="had not settled"):
+    with pytest.warns(lf.ConvergenceWarning, match="had not converged"):
         assert lf.restore(HOLED, out=tmp_path).status is lf.Status.MAX_ITERATIONS
 
 
