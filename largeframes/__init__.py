@@ -18,10 +18,12 @@ if TYPE_CHECKING:
     from largeframes.kernels.runtime.pool import threads
     from largeframes.model.result import ConvergenceWarning, FrameBounds, Reconstruction, Status
     from largeframes.objective.losses.huber import Huber
+    from largeframes.objective.losses.poisson import Poisson
     from largeframes.objective.priors.hessian_norm import HessianNorm
     from largeframes.objective.priors.sparsity import Sparsity
     from largeframes.objective.priors.tikhonov import Tikhonov
     from largeframes.objective.priors.total_variation import TotalVariation
+    from largeframes.operators.convolution import ConvolutionFrame
     from largeframes.operators.dct import DCTFrame
     from largeframes.operators.fourier import FourierFrame
     from largeframes.operators.gabor import GaborFrame
@@ -34,6 +36,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "ConvolutionFrame",
     "DCTFrame",
     "ErasureMask",
     "FourierFrame",
@@ -41,6 +44,7 @@ __all__ = [
     "GaborFrame",
     "HessianNorm",
     "Huber",
+    "Poisson",
     "Reconstruction",
     "SaturationMask",
     "Sparsity",
@@ -67,6 +71,7 @@ _MODULES = {
     "analysis.bounds": ["frame_bounds"],
     "analysis.derived": ["dual_frame", "frame_operator", "neumann_inverse", "tight_frame"],
     "kernels.runtime.pool": ["threads"],
+    "operators.convolution": ["ConvolutionFrame"],
     "operators.dct": ["DCTFrame"],
     "operators.fourier": ["FourierFrame"],
     "operators.gabor": ["GaborFrame"],
@@ -74,6 +79,7 @@ _MODULES = {
     "operators.split": ["SplitFrame"],
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],
+    "objective.losses.poisson": ["Poisson"],
     "objective.losses.huber": ["Huber"],
     "objective.priors.hessian_norm": ["HessianNorm"],
     "objective.priors.sparsity": ["Sparsity"],

@@ -26,7 +26,7 @@ _PRIORS = {
     "hessian": "HessianNorm",
     "tikhonov": "Tikhonov",
 }
-_LOSSES = {"huber": "Huber"}
+_LOSSES = {"huber": "Huber", "poisson": "Poisson"}
 _LIMIT = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|inf)|none", re.IGNORECASE)
 
 

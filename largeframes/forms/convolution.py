@@ -9,8 +9,10 @@ import scipy.fft
 import scipy.signal
 
 from largeframes import checks
-from largeframes.forms.base import Form, Gram, Stationary
+from largeframes.forms.base import Adjoint, Form, Gram, Stationary
+from largeframes.forms.compose import product
 from largeframes.forms.fourier import written
+from largeframes.forms.pointwise import Selection
 from largeframes.kernels.stencil import Taps, apply_taps
 from largeframes.kernels.transforms.fourier_plan import (
     FourierPlan,
@@ -22,6 +24,8 @@ from largeframes.kernels.transforms.places import NOWHERE
 
 #: Up to this many taps, a stencil is quicker than the FFT.
 _MOST_TAPS = 50
+
+Window = tuple[slice, ...]
 
 
 def convolution(grid: tuple[int, ...], kernel: np.ndarray) -> Form:
@@ -117,7 +121,7 @@ class Convolution(_Filter):
     def __init__(self, grid: tuple[int, ...], kernel: np.ndarray) -> None:
         self.grid, self.kernel, self.is_complex = grid, kernel, kernel.dtype.kind == "c"
         self.shape = math.prod(grid), math.prod(grid)
-        self._routes: dict[np.dtype, tuple[FourierPlan, Route]] = {}
+        self._routes: dict[tuple, tuple[FourierPlan, Route]] = {}
 
     @property
     def H(self) -> "Convolution":
@@ -129,22 +133,28 @@ class Convolution(_Filter):
     def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
         if self.is_complex and source.dtype.kind != "c":
             return False
-        if source.dtype not in self._routes:
-            self._routes[source.dtype] = self._route(source.dtype)
-        plan, route = self._routes[source.dtype]
+        key = source.dtype, adjoint and self.shape[0] != self.shape[1]
+        if key not in self._routes:
+            self._routes[key] = self._route(*key)
+        plan, route = self._routes[key]
         for row, out in zip(source.view(plan.real), target.view(plan.real), strict=True):
             plan.filter(row, out, [route], adjoint)
         return True
 
-    def _route(self, dtype: np.dtype) -> tuple[FourierPlan, Route]:
+    def _outputs(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the number of each sample of the grid in the output."""
+        return numbers
+
+    def _least_circle(self) -> list[int]:
+        """Return lengths at which nothing wraps round into the output."""
+        return [n + side // 2 for n, side in zip(self.grid, self.kernel.shape, strict=True)]
+
+    def _route(self, dtype: np.dtype, backwards: bool) -> tuple[FourierPlan, Route]:
         reaches, numbers = [side // 2 for side in self.kernel.shape], indices(self.grid)
         axes = tuple(axis for axis, reach in enumerate(reaches) if reach)
-        # The circle must be long enough that nothing wraps round into the samples.
-        lengths = [length + reach for length, reach in zip(self.grid, reaches, strict=True)]
-        if dtype.kind == "c":
-            inlets = outlets = [2 * numbers, 2 * numbers + 1]
-        else:
-            inlets, outlets, lengths = _in_halves(numbers, reaches, lengths)
+        ends = numbers, self._outputs(numbers)
+        sources, targets = ends[::-1] if backwards else ends
+        inlets, outlets, lengths = _as_parts(sources, targets, reaches, self._least_circle(), dtype)
         grid = tuple(
             scipy.fft.next_fast_len(length, real=True) if axis in axes else length
             for axis, length in enumerate(lengths)
@@ -166,30 +176,86 @@ class Convolution(_Filter):
         return plan.symbol(values.view(plan.real).ravel(), plan.sample_places(real, real + 1))
 
 
-def _in_halves(
-    numbers: np.ndarray, reaches: list[int], lengths: list[int]
-) -> tuple[list[np.ndarray], list[np.ndarray], list[int]]:
-    """Make a real array's two halves the parts of a complex one, which a real kernel keeps apart.
+class ValidConvolution(Convolution):
+    """Only the outputs in a `window`, for which the kernel's taps all lie within the grid."""
 
-    Return where each part is read, with the overlap that it needs, where it is written, and the
-    least lengths of the circle.
+    def __init__(self, grid: tuple[int, ...], kernel: np.ndarray, window: Window) -> None:
+        super().__init__(grid, kernel)
+        self._window, self._output_grid = window, tuple(each.stop - each.start for each in window)
+        self.shape = math.prod(self._output_grid), math.prod(grid)
+
+    @property
+    def H(self) -> Form:  # type: ignore[override]
+        return Adjoint(self)
+
+    def scaled(self, factor: float) -> "ValidConvolution":
+        return ValidConvolution(self.grid, factor * self.kernel, self._window)
+
+    def gram(self, weights: np.ndarray) -> Gram | None:
+        whole = np.zeros(self.grid)
+        whole[self._window] = weights.reshape(self._output_grid) if weights.ndim else weights
+        return convolution(self.grid, self.kernel).gram(whole.ravel())
+
+    def _outputs(self, numbers: np.ndarray) -> np.ndarray:
+        outputs = np.full_like(numbers, NOWHERE)
+        outputs[self._window] = indices(self._output_grid)
+        return outputs
+
+    def _least_circle(self) -> list[int]:
+        return list(map(max, self.grid, self.kernel.shape))
+
+
+def valid_convolution(shape: tuple[int, ...], kernel: np.ndarray) -> Form:
+    """Return the convolution whose output has this `shape`, and needs nothing beyond its input."""
+    pairs = list(zip(shape, kernel.shape, strict=True))
+    grid, window = tuple(n + side - 1 for n, side in pairs), under_the_data(shape, kernel.shape)
+    whole = convolution(grid, np.pad(kernel, [(0, 1 - side % 2) for side in kernel.shape]))
+    if isinstance(whole, Convolution):
+        return ValidConvolution(grid, whole.kernel, window)
+    kept = indices(grid)[window].ravel()
+    return product(Selection((len(kept), whole.shape[0]), None, kept, distinct=True), whole)
+
+
+def under_the_data(shape: tuple[int, ...], sides: tuple[int, ...]) -> Window:
+    """Return where the centre of a kernel with these `sides`, which is ``sides // 2``, passes."""
+    return tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, sides, strict=True))
+
+
+def _as_parts(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    reaches: list[int],
+    lengths: list[int],
+    dtype: np.dtype,
+) -> tuple[list[np.ndarray], list[np.ndarray], list[int]]:
+    """Return where the parts of each complex sample are read and written, and the least circle.
+
+    A real array's two halves become those parts, which a real kernel keeps apart. Each half is
+    read with the overlap that it needs.
     """
-    halved = [-(-n // 2) + 2 * reach for n, reach in zip(numbers.shape, reaches, strict=True)]
+    halved = [-(-n // 2) + 2 * reach for n, reach in zip(sources.shape, reaches, strict=True)]
     axis = int(np.argmin(np.divide(halved, lengths)))
-    length, reach = numbers.shape[axis], reaches[axis]
-    if halved[axis] >= lengths[axis]:
-        whole = [numbers, np.full_like(numbers, NOWHERE)]
-        return whole, whole, lengths
+    length, reach = sources.shape[axis], reaches[axis]
+
+    def whole(numbers: np.ndarray) -> list[np.ndarray]:
+        if dtype.kind != "c":
+            return [numbers, np.full_like(numbers, NOWHERE)]
+        return [np.maximum(2 * numbers, NOWHERE), 2 * numbers + 1]
+
+    if dtype.kind == "c" or halved[axis] >= lengths[axis]:
+        inlets = whole(sources)
+        return inlets, inlets if targets is sources else whole(targets), lengths
     half, along = -(-length // 2), np.arange(halved[axis]) - reach
 
-    def part(start: int, margin: int) -> np.ndarray:
+    def part(numbers: np.ndarray, start: int, margin: int) -> np.ndarray:
         wanted = (-margin <= along) & (along < half + margin)
         wanted &= (along + start >= 0) & (along + start < length)
         taken = numbers.take(along + start, axis, mode="clip")
         taken[(*[slice(None)] * axis, ~wanted)] = NOWHERE
         return taken
 
-    inlets, outlets = ([part(start, margin) for start in (0, half)] for margin in (reach, 0))
+    inlets = [part(sources, start, reach) for start in (0, half)]
+    outlets = [part(targets, start, 0) for start in (0, half)]
     return inlets, outlets, [*lengths[:axis], halved[axis], *lengths[axis + 1 :]]
 
 

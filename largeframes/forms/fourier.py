@@ -137,9 +137,9 @@ def _places(plan: FourierPlan, inner: Selection, is_complex: bool) -> Places:
 
 
 def written(form: Form, values: np.ndarray, adjoint: bool) -> np.ndarray:
-    """Return the image under a square form that can always `write` in its own field."""
+    """Return the image under a form that can always `write` in its own field."""
     source = for_kernels(values, form.is_complex)
-    result = np.empty_like(source)
+    result = np.empty((len(source), form.shape[adjoint]), source.dtype)
     form.write(source, result, adjoint)
     return result
 

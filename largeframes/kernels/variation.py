@@ -1,10 +1,9 @@
-"""Total variation: forward differences, their adjoint, and the dual step between them.
+"""Norms of derivatives: finite differences, their adjoint, and the dual step between them.
 
 A signal is cut into lines that run from its last axis with differences to its end. The dual
-variable has one array like the signal for each such axis.
+variable has one array like the signal for each *component*, which is one derivative.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,59 +16,71 @@ _PIECE = 512
 ASCEND, ADJOINT, MEASURE = range(3)
 
 
-class Strides(NamedTuple):
-    width: int  #: of a line, in real numbers
-    strides: np.ndarray  #: of the axes with differences
-    lengths: np.ndarray
+class Stencils(NamedTuple):
+    """Each component is a sum of terms ``x[i + a] - x[i + b]``. All counts are of real numbers."""
+
+    width: int  #: of a line
     paired: bool  #: whether neighbouring numbers are the parts of a complex one
-
-
-def strides_of(dims: tuple[int, ...], axes: tuple[int, ...], parts: int) -> Strides:
-    """Return the strides for sorted `axes` of a signal whose entries have so many `parts`."""
-    strides = np.array([parts * math.prod(dims[axis + 1 :]) for axis in axes])
-    lengths = np.array([dims[axis] for axis in axes])
-    return Strides(int(strides[-1] * lengths[-1]), strides, lengths, parts == 2)
+    gains: np.ndarray  #: of each component
+    shifts: np.ndarray  #: ``a`` and ``b``, for each component and term
+    #: For each component and its axes: the period, and where in it the component starts and ends.
+    windows: np.ndarray
 
 
 @helper
-def _with_next(axes: Strides, axis: int, start: int, count: int) -> int:
-    """Return how many of a piece's leading numbers have a next one along an axis."""
-    stride, period = axes.strides[axis], axes.strides[axis] * axes.lengths[axis]
-    return max(0, min(count, period - stride - start % period))
+def _window(windows: np.ndarray, start: int, count: int) -> tuple[int, int]:
+    """Return the part of a piece in which a component passes no edge."""
+    begin, end = 0, count
+    for axis in range(len(windows)):
+        position = start % windows[axis, 0]
+        begin, end = max(begin, windows[axis, 1] - position), min(end, windows[axis, 2] - position)
+    return (begin, end) if begin < end else (0, 0)
 
 
-@helper
-def _without_previous(axes: Strides, axis: int, start: int, count: int) -> int:
-    """Return how many of a piece's leading numbers have no previous one along an axis."""
-    stride = axes.strides[axis]
-    return max(0, min(count, stride - start % (stride * axes.lengths[axis])))
+@reduction
+def _clear(values: np.ndarray) -> None:
+    for i in range(len(values)):
+        values[i] = 0
+
+
+@reduction
+def _add_difference(
+    out: np.ndarray, gain: float, plus: np.ndarray, minus: np.ndarray, adds: bool
+) -> None:
+    if adds:
+        for i in range(len(out)):
+            out[i] += gain * (plus[i] - minus[i])
+    else:
+        for i in range(len(out)):
+            out[i] = gain * (plus[i] - minus[i])
 
 
 @reduction
 def _differences(
-    axes: Strides, signal: np.ndarray, start: int, count: int, step: float, found: np.ndarray
+    table: Stencils, signal: np.ndarray, start: int, count: int, step: float, found: np.ndarray
 ) -> None:
-    for axis in range(len(axes.strides)):
-        here, there, out = signal[start:], signal[start + axes.strides[axis] :], found[axis]
-        inner = _with_next(axes, axis, start, count)
-        for i in range(inner):
-            out[i] = step * (there[i] - here[i])
-        rest = out[inner:count]
-        for i in range(len(rest)):
-            rest[i] = 0
+    for component in range(len(table.gains)):
+        begin, end = _window(table.windows[component], start, count)
+        out, shifts = found[component], table.shifts[component]
+        _clear(out[:begin])
+        _clear(out[end:count])
+        for term in range(len(shifts)):
+            plus, minus = start + begin + shifts[term, 0], start + begin + shifts[term, 1]
+            gain = step * table.gains[component]
+            _add_difference(out[begin:end], gain, signal[plus:], signal[minus:], term > 0)
 
 
 @reduction
-def _lengths(axes: Strides, found: np.ndarray, count: int) -> None:
+def _lengths(table: Stencils, found: np.ndarray, count: int) -> None:
     """Write, into the last row of `found`, the length of the vector at each place in the others."""
     out = found[-1][:count]
     for i in range(count):
         out[i] = 0
-    for axis in range(len(axes.strides)):
-        own = found[axis]
+    for component in range(len(table.gains)):
+        own = found[component]
         for i in range(count):
             out[i] += own[i] * own[i]
-    if axes.paired:
+    if table.paired:
         for i in range(0, count, 2):
             out[i] = out[i + 1] = out[i] + out[i + 1]
     for i in range(count):
@@ -78,7 +89,7 @@ def _lengths(axes: Strides, found: np.ndarray, count: int) -> None:
 
 @reduction
 def _ascend(
-    axes: Strides,
+    table: Stencils,
     signal: np.ndarray,
     dual: np.ndarray,
     anchor: np.ndarray,
@@ -94,37 +105,49 @@ def _ascend(
         factors[3],
         factors[4],
     )
-    _differences(axes, signal, start, count, step, found)
-    for axis in range(len(dual)):
-        own, old = found[axis], dual[axis][start:]
+    _differences(table, signal, start, count, step, found)
+    for component in range(len(dual)):
+        own, old = found[component], dual[component][start:]
         for i in range(count):
             own[i] += old[i]
-    _lengths(axes, found, count)
+    _lengths(table, found, count)
     shares = found[-1]
     for i in range(count):
         shares[i] = of_new * radius / max(shares[i], radius)
-    for axis in range(len(dual)):
-        own, old, first = found[axis], dual[axis][start:], anchor[axis][start:]
+    for component in range(len(dual)):
+        own, old, first = found[component], dual[component][start:], anchor[component][start:]
         for i in range(count):
             old[i] = shares[i] * own[i] + of_old * old[i] + of_anchor * first[i]
 
 
 @reduction
-def _adjoint(axes: Strides, dual: np.ndarray, start: int, out: np.ndarray, adds: bool) -> None:
-    """The dual is zero wherever there is no difference, so only the first samples need care."""
-    for axis in range(len(dual)):
-        here, skipped = dual[axis][start:], _without_previous(axes, axis, start, len(out))
-        for i in range(len(out)):
-            out[i] = out[i] - here[i] if adds or axis else -here[i]
-        if skipped < len(out):
-            rest, before = out[skipped:], dual[axis][start + skipped - axes.strides[axis] :]
-            for i in range(len(rest)):
-                rest[i] += before[i]
+def _add_shifted(out: np.ndarray, gain: float, source: np.ndarray, start: int) -> None:
+    """Add a multiple of `source`, from `start`, as far as that has values."""
+    begin = max(-start, 0)
+    target, rest = out[begin:], source[start + begin :]
+    for i in range(min(len(target), len(rest))):
+        target[i] += gain * rest[i]
+
+
+@reduction
+def _adjoint(table: Stencils, dual: np.ndarray, start: int, out: np.ndarray, adds: bool) -> None:
+    """The dual is zero wherever there is no difference, so only the array's ends need care."""
+    if not adds:
+        _clear(out)
+    for component in range(len(dual)):
+        own, gain, shifts = dual[component], table.gains[component], table.shifts[component]
+        for term in range(len(shifts)):
+            plus, minus = start - shifts[term, 0], start - shifts[term, 1]
+            if min(plus, minus) >= 0 and max(plus, minus) + len(out) <= len(own):
+                _add_difference(out, gain, own[plus:], own[minus:], True)
+            else:
+                _add_shifted(out, gain, own, plus)
+                _add_shifted(out, -gain, own, minus)
 
 
 @reduction
 def _measure(
-    axes: Strides,
+    table: Stencils,
     signal: np.ndarray,
     dual: np.ndarray,
     start: int,
@@ -132,16 +155,16 @@ def _measure(
     found: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    _differences(axes, signal, start, count, 1.0, found)
-    _lengths(axes, found, count)
+    _differences(table, signal, start, count, 1.0, found)
+    _lengths(table, found, count)
     lengths, total, product = found[-1], 0.0, 0.0
     for i in range(count):
         total += lengths[i]
-    for axis in range(len(dual)):
-        own, other = found[axis], dual[axis][start:]
+    for component in range(len(dual)):
+        own, other = found[component], dual[component][start:]
         for i in range(count):
             product += np.float64(own[i]) * other[i]
-    sums[0], sums[1] = total / 2 if axes.paired else total, product
+    sums[0], sums[1] = total / 2 if table.paired else total, product
 
 
 @kernel
@@ -157,24 +180,24 @@ def _run(
     sums: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    axes = Strides(*fields)
-    pieces = -(-axes.width // _PIECE)
-    units = signals.shape[1] // axes.width * pieces
+    table = Stencils(*fields)
+    pieces = -(-table.width // _PIECE)
+    units = signals.shape[1] // table.width * pieces
     for unit in range(first, last):
         row, line, begin = unit // units, unit % units // pieces, unit % pieces * _PIECE
-        start, count = line * axes.width + begin, min(_PIECE, axes.width - begin)
+        start, count = line * table.width + begin, min(_PIECE, table.width - begin)
         signal, dual = signals[row], duals[row]
         if action == ASCEND:
-            _ascend(axes, signal, dual, anchors[row], start, count, factors[row], found)
+            _ascend(table, signal, dual, anchors[row], start, count, factors[row], found)
         elif action == ADJOINT:
-            _adjoint(axes, dual, start, signal[start : start + count], factors[row, 0] != 0)
+            _adjoint(table, dual, start, signal[start : start + count], factors[row, 0] != 0)
         else:
-            _measure(axes, signal, dual, start, count, found, sums[unit])
+            _measure(table, signal, dual, start, count, found, sums[unit])
 
 
 def run(
     action: int,
-    axes: Strides,
+    table: Stencils,
     signals: np.ndarray,
     duals: np.ndarray,
     anchors: np.ndarray,
@@ -184,15 +207,15 @@ def run(
 
     `ASCEND` takes a dual step; its `factors` are the step, the radius and the mix of `blend`.
     `ADJOINT` writes the adjoint of the differences into `signals`, or adds it if the factor is 1.
-    `MEASURE` returns the total variation and ``<∇y, dual>``.
+    `MEASURE` returns the sum of the lengths, and ``<D y, dual>``.
     """
     units, threads = (
-        signals.size // axes.width * -(-axes.width // _PIECE),
+        signals.size // table.width * -(-table.width // _PIECE),
         pool.threads_for(duals.size),
     )
-    shape = len(signals), len(axes.strides), -1
+    shape = len(signals), len(table.gains), -1
     sums = np.zeros((units * (action == MEASURE), 2))
-    scratch = [np.empty((len(axes.strides) + 1, _PIECE)) for _ in range(threads)]
+    scratch = [np.empty((len(table.gains) + 1, _PIECE)) for _ in range(threads)]
     arrays = signals, duals.reshape(shape), anchors.reshape(shape), factors, sums
-    pool.run(_run, units, threads, action, tuple(axes), *arrays, scratch=scratch)
+    pool.run(_run, units, threads, action, tuple(table), *arrays, scratch=scratch)
     return sums.reshape(len(signals), len(sums) // len(signals), 2).sum(axis=1).T

@@ -73,6 +73,35 @@ class Measurements:
         """Return ``function(frame, data, *args)`` for each place where rows of both are held."""
         return [function(frame, self, *args)]
 
+    def gathered(self) -> "Measurements":
+        """Return the measurements with all their columns in this process."""
+        return self
+
+    def in_place_of(self, whole: "Measurements") -> "Measurements":
+        """Return measurements of this process, with their columns where these ones' are."""
+        return whole
+
+    def of_signals(self, chosen: np.ndarray | slice) -> "Measurements":
+        weights, halves = self.weights, self.half_steps
+        return Measurements(
+            read_only(self.targets[chosen]),
+            self.kinds[chosen],
+            self.scales[chosen],
+            self.exact[chosen],
+            self.piecewise,
+            weights if weights is None or len(weights) == 1 else weights[chosen],
+            None if halves is None else halves[chosen],
+        )
+
+    def without(self, erased: np.ndarray) -> "Measurements":
+        """Return the measurements with more of their columns `erased`, scaled to the others."""
+        kinds = self.kinds * ~erased
+        peaks, exact = rows.survey(self.targets, kinds)
+        scales, halves = scales_for(peaks, self.targets.dtype), self.half_steps
+        if halves is not None:
+            halves = (halves * ~erased * (scales / self.scales)[:, None]).astype(halves.dtype)
+        return replace(self, kinds=kinds, scales=scales, exact=exact, half_steps=halves)
+
     def scaled_noise(self, noise: np.ndarray | None) -> np.ndarray:
         """Return each signal's declared noise, or 0, in the units of the scaled data."""
         return self.scales * (0 if noise is None else noise)

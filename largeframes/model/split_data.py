@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeframes import checks
+from largeframes.checks import read_only
 from largeframes.containers import is_instance, lazily_masked, masked_numbers
 from largeframes.forms.base import Form
 from largeframes.forms.compose import split_mask
 from largeframes.forms.split import Split
 from largeframes.kernels import rows
+from largeframes.kinds import EXACT
 from largeframes.model.measurements import (
     Amounts,
     Measurements,
@@ -59,6 +61,21 @@ class SplitMeasurements(Measurements):
     def derived(self, function: Callable[..., Measurements], *args: Any) -> Measurements:
         return self.of(self.shares.derive(function, *args))
 
+    def gathered(self) -> Measurements:
+        parts = self.shares.each(Measurements.gathered)
+        targets, kinds = np.hstack([p.targets for p in parts]), np.hstack([p.kinds for p in parts])
+        weights = halves = None
+        if self.summary.is_weighted:
+            weights = np.hstack([part.weights for part in parts])
+        if any(part.half_steps is not None for part in parts):
+            halves = np.hstack([p.widths if p.widths.size else 0 * p.kinds for p in parts])
+        scalars = self.scales, self.exact, self.piecewise
+        return Measurements(read_only(targets), kinds, *scalars, weights, halves)
+
+    def in_place_of(self, whole: Measurements) -> Measurements:
+        ends = np.cumsum([0, *self.shares.each(_width)])
+        return self.of(Residents(self.shares.slots, partial(_columns_recipe, whole, ends)))
+
     def parts(self, frame: OperatorMap) -> Residents:
         """Return each share with its rows of `frame`."""
         assert isinstance(frame.form, Split)
@@ -70,6 +87,33 @@ class SplitMeasurements(Measurements):
 
 def _call_with_part(part: Part, function: Callable[..., Any], *args: Any) -> Any:
     return function(*part, *args)
+
+
+def _width(data: Measurements) -> int:
+    return data.summary.columns
+
+
+def _columns_recipe(whole: Measurements, ends: np.ndarray, slot: int) -> Call:
+    def cut(values: np.ndarray | None) -> Any:
+        if values is None:
+            return None
+        first, last = ends[slot : slot + 2] * values.shape[1] // ends[-1]
+        return values[:, first:last].copy()
+
+    targets, kinds, weights, halves = map(
+        cut, (whole.targets, whole.kinds, whole.weights, whole.half_steps)
+    )
+    exact = np.count_nonzero(kinds == EXACT, axis=1)
+    return (
+        Measurements,
+        read_only(targets),
+        kinds,
+        whole.scales,
+        exact,
+        whole.piecewise,
+        weights,
+        halves,
+    )
 
 
 def _outline(data: Measurements) -> tuple[Measurements, Summary]:

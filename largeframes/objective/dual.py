@@ -52,6 +52,13 @@ class Dual:
         """Write ``T* r``, straight after the `sums` of a loss."""
         self._operator.adjoint(self._work, total)
 
+    def saved(self) -> np.ndarray | None:
+        """Return ``u`` in the caller's units, if it is held here."""
+        return self._dual / self.context.data.scales[:, None].astype(self._dual.dtype)
+
+    def load(self, saved: np.ndarray) -> None:
+        self._anchor[:] = self._dual[:] = saved * self.context.data.scales[:, None]
+
     def restart(self) -> np.ndarray:
         """Make ``u`` the anchor, and return its squared distance from the last one."""
         moved = rows.distance(self._dual, self._anchor)

@@ -51,12 +51,22 @@ class Prior(ABC):
     weight: Any
 
     def __post_init__(self) -> None:
-        if self.weight is not None:
-            checks.number("weight", self.weight)
+        if isinstance(self.weight, str) and self.weight != "auto":
+            raise TypeError(f"weight must be a real number, None or 'auto', got {self.weight!r}")
+        if not (self.weight is None or is_automatic(self)):
+            self._check_weight()
+
+    def _check_weight(self) -> None:
+        checks.number("weight", self.weight)
 
     @abstractmethod
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Penalty:
         """Return its term for a signal of the shape `dims`, with this `weight` for its own."""
+
+
+def is_automatic(prior: Any) -> bool:
+    """Return whether it is one of our priors, with a weight that is to be chosen from the data."""
+    return isinstance(prior, Prior) and isinstance(prior.weight, str)
 
 
 def read_transform(transform: Any, dims: tuple[int, ...]) -> tuple[Form | None, tuple[int, ...]]:

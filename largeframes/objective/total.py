@@ -13,7 +13,7 @@ from largeframes.objective.box import read_box
 from largeframes.objective.losses.base import Loss
 from largeframes.objective.losses.noise_limit import NoiseLimit
 from largeframes.objective.losses.squares import Squares
-from largeframes.objective.penalty import Penalty, Prior
+from largeframes.objective.penalty import Penalty, Prior, is_automatic
 from largeframes.objective.priors.foreign import ForeignPrior, Proximable
 from largeframes.objective.regularizer import Regularizer, read_regularizer
 from largeframes.objective.term import Pointwise
@@ -62,14 +62,17 @@ class Objective:
 
 
 def read_objective(
-    dims: tuple[int, ...], loss: Any, prior: Any, within: Any, regularizer: Any
+    dims: tuple[int, ...], loss: Any, priors: tuple, within: Any, regularizer: Any
 ) -> Objective:
     """Check the arguments for a signal of the shape `dims`."""
-    if loss is None and prior is None and within is None and regularizer is None:
+    if loss is None and not priors and within is None and regularizer is None:
         return Objective()
     if not (loss is None or isinstance(loss, Loss)):
-        raise TypeError(f"loss must be None or a loss such as Huber(threshold), got {loss!r}")
-    priors = [] if prior is None else list(prior) if isinstance(prior, list | tuple) else [prior]
+        raise TypeError(
+            f"loss must be None or a loss such as Huber(1.0) or Poisson(), got {loss!r}"
+        )
+    if within is None and loss and loss.is_for_counts:
+        within = 0, None
     box = None if within is None else read_box(within, dims)
     rows = None if regularizer is None else read_regularizer(regularizer, math.prod(dims))
     terms = [box, rows, *(_read_prior(each, dims) for each in priors)]
@@ -88,19 +91,21 @@ def read_objective(
 def _read_prior(prior: Any, dims: tuple[int, ...]) -> Penalty | None:
     """Return a prior's term, unless its weight is 0. A weight that is left open stands as 1."""
     if isinstance(prior, Prior):
-        weight = ONE if prior.weight is None else np.array(prior.weight, float)
+        weight = (
+            ONE if prior.weight is None or is_automatic(prior) else np.array(prior.weight, float)
+        )
         term = prior.as_term(dims, weight)
         return term if weight.any() else None
     if isinstance(prior, type) or not isinstance(prior, Proximable):
         raise TypeError(
-            "prior must be an object such as Sparsity() or TotalVariation(), a PyProximal "
-            f"operator, or a list of them; got {prior!r}"
+            "prior must be 'auto', an object such as Sparsity() or TotalVariation(), a PyProximal "
+            f"operator, or a list of those objects; got {prior!r}"
         )
     return ForeignPrior(prior)
 
 
 def _reported_weight(prior: Any) -> Any:
-    if not isinstance(prior, Prior) or prior.weight is None:
+    if not isinstance(prior, Prior) or prior.weight is None or is_automatic(prior):
         return None
     weight = np.array(prior.weight, float)
     return weight if weight.ndim else float(weight)

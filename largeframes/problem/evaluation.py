@@ -33,6 +33,19 @@ def sum_of_penalties(problem: Problem, signals: np.ndarray) -> np.ndarray:
 def _loss_sums(
     frame: OperatorMap, data: Measurements, loss: Loss, signals: np.ndarray
 ) -> np.ndarray:
-    image = np.empty(data.targets.shape)
-    data.weighted(frame).forward(signals, image)
+    image = _image(frame, data, signals)
     return loss.sums(image, np.zeros_like(image), Context(data, frame.range))
+
+
+def weighted_image(problem: Problem, signals: np.ndarray) -> np.ndarray:
+    """Return ``w T y`` of real rows, in the units of the scaled data and in this process."""
+    data = problem.data
+    scaled = np.multiply(signals, data.scales[:, None], dtype=data.targets.dtype)
+    parts = problem.each_part(_image, scaled)
+    return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _image(frame: OperatorMap, data: Measurements, signals: np.ndarray) -> np.ndarray:
+    image = np.empty(data.targets.shape, data.targets.dtype)
+    data.weighted(frame).forward(signals, image)
+    return image

@@ -9,7 +9,10 @@ import numpy as np
 from largeframes import checks
 from largeframes.forms.base import Form
 from largeframes.forms.compose import split_mask
-from largeframes.objective.total import Objective, read_objective
+from largeframes.forms.split import Split
+from largeframes.objective.losses.base import Loss
+from largeframes.objective.statement import Statement
+from largeframes.objective.total import Objective
 from largeframes.operators.convert import as_operator, shape_of
 from largeframes.operators.simplify import simplify
 from largeframes.problem.preconditioners import BUILDERS, refuse_if_indefinite
@@ -22,7 +25,8 @@ class Operators:
     dims: tuple[int, ...]
     dimsd: tuple[int, ...]
     dtype: np.dtype  #: the frame's
-    objective: Objective
+    statement: Statement
+    objective: Objective  #: in which any weight that is left open stands as 1
     preconditioner: Form | None = None
     preconditioner_name: str | None = None  #: of one that is to be built once the data is known
 
@@ -53,6 +57,9 @@ def read_operators(
     whole = as_operator(name, frame)
     dropped, form = split_mask(simplify(whole))
     dtype = checks.with_field(checks.working_dtype(whole.dtype), form.is_complex)
+    if isinstance(loss, Loss):
+        loss = loss.for_shape(None if isinstance(form, Split) else shape_of(whole.dimsd))
+    statement = Statement(shape_of(whole.dims), loss, prior, within, regularizer)
     named = _read_name(preconditioner) if isinstance(preconditioner, str) else None
     return Operators(
         form,
@@ -60,7 +67,8 @@ def read_operators(
         shape_of(whole.dims),
         shape_of(whole.dimsd),
         dtype,
-        read_objective(shape_of(whole.dims), loss, prior, within, regularizer),
+        statement,
+        statement.objective(statement.candidates[0]),
         None if named else _read_preconditioner(preconditioner, form.shape[1]),
         named,
     )

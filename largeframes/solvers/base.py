@@ -17,6 +17,7 @@ from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
+from largeframes.solvers.warm_start import WarmStart
 
 
 class Bounds(NamedTuple):
@@ -148,6 +149,14 @@ class Method(ABC):
     def signals(self, last: bool = False) -> np.ndarray:
         """Return a copy of the answer in the caller's order and units; `last` ends the run."""
         return self.backend.signals(last)
+
+    def resume(self, start: WarmStart) -> None:
+        """Take up what an earlier solve knew beside its signals, before the first step."""
+        return
+
+    def hand_over(self) -> WarmStart:
+        """Return what a later solve could `resume`."""
+        return WarmStart()
 
     def squared_signal(self) -> np.ndarray:
         return self.backend.squared_signal()

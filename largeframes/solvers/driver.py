@@ -3,24 +3,31 @@
 import logging
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from largeframes.kernels.rows import ratio
 from largeframes.model.options import DEFAULT_MAXITER, Options
 from largeframes.model.result import Reconstruction
+from largeframes.problem.definition import Problem
 from largeframes.problem.request import Request
 from largeframes.solvers.base import Method
 from largeframes.solvers.diagnostics.assessment import Assessor
-from largeframes.solvers.diagnostics.frame_check import examine
+from largeframes.solvers.diagnostics.frame_check import Finding, examine
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
 from largeframes.solvers.loop import Observer, Run, iterate
 from largeframes.solvers.plan import Plan, make_plan, next_plan
 from largeframes.solvers.safeguards import check_rounding, keep_better_start
+from largeframes.solvers.warm_start import WarmStart
 
 Callback = Callable[[int, np.ndarray], object]
+
+#: Given the iteration, the measure of optimality and a way to the signals, says whether to stop.
+Watcher = Callable[[int, float, Callable[[], np.ndarray]], bool]
 
 _log = logging.getLogger("largeframes")
 
@@ -32,32 +39,78 @@ def solve(
     verify: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
+    start: WarmStart | None = None,
 ) -> Reconstruction:
     """Solve by the method that was `asked` for, or by the best ones."""
     # The frame check comes first, so that its workspace is gone before the solve's is made.
     findings = examine(request.problem, verify, max(options.maxiter, DEFAULT_MAXITER))
     if options.is_default and any(each.objection for each in findings):
         options = replace(options, undetermined=np.array([bool(f.objection) for f in findings]))
-    applications = request.applications + sum(finding.applications for finding in findings)
-    plan, run, start = make_plan(request.problem, options, asked), None, request.x0
+    observer = partial(_observer, request, callback, progress)
+    plan = make_plan(request.problem, options, asked)
+    end = _carry_out(plan, options, start or WarmStart(request.x0), observer, findings)
+    spent = request.applications + sum(finding.applications for finding in findings)
+    return _result(request, end.assessor, end.run, spent + end.applications)
+
+
+def solve_roughly(
+    problem: Problem, options: Options, start: WarmStart, watch: Watcher | None = None
+) -> tuple[WarmStart, int]:
+    """Return where a solve got to, with no assessment, and the applications that it spent."""
+
+    def observer(plan: Plan, method: Method, done: int) -> AbstractContextManager:
+        signals = partial(_signals, plan.problem, method)
+        if watch is None:
+            return nullcontext()
+        return nullcontext(lambda count: watch(done + count, _measure(method), signals))
+
+    end = _carry_out(make_plan(problem, options, None), options, start, observer, [])
+    method = end.assessor.method
+    signals = end.assessor.problem.to_signals(method.signals(last=True))
+    return method.hand_over()._replace(signals=signals, frame_norm=end.frame_norm), end.applications
+
+
+class _End(NamedTuple):
+    assessor: Assessor  #: of the method that ran last
+    run: Run
+    applications: int
+    frame_norm: float | None
+
+
+def _carry_out(
+    plan: Plan,
+    options: Options,
+    start: WarmStart,
+    observer: Callable[[Plan, Method, int], AbstractContextManager],
+    findings: list[Finding],
+) -> _End:
+    run, applications = None, 0
     while True:
         _log.debug("%s", plan)
-        done, spectrum = (
-            len(run.steps) if run else 0,
-            SpectrumOnDemand(plan.problem, options.bounds),
-        )
-        method = _begin(plan, options, done, spectrum, start)
+        done = len(run.steps) if run else 0
+        spectrum = SpectrumOnDemand(plan.problem, options.bounds, start.frame_norm)
+        method = _begin(plan, options, done, spectrum, start.signals)
+        method.resume(start)
         assessor = Assessor(plan.problem, method, findings)
-        with _observer(request, plan, method, callback, progress, done) as observe:
+        with observer(plan, method, done) as observe:
             run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
         applications += plan.applications + method.backend.applications + spectrum.applications
         has_time = len(run.steps) < options.maxiter
         if not (has_time and (following := next_plan(plan, options, run.outcomes))):
-            return _result(request, assessor, run, applications)
+            return _End(assessor, run, applications, spectrum.frame_norm)
         if following.method.handles_priors:  # conjugate gradients need all their own history
-            start = plan.problem.to_signals(method.signals())
+            start = WarmStart(_signals(plan.problem, method))
         plan = following
         del method, assessor, observe  # and with them their workspace
+
+
+def _signals(problem: Problem, method: Method) -> np.ndarray:
+    return problem.to_signals(method.signals())
+
+
+def _measure(method: Method) -> float:
+    """Return what ``rtol`` applies to, for the signal that is furthest from it."""
+    return math.sqrt(ratio(method.optimality, method.reference).max())
 
 
 def _begin(
@@ -113,17 +166,17 @@ def _result(request: Request, assessor: Assessor, run: Run, applications: int) -
 @contextmanager
 def _observer(
     request: Request,
-    plan: Plan,
-    method: Method,
     callback: Callback | None,
     progress: bool,
+    plan: Plan,
+    method: Method,
     done: int,
 ) -> Iterator[Observer | None]:
     """Yield what the loop is to call after each iteration: the progress bar and the callback."""
 
     def report(iteration: int) -> object:
         return callback is not None and callback(
-            done + iteration, request.shaped(plan.problem.to_signals(method.signals()))
+            done + iteration, request.shaped(_signals(plan.problem, method))
         )
 
     if not progress:
@@ -132,8 +185,7 @@ def _observer(
     from tqdm.auto import tqdm
 
     def show(iteration: int) -> object:
-        residual = math.sqrt(ratio(method.optimality, method.reference).max())
-        bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+        bar.set_postfix_str(f"residual {_measure(method):.1e}", refresh=False)
         bar.update()
         return report(iteration)
 

@@ -1,9 +1,10 @@
 """The decorators that compile this package's loops."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +30,22 @@ _OPTIONS = {
 _REORDER = {"reassoc", "contract", "nsz"}
 
 
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+_ROOT = Path(__file__).parents[3]
+_IMPORT = re.compile(r"^from (largeframes[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-_DIGEST = _source_digest()
+@cache
+def _source_digest(module: str) -> str:
+    """Return a digest of a module, and of all in this package that it imports, at any depth."""
+    path = _ROOT / f"{module.replace('.', '/')}.py"
+    if not path.is_file():  # a package, or a name within a module
+        return ""
+    source = path.read_text(encoding="utf-8")
+    parts = [source]
+    for parent, names in _IMPORT.findall(source):
+        members = (f"{parent}.{name}" for name in re.findall(r"\w+", names))
+        parts += map(_source_digest, (parent, *members))
+    return hashlib.sha256("".join(parts).encode()).hexdigest()[:8]
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,7 +77,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function on its first call, and cache it on disk where that is possible."""
     # numba checks only the kernel's own file for changes, not the files of its helpers.
     # The cache is named after the function, so a digest of them all goes into that name.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_source_digest(function.__module__)}"
     try:
         compiled = numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable cache directory

@@ -19,11 +19,36 @@ class LossSums(NamedTuple):
     squared_dual: np.ndarray
 
 
+class Linearised(NamedTuple):
+    """A loss near some ``T y``, as weighted least squares. Each has an entry for every value."""
+
+    residual: np.ndarray  #: ``r``
+    standardised: np.ndarray  #: its influence on the fit, such that all have like variances
+    information: np.ndarray  #: the expected curvature, or 0 where a value has no say
+
+
 class Loss(Term):
     """A term of the weighted ``T y``. Its `sums` leave the residual ``r`` in the image."""
 
     is_prior = False
     is_constraint = False  #: whether it is a limit on ``‖r‖``, and no cost
+    is_for_counts = False  #: then neither a coefficient nor its mean may be negative
+
+    def for_shape(self, dimsd: tuple[int, ...] | None) -> "Loss":
+        """Return it with its arrays checked against the coefficients, if those are held here."""
+        return self
+
+    def offset(self, data: Measurements) -> np.ndarray:
+        """Return what it adds to the scaled ``T y``, before that is compared with the data."""
+        return np.zeros((), data.targets.dtype)
+
+    def spread(self, data: Measurements) -> np.ndarray:
+        """Return about how the noise of the scaled values compares among them."""
+        return np.ones(())
+
+    def linearised(self, image: np.ndarray, context: Context) -> Linearised:
+        to_residual(residual := image.copy(), context.data)
+        return Linearised(residual, residual, is_active(residual, context.data))
 
     def fenchel(self, sums: np.ndarray, context: Context) -> Fenchel:
         return Fenchel(sums[0], np.abs(sums[1]))

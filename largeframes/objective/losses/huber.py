@@ -6,7 +6,13 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.kernels import rows
-from largeframes.objective.losses.base import Loss, interval_sums, is_active, to_residual
+from largeframes.objective.losses.base import (
+    Linearised,
+    Loss,
+    interval_sums,
+    is_active,
+    to_residual,
+)
 from largeframes.objective.term import Context, radial_hessian
 
 #: Beyond the threshold there is no curvature. A line search is given this share of the secant's.
@@ -75,6 +81,11 @@ class Huber(Loss):
         active = (matrix * is_active(residual, context.data).T).reshape(len(shares), parts, -1)
         across, along = slope * shares, slope * (shares == 1)
         return radial_hessian(residual.reshape(-1, parts), active, across, along)
+
+    def linearised(self, image: np.ndarray, context: Context) -> Linearised:
+        residual, _, active = super().linearised(image, context)
+        shares = self._clip(residual, 1.0, context)[0]
+        return Linearised(residual, residual * shares, active & (shares == 1))
 
     def along(
         self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context

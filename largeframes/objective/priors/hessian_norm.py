@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import Literal
 
 import numpy as np
 
 from largeframes.forms.differences import Derivative, Differences
 from largeframes.objective.penalty import Prior, read_axes
-from largeframes.objective.priors.norm import Norm
+from largeframes.objective.priors.derivative_norm import DerivativeNorm
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +24,9 @@ class HessianNorm(Prior):
 
     Parameters
     ----------
-    weight : float, optional
-        :math:`\lambda`. By default the prior is made as small as the data allow, given ``noise``.
+    weight : float or "auto", optional
+        :math:`\lambda`. "auto" chooses it from the data. By default the prior is made as small
+        as the data allow, given ``noise``.
     axes : int or sequence of int, optional
         The axes of the signal along which to take differences; all by default.
 
@@ -35,11 +37,11 @@ class HessianNorm(Prior):
     array([1., 2., 3., 4.])
     """
 
-    weight: float | None = None
+    weight: float | Literal["auto"] | None = None
     axes: int | Sequence[int] | None = None
 
-    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> DerivativeNorm:
         pairs = combinations_with_replacement(read_axes(self.axes, len(dims)), 2)
         # A mixed derivative stands twice in the matrix.
         entries = [Derivative((a, b), 1.0 if a == b else math.sqrt(2)) for a, b in pairs]
-        return Norm(Differences(dims, entries, "second differences"), weight, len(entries))
+        return DerivativeNorm(Differences(dims, entries, "second differences"), weight)

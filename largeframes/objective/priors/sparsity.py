@@ -21,9 +21,10 @@ class Sparsity(Prior):
 
     Parameters
     ----------
-    weight : float or array_like, optional
-        :math:`\lambda`: a number, or an array that broadcasts to the transform's output. By
-        default the prior is made as small as the data allow, given ``noise``.
+    weight : float, array_like or "auto", optional
+        :math:`\lambda`: a number, or an array that broadcasts to the transform's output. "auto"
+        chooses it from the data. By default the prior is made as small as the data allow, given
+        ``noise``.
     transform : operator, sparse matrix or array_like, optional
         :math:`W`, which need not be orthonormal or tight. The identity by default.
 
@@ -39,11 +40,10 @@ class Sparsity(Prior):
     weight: ArrayLike | None = None
     transform: OperatorLike | None = None
 
-    def __post_init__(self) -> None:
-        if self.weight is not None:
-            weight = checks.numeric_array("weight", self.weight)
-            if weight.dtype.kind == "c" or not (np.isfinite(weight) & (weight >= 0)).all():
-                raise ValueError("weight must be real, finite and not negative")
+    def _check_weight(self) -> None:
+        weight = checks.numeric_array("weight", self.weight)
+        if weight.dtype.kind == "c" or not (np.isfinite(weight) & (weight >= 0)).all():
+            raise ValueError("weight must be real, finite and not negative")
 
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
         form, shape = read_transform(self.transform, dims)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -22,8 +23,9 @@ class Tikhonov(Prior):
 
     Parameters
     ----------
-    weight : float, optional
-        :math:`\lambda`. By default the prior is made as small as the data allow, given ``noise``.
+    weight : float or "auto", optional
+        :math:`\lambda`. "auto" chooses it from the data. By default the prior is made as small
+        as the data allow, given ``noise``.
     transform : operator, sparse matrix or array_like, optional
         :math:`W`; the identity by default.
 
@@ -34,7 +36,7 @@ class Tikhonov(Prior):
     0.5
     """
 
-    weight: float | None = None
+    weight: float | Literal["auto"] | None = None
     transform: OperatorLike | None = None
 
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Regularizer:

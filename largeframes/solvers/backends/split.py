@@ -157,5 +157,8 @@ class SplitDual(Dual):
     def residual_gradient(self, total: np.ndarray) -> None:
         _sum_into(total, self._shares, "residual_gradient")
 
+    def saved(self) -> None:
+        return None
+
     def restart(self) -> np.ndarray:
         return _total(self._shares, ask, "restart")

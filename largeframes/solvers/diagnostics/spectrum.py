@@ -32,8 +32,10 @@ _NORM_RTOL = 0.1
 class SpectrumOnDemand:
     """The bounds of the operator that a method iterates on, for those methods that ask."""
 
-    def __init__(self, problem: Problem, given: tuple[float, float] | None) -> None:
-        self._problem, self._given = problem, given
+    def __init__(
+        self, problem: Problem, given: tuple[float, float] | None, frame_norm: float | None = None
+    ) -> None:
+        self._problem, self._given, self.frame_norm = problem, given, frame_norm
         self.applications = 0
 
     def __call__(self) -> Bounds:
@@ -45,6 +47,12 @@ class SpectrumOnDemand:
         return Bounds(lower, upper, estimated=True)
 
     def largest(self, operator: OperatorMap, is_frame: bool = True) -> float:
+        if not is_frame:
+            return self._largest(operator, is_frame)
+        self.frame_norm = self.frame_norm or self._largest(operator, is_frame)
+        return self.frame_norm
+
+    def _largest(self, operator: OperatorMap, is_frame: bool) -> float:
         data = self._problem.data
         if (gram := operator.form.diagonal_gram) is not None:
             if not (is_frame and data.weights is not None):

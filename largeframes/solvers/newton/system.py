@@ -1,12 +1,11 @@
 """One signal's problem as dense matrices in double precision, with columns of like size."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from largeframes.checks import read_only
 from largeframes.kinds import ERASED
 from largeframes.model.measurements import Measurements
 from largeframes.objective.losses.base import LossSums
@@ -75,14 +74,16 @@ class System:
 def dense_systems(problem: Problem) -> Iterator[System]:
     """Yield each signal's system. The rows of a `SplitFrame` come to this process."""
     space, objective = problem.frame.domain, problem.objective
-    matrices, parts = zip(*problem.each_part(_matrix_and_data), strict=True)
+    matrices, whole = problem.each_part(_matrix), problem.data.gathered()
     frame, operators = np.vstack(matrices), [each.operator(space) for each in objective.penalties]
     others = [operator.matrix() for operator in operators]
     if not all(np.isfinite(each).all() for each in (frame, *others)):
         raise ValueError("the frame or a prior's transform holds or returns NaN or infinity")
     for signal, noise in enumerate(problem.data.scaled_noise(problem.noise)):
-        data, weights = _of_signal(parts, signal, problem.frame.range.parts)
-        fit = frame * weights[:, None]
+        data = whole.of_signals(slice(signal, signal + 1))
+        fit = frame * (data.kinds != ERASED).T
+        if data.weights is not None:
+            fit *= data.weights.repeat(problem.frame.range.parts, axis=1).T
         squares = [m for m, t in zip(others, objective.penalties, strict=True) if t.is_squares]
         entry_gains = _gains(np.vstack([fit, *squares]), space.parts)
         gains, box = entry_gains.repeat(space.parts), Pointwise()
@@ -101,35 +102,8 @@ def dense_systems(problem: Problem) -> Iterator[System]:
         yield System(blocks, gains, lower, upper, objective.loss.is_constraint)
 
 
-def _matrix_and_data(frame: OperatorMap, data: Measurements) -> tuple[np.ndarray, Measurements]:
-    return frame.matrix(), data
-
-
-def _of_signal(
-    parts: tuple[Measurements, ...], signal: int, per_entry: int
-) -> tuple[Measurements, np.ndarray]:
-    """Return one signal's data, and the weight of each of its rows, which is 0 if it is erased."""
-    own, first, weights, halves = slice(signal, signal + 1), parts[0], [], []
-    for part in parts:
-        given = (
-            1
-            if part.weights is None
-            else part.weights[signal % len(part.weights)].repeat(per_entry)
-        )
-        weights.append(given * (part.kinds[signal] != ERASED))
-        halves.append(
-            np.zeros(part.kinds[own].shape) if part.half_steps is None else part.half_steps[own]
-        )
-    data = replace(
-        first,
-        targets=read_only(np.hstack([part.targets[own] for part in parts])),
-        kinds=np.hstack([part.kinds[own] for part in parts]),
-        scales=first.scales[own],
-        piecewise=any(part.piecewise for part in parts),
-        weights=None,
-        half_steps=np.hstack(halves) if any(each.any() for each in halves) else None,
-    )
-    return data, np.hstack(weights)
+def _matrix(frame: OperatorMap, _: Measurements) -> np.ndarray:
+    return frame.matrix()
 
 
 def _gains(matrix: np.ndarray, parts: int) -> np.ndarray:

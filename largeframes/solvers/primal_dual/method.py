@@ -23,6 +23,7 @@ from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.primal_dual.state import Review, SaddleState
 from largeframes.solvers.proximal import IMPOSSIBLE, SIGNAL_ROUND_OFF, ProximalMethod, share
+from largeframes.solvers.warm_start import WarmStart
 
 _FIRST_EPOCH = 12
 
@@ -111,6 +112,21 @@ class PrimalDual(ProximalMethod):
             balance = 0.1 * size * self._norms[-1 if is_constrained else 0] ** 2
         slopes = [balance if own is None else own for own in self._slopes]
         return np.array(slopes) / (_FIRST_DISTANCE * size)
+
+    def resume(self, start: WarmStart) -> None:
+        state = self.backend
+        if start.stiffness is None or len(start.duals) != len(state.duals):
+            return
+        for dual, values in zip(state.duals, start.duals, strict=True):
+            if values is not None:
+                dual.load(values)
+        self._stiffness = start.stiffness.T.copy()
+        state.share_steps(self._stiffness)
+
+    def hand_over(self) -> WarmStart:
+        return WarmStart(
+            None, tuple(dual.saved() for dual in self.backend.duals), self._stiffness.T
+        )
 
     @property
     def weight(self) -> np.ndarray | None:

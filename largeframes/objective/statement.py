@@ -1,0 +1,65 @@
+"""The objective as the caller stated it, which may leave its priors or their weights open."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from largeframes.objective.penalty import is_automatic
+from largeframes.objective.priors.hessian_norm import HessianNorm
+from largeframes.objective.priors.sparsity import Sparsity
+from largeframes.objective.priors.tikhonov import Tikhonov
+from largeframes.objective.priors.total_variation import TotalVariation
+from largeframes.objective.total import Objective, read_objective
+
+#: An axis shorter than this is taken to hold channels, such as colours, and not places.
+_SHORTEST_AXIS = 5
+
+Priors = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Its fields are the arguments of `reconstruct`, for a signal of the shape `dims`."""
+
+    dims: tuple[int, ...]
+    loss: Any
+    prior: Any
+    within: Any
+    regularizer: Any
+
+    @property
+    def candidates(self) -> list[Priors]:
+        """The sums of priors to choose from. There is only one, unless the prior is "auto"."""
+        if isinstance(self.prior, list | tuple):
+            return [tuple(self.prior)]
+        if isinstance(self.prior, str) and self.prior == "auto":
+            return [(each,) for each in _short_list(self.dims)]
+        return [() if self.prior is None else (self.prior,)]
+
+    @property
+    def is_open(self) -> bool:
+        return any(map(is_automatic, self.candidates[0]))
+
+    def objective(self, priors: Priors) -> Objective:
+        return read_objective(self.dims, self.loss, priors, self.within, self.regularizer)
+
+    def as_argument(self, priors: Priors) -> Any:
+        """Return the `priors` in the kind of container that the caller used."""
+        if isinstance(self.prior, list | tuple):
+            return list(priors) if isinstance(self.prior, list) else priors
+        return priors[0] if priors else None
+
+
+def with_weights(priors: Priors, weights: Any) -> Priors:
+    """Give the automatic ones among the `priors` these `weights`, in turn."""
+    values = iter(weights)
+    return tuple(
+        replace(each, weight=float(next(values))) if is_automatic(each) else each for each in priors
+    )
+
+
+def _short_list(dims: tuple[int, ...]) -> list[Any]:
+    """A flat signal may be a series or a list of features, so it gets priors for either."""
+    long = tuple(axis for axis, length in enumerate(dims) if length >= _SHORTEST_AXIS)
+    axes = None if len(long) == len(dims) else long
+    in_space = [TotalVariation("auto", axes), HessianNorm("auto", axes)] if long else []
+    return [*in_space, Sparsity("auto"), *([Tikhonov("auto")] if len(long) < 2 else [])]

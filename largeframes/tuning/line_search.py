@@ -1,0 +1,121 @@
+"""Finding the weight with the least score: a walk in its logarithm, and then a parabola."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.tuning.validation import Trial
+
+_STEP = math.log(3)
+
+#: The walk ends this far from its start: further down, as exact data want no prior at all.
+_LOWEST, _HIGHEST = math.log(1e-7), math.log(1e6)
+
+#: Beyond this leverage the fit follows the data, and too little is left to judge it by.
+_FULL_LEVERAGE = 0.93
+
+#: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
+_GENTLE = 40
+
+#: A walk is given up if so many more of its last gain would not catch up with a rival.
+_HOPE = 4
+
+TOO_LOW = (
+    "the weight is at the low end of its range, where the fit all but follows the data. They may "
+    "be exact, or too few to tell noise from signal."
+)
+TOO_HIGH = (
+    "the weight is at the high end of its range, where the prior alone decides. The data may be "
+    "all noise, or the prior may not suit them."
+)
+FLAT = "the score is flat around this weight, so the data say little about it."
+
+#: Scores a logarithm of the weight, from the solve at another.
+Scorer = Callable[[float, float, Trial], Trial]
+
+
+class Minimum(NamedTuple):
+    place: float  #: the logarithm of the best weight, over the first one
+    score: float  #: as it is expected there
+    nearest: float  #: the best place that was tried
+    trial: Trial  #: at that one
+    doubt: str = ""
+
+
+class LineSearch:
+    def __init__(self, scorer: Scorer, start: Trial, rival: float = math.inf) -> None:
+        self._scorer, self._rival = scorer, rival
+        self._place, self._best = 0.0, scorer(0.0, 0.0, start)
+        self._scores = {0.0: self._best.score}
+
+    def minimum(self) -> Minimum:
+        doubt = self._walk(-1)
+        if self._place == 0:
+            doubt = self._walk(1) or doubt
+        for _ in range(4):
+            if doubt or not self._is_sharp():
+                break
+            self._try(self._next_place())
+        place, score = (self._place, self._best.score) if doubt else self._vertex()
+        return Minimum(place, score, self._place, self._best, doubt)
+
+    def _try(self, place: float) -> Trial:
+        trial = self._scorer(place, self._place, self._best)
+        self._scores[place] = trial.score
+        if trial.score < self._best.score:
+            self._place, self._best = place, trial
+        return trial
+
+    def _walk(self, sign: int) -> str:
+        """Go on until the score rises, and return any reason why it ended before."""
+        place, step, moves = 0.0, _STEP, 0
+        while _LOWEST < place < _HIGHEST:
+            if sign < 0 and self._best.leverage > _FULL_LEVERAGE:
+                return TOO_LOW
+            best, place, moves = self._best, place + sign * step, moves + 1
+            trial = self._try(place)
+            gain = best.score - trial.score
+            if gain < -best.resolution:
+                return ""
+            if _HOPE * gain < trial.score - self._rival and gain > trial.resolution:
+                return FLAT
+            if gain <= trial.resolution and self._is_plateau(sign, best, trial):
+                return FLAT if sign < 0 else TOO_HIGH
+            step *= 2 if moves >= 3 and step < 4 * _STEP else 1
+        return TOO_LOW if sign < 0 else TOO_HIGH
+
+    def _is_plateau(self, sign: int, before: Trial, after: Trial) -> bool:
+        """Two like scores may also lie on both sides of a minimum, or far above it."""
+        if sign < 0:
+            return after.leverage > 0.7
+        return after.leverage >= 0.9 * before.leverage
+
+    def _neighbours(self) -> np.ndarray:
+        """Return the places and the scores of the best trial and those beside it."""
+        places = sorted(self._scores)
+        at = places.index(self._place)
+        return np.array([(each, self._scores[each]) for each in places[max(at - 1, 0) : at + 2]]).T
+
+    def _is_sharp(self) -> bool:
+        places, scores = self._neighbours()
+        gaps = np.diff(places)
+        is_steep = scores.max() - scores.min() > _GENTLE * self._best.resolution
+        return len(places) == 3 and (
+            gaps.max() > 1.1 * _STEP or (is_steep and gaps.min() > 0.9 * _STEP)
+        )
+
+    def _next_place(self) -> float:
+        (low, best, high), vertex = self._neighbours()[0], self._vertex()[0]
+        if max(high - best, best - low) > 1.1 * _STEP:
+            return float(best + (high if high - best > best - low else low)) / 2
+        return float(best + math.copysign(_STEP / 2, vertex - best))
+
+    def _vertex(self) -> tuple[float, float]:
+        places, scores = self._neighbours()
+        if len(places) < 3 or not scores.all():
+            return self._place, self._best.score
+        parabola = np.polyfit(places - self._place, np.log(scores), 2)
+        shift = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else 0.0
+        return self._place + float(shift), math.exp(np.polyval(parabola, shift))
