@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, Literal
 
@@ -11,19 +12,23 @@ from numpy.typing import ArrayLike
 from largeframes import checks
 from largeframes.forms.split import Split
 from largeframes.model.measurements import Amounts
-from largeframes.model.options import read_options
+from largeframes.model.options import Options, read_options
 from largeframes.model.result import FrameBounds, Reconstruction, warn_if_failed
 from largeframes.objective.losses.base import Loss
 from largeframes.objective.penalty import Prior
 from largeframes.objective.priors.foreign import Proximable
+from largeframes.objective.total import Objective
 from largeframes.operators.convert import OperatorLike
 from largeframes.problem.operators import Operators, read_operators
-from largeframes.problem.request import read_coefficients, read_request
+from largeframes.problem.request import preconditioned, read_coefficients, read_request
 from largeframes.solvers.backends.choose import Outline
 from largeframes.solvers.base import Method
 from largeframes.solvers.driver import Callback, solve
 from largeframes.solvers.names import named_method
 from largeframes.solvers.plan import require_memory
+from largeframes.solvers.warm_start import WarmStart
+from largeframes.tuning.counts import start_for_counts
+from largeframes.tuning.search import reported, search
 
 
 def reconstruct(
@@ -35,8 +40,9 @@ def reconstruct(
     weights: ArrayLike | None = None,
     quantization: ArrayLike | None = None,
     noise: ArrayLike | None = None,
+    outliers: bool = False,
     loss: Loss | None = None,
-    prior: Prior | Proximable | Sequence[Prior | Proximable] | None = None,
+    prior: Prior | Proximable | Sequence[Prior | Proximable] | Literal["auto"] | None = None,
     within: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     method: str = "auto",
     bounds: tuple[float, float] | FrameBounds | None = None,
@@ -87,10 +93,13 @@ def reconstruct(
     noise : float or array_like, optional
         The 2-norm of the noise, or one per signal. Iteration stops once :math:`\|r\|` is down
         to it, unless there is a `prior` or a `loss`, and the error estimate includes it.
-    loss : Huber, optional
+    outliers : bool
+        Find the coefficients that are wild, and erase them. The result has their mask.
+    loss : Huber or Poisson, optional
         What it costs to miss a coefficient, in place of half its square.
-    prior : Sparsity, TotalVariation, HessianNorm, Tikhonov, a PyProximal operator, or a list
-        What is added to the objective. A prior without a weight must be the only one; it is then
+    prior : "auto", Sparsity, TotalVariation, HessianNorm, Tikhonov, a PyProximal operator or a list
+        What is added to the objective. "auto" chooses a prior and its weight by cross-validation,
+        and ``weight="auto"`` the weight alone. A prior without a weight must be the only one; it is
         minimised subject to :math:`\|r\| \le` `noise`, or to :math:`r = 0` without `noise`.
     within : tuple, optional
         ``(lower, upper)`` limits on the signal: numbers, arrays that broadcast, or None. They
@@ -170,6 +179,8 @@ def reconstruct(
     arguments = dict(locals())
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
+    if not isinstance(outliers, bool | np.bool_):
+        raise TypeError("outliers must be True or False; give known ones as erased")
     operators = read_operators(frame, regularizer, preconditioner, prior, within, loss)
     if out is not None:
         from largeframes.jobs.stacks import solve_stack
@@ -177,31 +188,56 @@ def reconstruct(
         return warn_if_failed(solve_stack(reconstruct, operators, arguments), rtol != 0)
     if client is not None and not isinstance(operators.frame, Split):
         raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
-    given, objective = read_coefficients(operators, coefficients), operators.objective
-    inverse = operators.preconditioner_name or operators.preconditioner is not None
+    given, amounts = (
+        read_coefficients(operators, coefficients),
+        Amounts(erased, saturation, weights, quantization),
+    )
+    steering = partial(_read_steering, arguments, checks.precision(given.dtype))
+    asked, options = steering(operators.objective)
+    _require_memory(operators, given, amounts, asked, noise is not None)
+    request, statement = (
+        read_request(operators, given, amounts, options.noise, x0),
+        operators.statement,
+    )
+    start, priors, found = WarmStart(request.x0), statement.candidates[0], None
+    if operators.objective.loss.is_for_counts:
+        signals = start_for_counts(request.problem)
+        start = start if x0 is not None else WarmStart(signals)
+    if outliers or statement.is_open:
+        found = search(request.problem, statement, bool(outliers), bool(progress))
+        request, priors = replace(request, problem=found.problem), found.priors
+        start = start if found.start.signals is None else found.start
+        asked, options = steering(found.problem.objective)
+    request = preconditioned(request, operators)
+    result = solve(request, options, asked, bool(verify), callback, bool(progress), start)
+    result = replace(result, prior=statement.as_argument(priors, result.weight))
+    return warn_if_failed(
+        reported(result, found, request, given.shape) if found else result, options.rtol
+    )
+
+
+def _read_steering(
+    arguments: dict[str, Any], real: np.dtype, objective: Objective
+) -> tuple[type[Method] | None, Options]:
+    """Return the method that was asked for, and the options, for data of the precision `real`."""
+    inverse, is_quantised = arguments["preconditioner"], arguments["quantization"] is not None
     asked = named_method(
-        method,
+        arguments["method"],
         objective,
-        saturated=saturation is not None or quantization is not None,
-        preconditioner=inverse,
-        relaxed=relaxation is not None,
+        saturated=is_quantised or arguments["saturation"] is not None,
+        preconditioner=inverse if isinstance(inverse, str) else inverse is not None,
+        relaxed=arguments["relaxation"] is not None,
     )
     by_gradient = not asked.handles_priors if asked else objective.is_least_squares
-    real = checks.precision(given.dtype)
-    options = read_options(real, rtol, maxiter, noise, bounds, relaxation, accuracy, by_gradient)
-    options = replace(
-        options, preconditioned=bool(inverse), stops_at_noise=objective.stops_at_noise
-    )
-    if accuracy is not None and not (by_gradient and loss is None and quantization is None):
+    names = "rtol", "maxiter", "noise", "bounds", "relaxation", "accuracy"
+    options = read_options(real, **{name: arguments[name] for name in names}, smooth=by_gradient)
+    if options.accuracy and (is_quantised or not (by_gradient and objective.loss.is_squares)):
         raise ValueError(
             "accuracy needs an error estimate, which prior, loss, within and quantization lack; "
             "use rtol"
         )
-    amounts = Amounts(erased, saturation, weights, quantization)
-    _require_memory(operators, given, amounts, asked, noise is not None)
-    request = read_request(operators, given, amounts, options.noise, x0)
-    result = solve(request, options, asked, bool(verify), callback, bool(progress))
-    return warn_if_failed(result, options.rtol)
+    stops = objective.stops_at_noise
+    return asked, replace(options, preconditioned=inverse is not None, stops_at_noise=stops)
 
 
 def _require_memory(

@@ -11,7 +11,7 @@ from pylops.signalprocessing import Convolve1D, Convolve2D
 import largeframes as lf
 from largeframes.model.measurements import Amounts
 from largeframes.problem.operators import read_operators
-from largeframes.problem.request import read_request
+from largeframes.problem.request import preconditioned, read_request
 
 IMAGE = skimage.data.camera()[100:161, 200:274] / 255
 BELL = scipy.signal.windows.gaussian(15, 2)
@@ -87,7 +87,9 @@ def test_a_circulant_evens_out_uneven_sampling(shape):
 def test_the_inverse_symbol_is_positive_definite(frame, regularizer):
     operators = read_operators(frame, regularizer, "auto")
     ones = np.ones(frame.shape[0], frame.dtype)
-    inverse = read_request(operators, ones, Amounts(), None, None).problem.preconditioner
+    inverse = preconditioned(
+        read_request(operators, ones, Amounts(), None, None), operators
+    ).problem.preconditioner
     matrix = np.empty(inverse.shape)
     inverse.forward(np.eye(len(matrix)), matrix)
     assert inverse.form.transforms == ("FFT",)

@@ -47,7 +47,17 @@ IMPOSSIBLE = Outcome(
     Status.STALLED,
     "The constraints cannot be met: no signal, within any limits given, fits the coefficients to "
     "within noise. x fits them about as well as any. Raise noise, widen within, or give the prior "
-    "a weight.",
+    "weight='auto'.",
+)
+TOO_WILD = Outcome(
+    Status.STALLED,
+    "The outliers cannot be told from the good values: too many are wild, too few are redundant, "
+    "or they shade into the noise. Erase the damage that you know of, or add a prior.",
+)
+NOT_FITTING = Outcome(
+    Status.STALLED,
+    "The fit has all but stopped gaining, far from the coefficients, as it does on noisy ones. "
+    "Give the prior weight='auto', or use prior='auto'. To go on instead, give maxiter.",
 )
 STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
 RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol=0 asks.")
@@ -79,8 +89,8 @@ NOT_FINITE = Outcome(
 _REMARK = " Note: "
 
 _SPAN_REMEDY = (
-    "x is one of many signals that fit. Add a regularizer or a prior, measure more coefficients, "
-    "or reduce the signal's dimension."
+    "x is one of many signals that fit. Add a regularizer or a prior, such as prior='auto'; "
+    "measure more coefficients; or reduce the signal's dimension."
 )
 DOES_NOT_SPAN = Outcome(
     Status.NOT_A_FRAME,

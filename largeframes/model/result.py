@@ -85,6 +85,14 @@ class Reconstruction:
         From `restore` with ``model="auto"``: the cross-validated RMS error of a filled value.
     method : str
         The algorithm that gave `x`, by a name that `reconstruct` accepts as its ``method``.
+    prior : object, list or None
+        The prior with its weight filled in, ready for the next call. One that met the data
+        exactly, or found a weight for each signal of a batch, stays without.
+    noise : float, numpy.ndarray or None
+        The estimated 2-norm of the noise in the values that are not erased, if an "auto" or
+        ``outliers`` was asked for.
+    outliers : numpy.ndarray or None
+        With ``outliers=True``: a mask of those that were erased, shaped like the coefficients.
 
     Examples
     --------
@@ -108,6 +116,9 @@ class Reconstruction:
     labelled: Any = None
     fill_error: float | None = None
     method: str = ""
+    prior: Any = None
+    noise: float | np.ndarray | None = None
+    outliers: Any = None
 
     @property
     def converged(self) -> bool:

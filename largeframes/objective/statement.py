@@ -1,5 +1,6 @@
 """The objective as the caller stated it, which may leave its priors or their weights open."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,8 +43,12 @@ class Statement:
     def objective(self, priors: Priors) -> Objective:
         return read_objective(self.dims, self.loss, priors, self.within, self.regularizer)
 
-    def as_argument(self, priors: Priors) -> Any:
-        """Return the `priors` in the kind of container that the caller used."""
+    def as_argument(self, priors: Priors, weight: Any = None) -> Any:
+        """Return the `priors` as the caller gave them, with any `weight` that a solve found."""
+        if len(priors) == 1 and isinstance(weight, float) and 0 < weight < math.inf:
+            priors = (
+                priors if priors[0].weight is not None else (replace(priors[0], weight=weight),)
+            )
         if isinstance(self.prior, list | tuple):
             return list(priors) if isinstance(self.prior, list) else priors
         return priors[0] if priors else None
@@ -58,8 +63,19 @@ def with_weights(priors: Priors, weights: Any) -> Priors:
 
 
 def _short_list(dims: tuple[int, ...]) -> list[Any]:
-    """A flat signal may be a series or a list of features, so it gets priors for either."""
+    """The first is the one that does least harm where the data cannot tell which suits them.
+
+    A flat signal may be a series or a list of features, so it gets priors for either.
+    """
     long = tuple(axis for axis, length in enumerate(dims) if length >= _SHORTEST_AXIS)
     axes = None if len(long) == len(dims) else long
-    in_space = [TotalVariation("auto", axes), HessianNorm("auto", axes)] if long else []
-    return [*in_space, Sparsity("auto"), *([Tikhonov("auto")] if len(long) < 2 else [])]
+    in_space = [
+        HessianNorm("auto", axes, slope=2.0),
+        TotalVariation("auto", axes),
+        HessianNorm("auto", axes),
+    ]
+    return [
+        *(in_space if long else []),
+        Sparsity("auto"),
+        *([Tikhonov("auto")] if len(long) < 2 else []),
+    ]

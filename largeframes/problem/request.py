@@ -17,7 +17,6 @@ from largeframes.model.measurements import (
 )
 from largeframes.model.split_data import lazy_numbers, read_split
 from largeframes.operators.maps import (
-    Space,
     frame_map,
     preconditioner_map,
 )
@@ -73,29 +72,36 @@ def read_request(
     dtype = operators.working_dtype(coefficients.dtype)
     data, objective = read_data(operators, coefficients, given), operators.objective
     frame = frame_map(operators.frame, dtype)
-    start = None if x0 is None else _read_start(x0, operators.dims, frame.domain, batch)
     if frame.domain.held is not None and not objective.is_least_squares:
         raise ValueError("prior, within and loss need a signal that is wholly real or complex")
-    problem = Problem(frame, data, objective, noise=noise)
-    inverse, spent = operators.preconditioner, frame.probes
-    if operators.preconditioner_name and objective.is_smooth:
-        inverse, applications = BUILDERS[operators.preconditioner_name](problem)
-        spent += applications
-    if inverse:
-        problem = replace(problem, preconditioner=preconditioner_map(inverse, frame.domain))
-    return Request(
-        problem, start, operators.dims, batched, spent, checks.precision(coefficients.dtype)
+    problem, precision = (
+        Problem(frame, data, objective, noise=noise),
+        checks.precision(coefficients.dtype),
     )
+    request = Request(problem, None, operators.dims, batched, frame.probes, precision)
+    return request if x0 is None else replace(request, x0=read_signals("x0", x0, request))
 
 
-def _read_start(x0: Any, dims: tuple[int, ...], space: Space, batch: int) -> np.ndarray:
-    start = as_rows("x0", checks.numeric_array("x0", x0), dims)
+def preconditioned(request: Request, operators: Operators) -> Request:
+    """Add the preconditioner that was given, or build the one that was named."""
+    problem, inverse, spent = request.problem, operators.preconditioner, 0
+    if operators.preconditioner_name and problem.objective.is_smooth:
+        inverse, spent = BUILDERS[operators.preconditioner_name](problem)
+    if inverse:
+        problem = replace(problem, preconditioner=preconditioner_map(inverse, problem.frame.domain))
+    return replace(request, problem=problem, applications=request.applications + spent)
+
+
+def read_signals(name: str, signals: Any, request: Request) -> np.ndarray:
+    """Return signals of the caller's shape as real rows."""
+    space, batch = request.problem.frame.domain, len(request.problem.data.scales)
+    start = as_rows(name, checks.numeric_array(name, signals), request.dims)
     if len(start) not in (1, batch):
-        raise ValueError(f"x0 holds {len(start)} signals, but coefficients holds {batch}")
+        raise ValueError(f"{name} holds {len(start)} signals, but coefficients holds {batch}")
     if not np.isfinite(start).all():
-        raise ValueError("x0 holds NaN or infinity")
+        raise ValueError(f"{name} holds NaN or infinity")
     if start.dtype.kind == "c" != space.dtype.kind:
-        raise TypeError("x0 is complex, but the signal is real")
+        raise TypeError(f"{name} is complex, but the signal is real")
     held = np.empty((len(start), space.dimensions), checks.precision(space.dtype))
     space.store(start, held)
     return held

@@ -92,7 +92,7 @@ def make_plan(problem: Problem, options: Options, asked: type[Method] | None) ->
 
 def next_plan(plan: Plan, options: Options, ends: list[Outcome]) -> Plan | None:
     """Return what takes over from a plan whose signals came to these `ends`, if anything."""
-    stuck = {outcomes.STALLED, outcomes.DRIFTING}
+    stuck = {outcomes.STALLED, outcomes.DRIFTING, outcomes.NOT_FITTING}
     if plan.patience:
         stuck.add(outcomes.NOT_YET_OPTIMAL)
     if stuck.isdisjoint(ends) or outcomes.STOPPED in ends or plan.method is Newton:
@@ -105,7 +105,11 @@ def next_plan(plan: Plan, options: Options, ends: list[Outcome]) -> Plan | None:
         return _plan(Newton, problem, options, reason)
     if outcomes.DRIFTING in ends:
         return _plan(PrimalDual, problem, options, reason)
-    if problem.data.targets.itemsize == 4 and memory.fits(3 * plan.bytes):
+    if (
+        outcomes.STALLED in ends
+        and problem.data.targets.itemsize == 4
+        and memory.fits(3 * plan.bytes)
+    ):
         wider = _plan(plan.method, problem.in_double(), options, "single precision had run out")
         return replace(wider, is_automatic=plan.is_automatic)
     return None

@@ -17,7 +17,7 @@ _LOWEST, _HIGHEST = math.log(1e-7), math.log(1e6)
 _FULL_LEVERAGE = 0.93
 
 #: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
-_GENTLE = 40
+_GENTLE = 100
 
 #: A walk is given up if so many more of its last gain would not catch up with a rival.
 _HOPE = 4
@@ -45,15 +45,15 @@ class Minimum(NamedTuple):
 
 
 class LineSearch:
-    def __init__(self, scorer: Scorer, start: Trial, rival: float = math.inf) -> None:
+    def __init__(self, scorer: Scorer, first: Trial, rival: float = math.inf) -> None:
         self._scorer, self._rival = scorer, rival
-        self._place, self._best = 0.0, scorer(0.0, 0.0, start)
+        self._place, self._best = 0.0, first
         self._scores = {0.0: self._best.score}
 
     def minimum(self) -> Minimum:
         doubt = self._walk(-1)
         if self._place == 0:
-            doubt = self._walk(1) or doubt
+            doubt = self._walk(1) or (doubt if self._place <= 0 else "")
         for _ in range(4):
             if doubt or not self._is_sharp():
                 break
@@ -64,33 +64,29 @@ class LineSearch:
     def _try(self, place: float) -> Trial:
         trial = self._scorer(place, self._place, self._best)
         self._scores[place] = trial.score
-        if trial.score < self._best.score:
+        # Among equals the heavier weight wins, as its solve is the quicker.
+        if trial.score < self._best.score - (
+            self._best.resolution / 2 if place < self._place else 0
+        ):
             self._place, self._best = place, trial
         return trial
 
     def _walk(self, sign: int) -> str:
         """Go on until the score rises, and return any reason why it ended before."""
-        place, step, moves = 0.0, _STEP, 0
+        place, last, moves = 0.0, self._best, 0
         while _LOWEST < place < _HIGHEST:
-            if sign < 0 and self._best.leverage > _FULL_LEVERAGE:
+            if sign < 0 and last.leverage > _FULL_LEVERAGE:
                 return TOO_LOW
-            best, place, moves = self._best, place + sign * step, moves + 1
-            trial = self._try(place)
-            gain = best.score - trial.score
-            if gain < -best.resolution:
+            place, moves = place + sign * _STEP * (2 if moves >= 3 else 1), moves + 1
+            best, before, last = self._best, last, self._try(place)
+            gain = before.score - last.score
+            if last.score > best.score + best.resolution:
                 return ""
-            if _HOPE * gain < trial.score - self._rival and gain > trial.resolution:
+            if best.resolution < gain < (last.score - self._rival) / _HOPE:
                 return FLAT
-            if gain <= trial.resolution and self._is_plateau(sign, best, trial):
+            if gain <= last.resolution and _is_plateau(sign, before, last):
                 return FLAT if sign < 0 else TOO_HIGH
-            step *= 2 if moves >= 3 and step < 4 * _STEP else 1
         return TOO_LOW if sign < 0 else TOO_HIGH
-
-    def _is_plateau(self, sign: int, before: Trial, after: Trial) -> bool:
-        """Two like scores may also lie on both sides of a minimum, or far above it."""
-        if sign < 0:
-            return after.leverage > 0.7
-        return after.leverage >= 0.9 * before.leverage
 
     def _neighbours(self) -> np.ndarray:
         """Return the places and the scores of the best trial and those beside it."""
@@ -118,4 +114,12 @@ class LineSearch:
             return self._place, self._best.score
         parabola = np.polyfit(places - self._place, np.log(scores), 2)
         shift = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else 0.0
+        shift = np.clip(shift, *(places[[0, 2]] - self._place) * 0.6)
         return self._place + float(shift), math.exp(np.polyval(parabola, shift))
+
+
+def _is_plateau(sign: int, before: Trial, after: Trial) -> bool:
+    """Two like scores may also lie on both sides of a minimum, or far above it."""
+    if sign < 0:
+        return after.leverage > 0.7
+    return after.leverage >= 0.9 * before.leverage and after.leverage < 0.5

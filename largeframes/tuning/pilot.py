@@ -19,8 +19,11 @@ from largeframes.solvers.warm_start import WarmStart
 #: So few steps of least squares show the signal, and not yet much of the noise.
 _PILOT = Options(rtol=1e-6, maxiter=8)
 
-#: The usual share of the pilot's roughness that the best weight takes away.
-_SHRINKAGE = 0.15
+#: A guess errs on the heavy side, as solves follow a falling weight far better than a rising one.
+_HEAVY = 1.5
+
+#: For that guess, the share of the values that a fit is taken to follow.
+_LEVERAGE = 0.15
 
 
 def flat_signals(problem: Problem) -> np.ndarray:
@@ -36,39 +39,35 @@ def flat_signals(problem: Problem) -> np.ndarray:
     return ones * (levels / data.scales)[:, None].astype(ones.dtype)
 
 
-def pilot_signals(problem: Problem) -> tuple[np.ndarray, int]:
-    """Return a rough fit with no prior, and the applications spent."""
-    plain = replace(problem, objective=Objective(), preconditioner=None)
-    found, applications = solve_roughly(plain, _PILOT, WarmStart(flat_signals(problem)))
-    assert found.signals is not None
-    return found.signals, applications + 1
+class Pilot:
+    """A rough fit with no prior."""
 
+    def __init__(self, problem: Problem) -> None:
+        plain = replace(problem, objective=Objective(), preconditioner=None)
+        found, spent = solve_roughly(plain, _PILOT, WarmStart(flat_signals(problem)))
+        assert found.signals is not None
+        self._problem, self.signals, self.applications = problem, found.signals, spent + 3
+        data, loss = problem.data.gathered(), problem.objective.loss
+        self._probe = np.random.default_rng(0).standard_normal(self.signals.shape)
+        kept = data.kinds == EXACT
+        variances = np.broadcast_to(loss.spread(data) ** 2, kept.shape)[kept]
+        variance = float(variances.mean()) if variances.any() else 1.0
+        image = weighted_image(problem, self._probe / data.scales[:, None]) * kept
+        self._curvature = rows.dot(image, image) / variance
+        self._misfit = to_residual(weighted_image(problem, self.signals), data) / variance
 
-def loss_curvature(problem: Problem) -> float:
-    """Return the loss's mean second derivative along one entry of the signal."""
-    data = problem.data.gathered()
-    kept = data.kinds == EXACT
-    image = weighted_image(problem, _probe(problem) / data.scales[:, None]) * kept
-    variances = np.broadcast_to(problem.objective.loss.spread(data) ** 2, kept.shape)[kept]
-    return float(rows.dot(image, image).mean() / (variances.mean() if variances.any() else 1))
+    def first_weight(self, term: Penalty) -> float:
+        """Return a weight that scales with the data as the best one does.
 
-
-def first_weight(problem: Problem, term: Penalty, pilot: np.ndarray, curvature: float) -> float:
-    """Return the weight at which a `term` curves about as much as the loss, at the `pilot`.
-
-    It scales with the data as the best weight does, and is usually within a factor of ten of it.
-    """
-    operator, data = term.operator(problem.frame.domain), problem.data
-    images = np.empty((2, len(pilot), operator.shape[0]), data.targets.dtype)
-    operator.forward(_probe(problem), images[0])
-    operator.forward((pilot * data.scales[:, None]).astype(images.dtype), images[1])
-    own, size = (rows.dot(each, each) for each in images)
-    value = term.sums(images[1], np.zeros_like(images[1]), Context(data, operator.range))[0]
-    weights = _SHRINKAGE * curvature * rows.ratio(size, value * own)
-    return float(np.median(weights[weights > 0])) if weights.any() else 1.0
-
-
-def _probe(problem: Problem) -> np.ndarray:
-    data = problem.data
-    shape = len(data.scales), problem.frame.shape[1]
-    return np.random.default_rng(0).standard_normal(shape).astype(data.targets.dtype)
+        At it, the `term` curves as much as the loss, or else costs as much as fitting the noise
+        would save, whichever is more.
+        """
+        operator, data = term.operator(self._problem.frame.domain), self._problem.data
+        images = np.empty((2, len(self.signals), operator.shape[0]), data.targets.dtype)
+        operator.forward(self._probe.astype(images.dtype), images[0])
+        operator.forward((self.signals * data.scales[:, None]).astype(images.dtype), images[1])
+        own, size = (rows.dot(each, each) for each in images)
+        value = term.sums(images[1], np.zeros_like(images[1]), Context(data, operator.range))[0]
+        cost = np.maximum(self._curvature * rows.ratio(size, own), _LEVERAGE * self._misfit)
+        weights = _HEAVY * rows.ratio(cost, value)
+        return float(np.median(weights[weights > 0])) if weights.any() else 1.0

@@ -37,10 +37,17 @@ _MOST_PROBES, _FEWEST_SIGNALS, _MOST_SIGNALS = 4, 3, 16
 _PROBE_SIZE = 0.3
 
 #: A score is first looked at after so many iterations, and then at these multiples of that.
-_FIRST_LOOK, _GROWTH = 10, 1.5
+_FIRST_LOOK, _GROWTH = 12, 1.5
 
 #: It is taken once it changes by this share of what leverage adds to it.
 _STEADY = 0.02
+
+#: Or by this share of its distance from the best score so far.
+_SHARE_OF_LEAD = 0.25
+
+#: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it is
+#: raised there by up to this share.
+_CAUTION = 0.3
 
 _MOST_ITERATIONS = 600
 _MOST_LEVERAGE = 0.999
@@ -81,10 +88,10 @@ class CrossValidation:
         self._spread = problem.objective.loss.spread(data) * (data.kinds != ERASED)
         self._probe = ((2 * signs - 1) * self._spread).astype(data.targets.dtype)
 
-    def first_trial(self, objective: Objective, signals: np.ndarray) -> Trial:
+    def first_trial(self, objective: Objective, signals: np.ndarray | None) -> Trial:
         """Return a start for `trial`. It has no score, as a probe's size depends on the noise."""
         problem = replace(self._problem, objective=objective)
-        options = replace(self._options(objective), maxiter=2 * _FIRST_LOOK)
+        options = replace(self._options(objective), maxiter=3 * _FIRST_LOOK)
         start, spent = solve_roughly(problem, options, WarmStart(signals))
         self.applications += spent + 1
         assert start.signals is not None
@@ -92,26 +99,30 @@ class CrossValidation:
             0
         ]
         start = start.with_rows(lambda each: np.tile(each, (2 * self._probes, 1)))
-        return Trial(math.inf, 0.0, self._deviation(residual), start)
+        return Trial(math.inf, 0.0, self._deviation(residual), start=start)
 
     def trial(self, objective: Objective, near: Trial, factor: float = 1.0) -> Trial:
         """Score an `objective`, from the solve of one whose priors weighed less by `factor`."""
         shifts = self._shifts(near.noise)
         problem = replace(self._problem, objective=objective, data=self._shifted(shifts))
         looks: list[Trial] = []
+        stopped = False
 
         def is_steady(iteration: int, measure: float, signals: Callable[[], np.ndarray]) -> bool:
+            nonlocal stopped
             self._report()
             if iteration < _FIRST_LOOK * _GROWTH ** len(looks):
                 return False
             looks.append(self._score(problem, signals(), shifts))
-            return len(looks) > 1 and measure < 0.3 and _agree(*looks[-2:])
+            stopped = len(looks) > 1 and measure < 0.3 and _agree(looks[-2], looks[-1], near.score)
+            return stopped
 
         options = self._options(objective)
         start, spent = solve_roughly(problem, options, near.start.reweighted(factor), is_steady)
         self.applications += spent
         assert start.signals is not None
-        return self._score(problem, start.signals, shifts)._replace(start=start)
+        found = looks[-1] if stopped else self._score(problem, start.signals, shifts)
+        return found._replace(start=start)
 
     def unprobed(self, start: WarmStart) -> WarmStart:
         """Return a trial's start with one row per signal."""
@@ -155,6 +166,7 @@ class CrossValidation:
         leverage = float(np.clip(seen / sent, 0, _MOST_LEVERAGE)) if sent else 0.0
         value = LossSums(*loss.sums(image, np.zeros_like(image), self._context)).value
         value += rows.dot(standardised, standardised) / 2 * ((1 - leverage) ** -2 - 1)
+        value *= 1 + _CAUTION * leverage**4
         noise = self._deviation(residual) / math.sqrt(1 - leverage)
         return Trial(float(value @ units) / self._count, leverage, noise)
 
@@ -166,7 +178,9 @@ class CrossValidation:
         return math.sqrt(squares @ self._units / (expected.sum() or 1))
 
 
-def _agree(earlier: Trial, later: Trial) -> bool:
-    room = 2 * _STEADY * later.leverage * (1 - later.leverage)
-    same_score = abs(later.score - earlier.score) <= 2 * later.resolution
-    return same_score and abs(later.leverage - earlier.leverage) <= room
+def _agree(earlier: Trial, later: Trial, rival: float) -> bool:
+    """A score need only be as exact as its comparison with the `rival` requires."""
+    lead = abs(later.score - rival) if rival < math.inf else 0.0
+    room = max(2 * later.resolution, _SHARE_OF_LEAD * lead)
+    drift = abs(later.leverage - earlier.leverage) / (1 - later.leverage) * later.score
+    return max(abs(later.score - earlier.score), drift) <= room

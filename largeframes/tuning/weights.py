@@ -4,20 +4,28 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.objective.penalty import is_automatic
+from largeframes.objective.penalty import Prior, is_automatic
 from largeframes.objective.statement import Priors, Statement, with_weights
 from largeframes.problem.definition import Problem
 from largeframes.solvers.warm_start import WarmStart
 from largeframes.tuning.line_search import LineSearch
-from largeframes.tuning.pilot import first_weight, loss_curvature, pilot_signals
+from largeframes.tuning.pilot import Pilot
 from largeframes.tuning.validation import CrossValidation, Trial, sampled_signals
 
 #: Called after each iteration of the search, with what is being tried.
 Reporter = Callable[[str], object]
+
+#: A score cannot see what the frame does not measure, and there priors differ most. So the first
+#: candidate stays unless another takes this share off what leverage adds to its score; though a
+#: score that is lower by the second factor always wins.
+_MARGIN, _DECISIVE = 0.2, 4
+
+#: From so many values, one trial shows whether a prior is worth a search of its own.
+_SCREENED = 2000
 
 
 class Tuned(NamedTuple):
@@ -26,6 +34,7 @@ class Tuned(NamedTuple):
     leverage: float
     start: WarmStart
     doubts: tuple[str, ...] = ()
+    multiple: float = 1.0  #: of the first guess, that the weights are
 
 
 def sample_of(problem: Problem) -> Problem:
@@ -44,30 +53,33 @@ class Tuner:
         self._problem, self._statement, self._label = sample_of(problem), statement, ""
         self._is_whole = self._problem is problem
         self._validation = CrossValidation(self._problem, lambda: report(self._label))
-        self._pilot, self._spent = pilot_signals(self._problem)
-        self._curvature = loss_curvature(self._problem)
-        self.trials = 0
+        self._pilot, self.trials = Pilot(self._problem), 0
 
     @property
     def applications(self) -> int:
-        return self._spent + 1 + self._validation.applications
+        return self._pilot.applications + self._validation.applications
 
     def best(self, candidates: list[Priors]) -> Tuned:
-        """Return the candidate with the least score, at its best weights."""
-        best = self._tuned(candidates[0], self._pilot, math.inf)
+        """Return the candidate with the least score, at its best weights. The first is favoured."""
+        best = first = self._tuned(candidates[0], self._pilot.signals)
+        odds = first.leverage / (1 - first.leverage)
+        to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
+        is_screened = not first.doubts and self._problem.data.exact.sum() >= _SCREENED
         for priors in candidates[1:]:
-            assert best.start.signals is not None
-            other = self._tuned(priors, best.start.signals, best.score)
-            best = other if other.score < best.score else best
+            if is_screened:
+                hope = math.sqrt(best.score * to_beat)
+                other = self._tuned(priors, first.start.signals, to_beat, first.multiple, hope)
+            else:
+                other = self._tuned(priors, self._pilot.signals, to_beat)
+            if other.score < to_beat:
+                best, to_beat = other, other.score
         return best if self._is_whole else best._replace(start=WarmStart())
 
     def _first_weights(self, priors: Priors) -> np.ndarray:
         terms = (
             each.as_term(self._statement.dims, np.ones(())) for each in priors if is_automatic(each)
         )
-        weights = [
-            first_weight(self._problem, term, self._pilot, self._curvature) for term in terms
-        ]
+        weights = [self._pilot.first_weight(term) for term in terms]
         return np.array(weights) / max(len(weights), 1)
 
     def _trial(self, priors: Priors, near: Trial, factor: float) -> Trial:
@@ -86,27 +98,47 @@ class Tuner:
         tried = with_weights(priors, weights * np.exp(place * moving))
         return self._trial(tried, near, math.exp(place - last) if len(priors) == 1 else 1)
 
-    def _tuned(self, priors: Priors, signals: np.ndarray, rival: float) -> Tuned:
-        """Seek each open weight in turn. With none, this measures the leverage."""
-        weights, validation = self._first_weights(priors), self._validation
-        objective = self._statement.objective(with_weights(priors, weights))
-        trial = validation.first_trial(objective, signals)
-        if not len(weights):
-            trial = self._trial(priors, trial, 1.0)
+    def _tuned(
+        self,
+        priors: Priors,
+        signals: np.ndarray | None,
+        rival: float = math.inf,
+        multiple: float = 1.0,
+        hope: float = math.inf,
+    ) -> Tuned:
+        """Seek each open weight in turn, unless the first score is above `hope`."""
+        guesses, validation = self._first_weights(priors), self._validation
+        weights = multiple * guesses
+        trial = validation.first_trial(
+            self._statement.objective(with_weights(priors, weights)), signals
+        )
+        trial = self._trial(with_weights(priors, weights), trial._replace(score=hope), 1.0)
         score, doubts, factor = trial.score, [], 1.0
-        for moving in np.eye(len(weights)):
+        for moving in np.eye(len(weights) if score < hope else 0):
             scorer = partial(self._along, priors, weights, moving)
-            found = LineSearch(scorer, trial, rival if len(weights) == 1 else math.inf).minimum()
+            found = LineSearch(scorer, trial, rival).minimum()
             weights = weights * np.exp(found.place * moving)
             score, trial, factor = found.score, found.trial, math.exp(found.place - found.nearest)
             doubts += [found.doubt] if found.doubt else []
         start = validation.unprobed(trial.start).reweighted(factor if len(priors) == 1 else 1)
-        return Tuned(with_weights(priors, weights), score, trial.leverage, start, tuple(doubts))
+        multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0
+        priors = with_weights(priors, weights)
+        return Tuned(priors, score, trial.leverage, start, tuple(dict.fromkeys(doubts)), multiple)
 
 
 def describe(priors: Priors) -> str:
-    names = []
-    for each in priors:
-        weight = getattr(each, "weight", None)
-        names.append(type(each).__name__ + (f"({weight:.3g})" if isinstance(weight, float) else ""))
-    return " + ".join(names)
+    """Return the priors as they could be typed, but for any arrays or operators."""
+
+    def described(prior: Any) -> str:
+        if not isinstance(prior, Prior):
+            return type(prior).__name__
+        weight = f"{prior.weight:.3g}" if isinstance(prior.weight, float) else "..."
+        given = {key: value for key, value in vars(prior).items() if key != "weight"}
+        others = [
+            f"{key}={value if isinstance(value, int | float | tuple) else '...'}"
+            for key, value in given.items()
+            if value is not None and not (isinstance(value, float) and value == 0)
+        ]
+        return f"{type(prior).__name__}({', '.join([weight, *others])})"
+
+    return " + ".join(map(described, priors))

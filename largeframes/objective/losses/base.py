@@ -46,6 +46,11 @@ class Loss(Term):
         """Return about how the noise of the scaled values compares among them."""
         return np.ones(())
 
+    def deviances(self, image: np.ndarray, context: Context) -> np.ndarray:
+        """Turn ``T y`` into residuals that are about normal, with like variances."""
+        to_residual(image, context.data)
+        return image
+
     def linearised(self, image: np.ndarray, context: Context) -> Linearised:
         to_residual(residual := image.copy(), context.data)
         return Linearised(residual, residual, is_active(residual, context.data))

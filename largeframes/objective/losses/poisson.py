@@ -117,6 +117,14 @@ class Poisson(Loss):
         scaled = np.where(data.kinds == ERASED, 0, data.targets) * data.scales[:, None]
         return np.sqrt(_ratio(scaled, self._factors(data)))
 
+    def deviances(self, image: np.ndarray, context: Context) -> np.ndarray:
+        data = context.data
+        means = np.maximum(image + self.offset(data), 0)
+        to_residual(residual := means.copy(), data)
+        measured = np.maximum(means.astype(float) + residual, 0)
+        costs = kl_div(measured, np.maximum(means, _LEAST_SHARE * measured))
+        return np.sqrt(2 * self._factors(data) * np.maximum(costs, 0))
+
     def linearised(self, image: np.ndarray, context: Context) -> Linearised:
         data, means = context.data, image + self.offset(context.data)
         to_residual(residual := means.copy(), data)

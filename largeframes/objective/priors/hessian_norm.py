@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from typing import Literal
 
 import numpy as np
 
+from largeframes import checks
 from largeframes.forms.differences import Derivative, Differences
 from largeframes.objective.penalty import Prior, read_axes
 from largeframes.objective.priors.derivative_norm import DerivativeNorm
@@ -17,10 +18,10 @@ from largeframes.objective.priors.derivative_norm import DerivativeNorm
 class HessianNorm(Prior):
     r"""The belief that the signal is smooth in patches. Unlike total variation, it keeps ramps.
 
-    .. math:: \lambda \sum_i \|(\nabla^2 y)_i\|_F
+    .. math:: \lambda \sum_i \sqrt{\|(\nabla^2 y)_i\|_F^2 + s^2 \|(\nabla y)_i\|^2}
 
     Second differences along one axis are centred, and mixed ones are forward. Those that would
-    pass an edge are zero, so an affine signal costs nothing.
+    pass an edge are zero, so with :math:`s = 0` an affine signal costs nothing.
 
     Parameters
     ----------
@@ -29,6 +30,8 @@ class HessianNorm(Prior):
         as the data allow, given ``noise``.
     axes : int or sequence of int, optional
         The axes of the signal along which to take differences; all by default.
+    slope : float
+        :math:`s`, which blends in total variation. With 2, it keeps both edges and soft detail.
 
     Examples
     --------
@@ -39,9 +42,17 @@ class HessianNorm(Prior):
 
     weight: float | Literal["auto"] | None = None
     axes: int | Sequence[int] | None = None
+    slope: float = field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("slope", self.slope)
 
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> DerivativeNorm:
-        pairs = combinations_with_replacement(read_axes(self.axes, len(dims)), 2)
+        axes = read_axes(self.axes, len(dims))
+        pairs = combinations_with_replacement(axes, 2)
         # A mixed derivative stands twice in the matrix.
         entries = [Derivative((a, b), 1.0 if a == b else math.sqrt(2)) for a, b in pairs]
+        if self.slope:
+            entries += [Derivative((axis,), float(self.slope)) for axis in axes]
         return DerivativeNorm(Differences(dims, entries, "second differences"), weight)

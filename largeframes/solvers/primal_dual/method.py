@@ -48,6 +48,10 @@ _FIRST_DISTANCE = 0.3
 #: A lower bound for the curvature gives a sharp duality gap if it is this share of the upper.
 _WELL_CONDITIONED = 0.01
 
+#: After so many iterations, a constraint is given up if it is missed by this share of the data, and
+#: the last half of the run has left that share of the miss.
+_FIT_PATIENCE, _FAR, _LEAST_GAIN = 150, 1e-3, 0.8
+
 
 class PrimalDual(ProximalMethod):
     name = "primal-dual"
@@ -89,6 +93,7 @@ class PrimalDual(ProximalMethod):
         self._epoch, self._taken = np.full(state.batch, float(_FIRST_EPOCH)), 0
         self._eager: np.ndarray | bool = False
         self._last_moved = state.zeros
+        self._excesses: list[tuple[int, np.ndarray]] = []  # of the misfit, by iteration
 
     def _squared_norms(self, spectrum: Spectrum) -> list[float]:
         state, frame = self.backend, self.problem.frame
@@ -120,7 +125,8 @@ class PrimalDual(ProximalMethod):
         for dual, values in zip(state.duals, start.duals, strict=True):
             if values is not None:
                 dual.load(values)
-        self._stiffness = start.stiffness.T.copy()
+        # The last balance suits a short way, and the first one a long way.
+        self._stiffness = np.sqrt(self._stiffness * start.stiffness.T)
         state.share_steps(self._stiffness)
 
     def hand_over(self) -> WarmStart:
@@ -192,7 +198,18 @@ class PrimalDual(ProximalMethod):
         if (missed & signals.moving).any():
             stuck = state.descent_of_misfit(norm**-2) < IMPOSSIBLE * norm * misfit
             signals.close(missed & stuck & signals.moving, outcomes.IMPOSSIBLE)
+        self._give_up_if_not_fitting(signals, np.maximum(misfit - noise, 0))
         return violation
+
+    def _give_up_if_not_fitting(self, signals: Signals, excess: np.ndarray) -> None:
+        """Meeting noisy data exactly would take very long, and give only their noise."""
+        count = len(self._measures)
+        earlier = [each for when, each in self._excesses if when <= count // 2]
+        self._excesses.append((count, excess))
+        if self.options.is_default and count >= _FIT_PATIENCE and earlier:
+            is_far = excess > _FAR * np.sqrt(self.backend.misfit_at_zero)
+            is_slow = excess > _LEAST_GAIN * earlier[-1]
+            signals.close(signals.moving & is_far & is_slow, outcomes.NOT_FITTING)
 
     def _rebalance(self, review: Review, primal_gap: np.ndarray) -> None:
         """Share the steps by the distances gone, and favour the side that is further behind."""
