@@ -203,12 +203,15 @@ def reconstruct(
     if operators.objective.loss.is_for_counts:
         signals = start_for_counts(request.problem)
         start = start if x0 is not None else WarmStart(signals)
+    if not statement.is_open:
+        request = preconditioned(request, operators)
     if outliers or statement.is_open:
         found = search(request.problem, statement, bool(outliers), bool(progress))
         request, priors = replace(request, problem=found.problem), found.priors
         start = start if found.start.signals is None else found.start
         asked, options = steering(found.problem.objective)
-    request = preconditioned(request, operators)
+    if statement.is_open:
+        request = preconditioned(request, operators)
     result = solve(request, options, asked, bool(verify), callback, bool(progress), start)
     result = replace(result, prior=statement.as_argument(priors, result.weight))
     return warn_if_failed(

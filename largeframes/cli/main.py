@@ -59,10 +59,14 @@ def _within(text: str) -> tuple[float | None, ...]:
 def _term(classes: dict[str, str], text: str) -> tuple[str, list[Any]]:
     """Return the name of the class that NAME:NUMBER:... stands for, and its arguments."""
     name, _, rest = text.partition(":")
-    numbers = _limits(rest) if rest else []
+    numbers: list[Any] = [rest] if rest == "auto" else _limits(rest) if rest else []
     if name not in classes or (rest and not numbers):
         raise argparse.ArgumentTypeError(f"expected one of {', '.join(classes)}, or NAME:NUMBER")
     return classes[name], numbers
+
+
+def _prior(text: str) -> tuple[str, list[Any]] | str:
+    return text if text == "auto" else _term(_PRIORS, text)
 
 
 def _join_limits(words: list[str], flag: str) -> list[str]:
@@ -117,6 +121,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     frame = parser.add_mutually_exclusive_group(required=True).add_argument
     frame("--frame", metavar="MATRIX", help="a matrix with one row per coefficient")
     frame("--dct-support", metavar="FILE", help="the mask or flat indices of a DCT frame's support")
+    frame("--psf", metavar="FILE", help="the point-spread function of a blur, to deconvolve")
     add("--dct-type", type=int, choices=(2, 3), default=2, help="the type of that DCT (default 2)")
     add(
         "--method",
@@ -135,12 +140,19 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--within", type=_within, metavar="LOW HIGH", help="limits on the signal, or 'none'")
     add(
         "--prior",
-        type=partial(_term, _PRIORS),
+        type=_prior,
         action="append",
-        metavar="NAME[:WEIGHT]",
-        help=f"{', '.join(_PRIORS)}; may be repeated. Without a weight, --noise decides it",
+        metavar="auto | NAME[:WEIGHT]",
+        help=f"{', '.join(_PRIORS)}; may be repeated. The weight may be auto; without one, "
+        "--noise decides it",
     )
-    add("--loss", type=partial(_term, _LOSSES), metavar="huber:THRESHOLD", help="default: squares")
+    add(
+        "--loss",
+        type=partial(_term, _LOSSES),
+        metavar="NAME[:NUMBER...]",
+        help="huber:THRESHOLD, or poisson[:GAIN[:BACKGROUND]] for counts; squares by default",
+    )
+    add("--outliers", action="store_true", help="find the wild coefficients, and erase them")
     add("--transform", metavar="MATRIX", help="through which sparsity or tikhonov applies")
     add("--accuracy", type=float, help="go on until the error estimate is this share of the signal")
     add("--x0", metavar="FILE", help="the starting signal")

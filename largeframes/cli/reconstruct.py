@@ -8,12 +8,12 @@ import numpy as np
 
 import largeframes
 from largeframes import checks
+from largeframes.cli.frames import read_frame
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_output
 from largeframes.files.base import Output
 from largeframes.objective.penalty import Prior
-from largeframes.operators.dct import DCTFrame
 from largeframes.problem.preconditioners import BUILDERS
 from largeframes.restoration.damage import read_damage
 from largeframes.solve import reconstruct
@@ -27,22 +27,29 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
     if arguments.saturation == "auto":
         raise ValueError("--saturation auto is for restore; give the limit")
     coefficients = inputs.dense(arguments.coefficients)
-    frame = _frame(arguments, inputs, coefficients.shape)
-    erased = np.isnan(coefficients)
+    if arguments.psf and coefficients.dtype.kind in "iu" and coefficients.itemsize <= 2:
+        coefficients = coefficients.astype(np.float32)  # which holds them, and is twice as fast
+    named = read_frame(arguments, inputs, coefficients.shape)
+    frame, erased = named.operator, np.isnan(coefficients)
     if arguments.erased:
-        signal_axis = -1 if coefficients.size > frame.shape[0] else None
+        last = -1 if coefficients.size > frame.shape[0] else None
+        signal_axis = last if named.signal_axis is None else named.signal_axis
         erased |= inputs.mask(arguments.erased, coefficients.shape, signal_axis)
-    output = Output(
-        _like_the_signal(frame, coefficients), may_clip=arguments.clip, rate=inputs.files[0].rate
-    )
+    like = named.for_file(_like_the_signal(frame, coefficients, named.signal_axis is not None))
+    output = Output(like, may_clip=arguments.clip, rate=inputs.files[0].rate)
     check_output(arguments.output, output)
+    weights, steps = (
+        named.for_solve(each and inputs.number_or_array(each))
+        for each in (arguments.weights, arguments.quantization)
+    )
     preconditioner = arguments.preconditioner
     result = reconstruct(
         frame,
-        coefficients,
-        erased=erased,
-        weights=arguments.weights and inputs.number_or_array(arguments.weights),
-        quantization=arguments.quantization and inputs.number_or_array(arguments.quantization),
+        named.for_solve(coefficients),
+        erased=named.for_solve(erased),
+        weights=weights,
+        quantization=steps,
+        outliers=arguments.outliers,
         loss=arguments.loss and _term("--loss", *arguments.loss),
         prior=_priors(arguments, inputs),
         within=arguments.within,
@@ -59,26 +66,23 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         **options,
     )
     kinds = read_damage(coefficients, erased, arguments.saturation, None).classify()[1]
-    return Answer(result, count_kinds(kinds), output._replace(values=result.x))
+    return Answer(result, count_kinds(kinds), output._replace(values=named.for_file(result.x)))
 
 
-def _frame(arguments: Namespace, inputs: Inputs, shape: tuple[int, ...]) -> Any:
-    if arguments.frame:
-        return inputs.matrix(arguments.frame)
-    support = inputs.selection(arguments.dct_support, shape)
-    return DCTFrame(
-        support.shape if support.dtype == bool else shape, support, type=arguments.dct_type
-    )
-
-
-def _like_the_signal(frame: Any, coefficients: np.ndarray) -> np.ndarray:
+def _like_the_signal(frame: Any, coefficients: np.ndarray, has_signals: bool) -> np.ndarray:
     """Return an array that takes no memory, with the answer's shape and type."""
     signals = coefficients.size // frame.shape[0]
     dtype = checks.working_dtype(coefficients.dtype, np.dtype(frame.dtype))
-    return np.broadcast_to(np.zeros((), dtype), (frame.shape[1], signals)[: 1 + (signals > 1)])
+    dims = getattr(frame, "dims", frame.shape[1:])
+    shape = (*dims, signals) if has_signals or signals > 1 else dims
+    return np.broadcast_to(np.zeros((), dtype), shape)
 
 
-def _priors(arguments: Namespace, inputs: Inputs) -> list[Prior] | None:
+def _priors(arguments: Namespace, inputs: Inputs) -> list[Prior] | str | None:
+    if "auto" in (arguments.prior or []):
+        if len(arguments.prior) > 1 or arguments.transform:
+            raise ValueError("--prior auto takes no other --prior, and no --transform")
+        return "auto"
     priors = [_term("--prior", *each) for each in arguments.prior or []]
     if not arguments.transform:
         return priors or None
@@ -97,4 +101,4 @@ def _term(flag: str, name: str, numbers: list[Any]) -> Any:
     if not sum(each.default is MISSING for each in numeric) <= len(numbers) <= len(numeric):
         names = "".join(f":{each.name.upper()}" for each in numeric)
         raise ValueError(f"{flag} takes {name} as NAME{names}, but got {len(numbers)} numbers")
-    return kind(*numbers)
+    return kind(**{each.name: value for each, value in zip(numeric, numbers, strict=False)})

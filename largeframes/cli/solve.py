@@ -62,6 +62,8 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         "error_estimate": float(np.max(result.error_estimate)),
         "fill_error": result.fill_error,
         "weight": _plain(result.weight),
+        "noise": _plain(result.noise),
+        "outliers": None if result.outliers is None else int(np.count_nonzero(result.outliers)),
         "output": str(arguments.output),
         "notes": notes,
     }
@@ -102,6 +104,7 @@ def _lines(report: dict[str, Any], command: str) -> list[str]:
             else []
         ),
         *([("weight", str(report["weight"]))] if report["weight"] is not None else []),
+        *([("noise", f"{np.max(report['noise']):.3g} in the 2-norm")] if report["noise"] else []),
         ("wrote", noted(report["output"], report["notes"])),
     ]
     return [f"{name:<16}{text}" for name, text in rows]

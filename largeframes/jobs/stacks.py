@@ -23,6 +23,7 @@ from largeframes.jobs.identity import identify
 from largeframes.jobs.merging import side_by_side
 from largeframes.jobs.results import (
     DONE,
+    Record,
     ResultStore,
     as_record,
     from_record,
@@ -31,9 +32,12 @@ from largeframes.jobs.results import (
 from largeframes.jobs.store import Region
 from largeframes.model.measurements import has_signals
 from largeframes.model.result import Reconstruction, silently
+from largeframes.objective.statement import Priors, Statement, with_weights
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map
 from largeframes.problem.operators import Operators
+from largeframes.tuning.search import choice_in
+from largeframes.tuning.validation import sampled_signals
 from largeframes.visibility import computed
 
 #: A chunk of the stack is cut if it is larger than this, and so is one of the store.
@@ -41,6 +45,8 @@ _LARGEST_CHUNK = 8 * CHUNK_BYTES
 
 #: An array that has no chunks of its own is cut into this many, or into single signals.
 _LEAST_CHUNKS = 16
+
+_CHOICE = "choice"
 
 _SIDES = ("lower", "upper")
 
@@ -63,12 +69,13 @@ def solve_stack(
 ) -> Reconstruction:
     """Call `solve` with these `arguments` of `reconstruct` on each chunk that the store lacks."""
     out, client, progress = map(arguments.pop, ("out", "client", "progress"))
-    given = arguments.pop("coefficients")
+    given, outliers = arguments.pop("coefficients"), arguments.pop("outliers")
+    arguments |= {"outliers": True} if outliers else {}  # as older stores know no such argument
     stack = _read_stack(given, operators, arguments)
     own = {"coefficients": stack} | _take_per_signal(arguments, operators, stack.shape[-1])
     identity = identify({"function": "reconstruct", "shape": stack.shape} | arguments)
     identity |= identify({"dtype": stack.dtype.name, "arguments per signal": list(own)})
-    dtype = _signal_dtype(operators, stack)
+    dtype, statement = _signal_dtype(operators, stack), operators.statement
     details = details_of(arguments, math.prod(operators.dims), dtype)
     layout = {"chunks": [*operators.dims, _width(stack, getattr(given, "chunks", None) is None)]}
     job = _StackJob(
@@ -87,6 +94,12 @@ def solve_stack(
         if not all(executor.run("check", _has_input, store, done)):
             raise store.refusal("the result for other coefficients")
         _create(store, operators.dims, stack, given, dtype)
+        choice = None
+        if statement.is_open:
+            choice = _choose(job, statement, store, own, is_resumed=bool(done))
+            job = job._replace(
+                arguments=arguments | {"prior": statement.as_argument(choice.priors)}
+            )
         intact = executor.run("check", _is_intact, store, [(first,) for first, _ in done])
         kept = [(store, *chunk) for chunk in compress(done, intact)]
         needs_proof = "details" not in store.attributes() and _hides_much(operators, stack)
@@ -97,9 +110,57 @@ def solve_stack(
         executor.run("reconstruct", _solve_chunk, job, missing)
         records = [store.load(_name(first)) for first, _ in chunks]
         result = side_by_side(list(map(from_record, records)), store.finish())
+    result = replace(result, weight=operators.objective.weight, prior=arguments["prior"])
     if job.finds_weight:
-        return replace(result, weight=np.concatenate([record["weight"] for record in records]))
-    return replace(result, weight=operators.objective.weight)
+        result = replace(result, weight=np.concatenate([each["weight"] for each in records]))
+    if choice:
+        result = replace(
+            result,
+            message=f"{result.message} {choice.message}",
+            prior=job.arguments["prior"],
+            weight=statement.objective(choice.priors).weight,
+            noise=np.full(stack.shape[-1], choice.noise),
+        )
+    if outliers:
+        noise = np.concatenate([each["noise"] for each in records])
+        result = replace(result, noise=noise, outliers=_outliers(records, stack.shape[:-1]))
+    return result
+
+
+class _Choice(NamedTuple):
+    priors: Priors
+    message: str
+    noise: float  #: typical of the signals that it was made on
+
+
+def _choose(
+    job: _StackJob, statement: Statement, store: ResultStore, own: dict[str, Any], is_resumed: bool
+) -> _Choice:
+    """Choose once for the whole stack, on the signals that would stand for it in memory."""
+    sample = sampled_signals(own["coefficients"].shape[-1], math.prod(job.dimsd))
+    arrays = {name: computed(array[..., sample]) for name, array in own.items()}
+    if not (is_resumed and store.has(_CHOICE)):
+        result = _solve(job, arrays)
+        found = result.prior if isinstance(result.prior, list | tuple) else [result.prior]
+        number, weights = statement.encoded(tuple(found))
+        record = {"number": number, "weights": weights, "noise": np.median(np.array(result.noise))}
+        message = f"On {len(sample)} of the signals: {choice_in(result.message)}"
+        store.save(_CHOICE, record | {"message": message, "input": _digest(arrays)})
+    stored = store.load(_CHOICE)
+    if stored["input"] != _digest(arrays):
+        raise store.refusal("a weight that was chosen for other coefficients")
+    priors = with_weights(statement.candidates[stored["number"]], stored["weights"])
+    return _Choice(priors, str(stored["message"]), float(stored["noise"]))
+
+
+def _outliers(records: list[Record], shape: tuple[int, ...]) -> dask.array.Array:
+    """Return the chunks' masks as one lazy array, from the flat indices that they stored."""
+    blocks = []
+    for record in records:
+        own = *shape, len(record["noise"])
+        mask = dask.delayed(checks.flat_mask)("outliers", record["outliers"], own).reshape(own)
+        blocks.append(dask.array.from_delayed(mask, own, bool))
+    return dask.array.concatenate(blocks, axis=-1)
 
 
 def _hides_much(operators: Operators, stack: dask.array.Array) -> bool:
@@ -226,18 +287,25 @@ def _solve_chunk(shared: Broadcast, store: ResultStore, first: int, arrays: dict
     record = as_record(result) | {"input": _digest(arrays), "checksum": store.seal("x", region)}
     if shared.open().finds_weight:
         record["weight"] = result.weight
+    if result.outliers is not None:
+        record |= {"noise": result.noise, "outliers": np.flatnonzero(result.outliers)}
     store.save(_name(first), record)
+
+
+def _solve(job: _StackJob, arrays: dict[str, Any]) -> Reconstruction:
+    arguments = job.arguments | arrays
+    arguments["coefficients"] = arrays["coefficients"].reshape(*job.dimsd, -1)
+    if "lower" in arguments:
+        arguments["saturation"] = tuple(map(arguments.pop, _SIDES))
+    with silently():
+        return job.solve(**arguments)
 
 
 def _solved(shared: Broadcast, first: int, arrays: dict[str, Any]) -> Reconstruction:
     job, count = shared.open(), arrays["coefficients"].shape[-1]
-    arguments = job.arguments | arrays
-    arguments["coefficients"] = arrays["coefficients"].reshape(*job.dimsd, count)
-    if "lower" in arguments:
-        arguments["saturation"] = tuple(map(arguments.pop, _SIDES))
     try:
-        with silently(), shared.lock if job.is_foreign else nullcontext():
-            return job.solve(**arguments)
+        with shared.lock if job.is_foreign else nullcontext():
+            return _solve(job, arrays)
     except ValueError as error:
         raise ValueError(
             f"among the signals from {first} up to {first + count}: {error}"

@@ -43,6 +43,16 @@ class Statement:
     def objective(self, priors: Priors) -> Objective:
         return read_objective(self.dims, self.loss, priors, self.within, self.regularizer)
 
+    def encoded(self, chosen: Priors) -> tuple[int, list[float]]:
+        """Return which of the candidates was `chosen`, and the weights for its open priors."""
+        for number, priors in enumerate(self.candidates):
+            pairs = [pair for pair in zip(priors, chosen, strict=True) if is_automatic(pair[0])]
+            if len(self.candidates) == 1 or repr(priors[0]) == repr(
+                replace(chosen[0], weight="auto")
+            ):
+                return number, [found.weight for _, found in pairs]
+        raise LookupError(f"{chosen} is none of the candidates")
+
     def as_argument(self, priors: Priors, weight: Any = None) -> Any:
         """Return the `priors` as the caller gave them, with any `weight` that a solve found."""
         if len(priors) == 1 and isinstance(weight, float) and 0 < weight < math.inf:

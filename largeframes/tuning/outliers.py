@@ -22,6 +22,7 @@ from largeframes.solvers.driver import solve_roughly
 from largeframes.solvers.warm_start import WarmStart
 
 #: The share of good values that are erased: while the noise's estimate still falls, and in the end.
+#: Under a prior only the second applies, as a value that the prior cannot predict never comes back.
 _BOLD, _FINAL = 0.012, 2e-4
 
 #: That estimate has stopped falling once a round leaves this share of it.
@@ -36,6 +37,9 @@ _SETTLED = 0.01
 
 #: The noise is estimated from about so many values.
 _SAMPLE = 1 << 15
+
+#: The tail of the residuals is followed through so many bins, each wider by the first factor.
+_BIN, _BINS = 1.5, 8
 
 _MOST_ROUNDS, _MOST_FINAL_ROUNDS = 60, 6
 
@@ -82,29 +86,34 @@ class OutlierSearch:
             leverages = self._leverages(leverage)
             sizes, last = self._sizes(leverages), deviation
             deviation = self._deviation(sizes)
-            is_final = finals > 0 or bool((deviation > _LEVEL * last).all())
-            limits = deviation * self._quantiles(_FINAL if is_final else _BOLD, leverages)
+            is_level = finals > 0 or bool((deviation > _LEVEL * last).all())
+            share = _BOLD if leverage is None and not is_level else _FINAL
+            limits = deviation * self._quantiles(share, leverages)
+            if leverage is not None:
+                limits = np.array(list(map(_end_of_tail, sizes, limits)))
             peaks = rows.survey(sizes, (~self.mask).view(np.uint8))[0]
             thresholds = np.maximum(limits, np.minimum(_NEAR_PEAK * peaks, _FAR * limits))
-            is_final &= bool((thresholds == limits).all())
             mask = sizes > thresholds[:, None].astype(sizes.dtype)
             if (_counts(mask) > 1.5 * self._room(leverage)).any():
                 break
-            changed, finals = np.count_nonzero(mask != self.mask), finals + is_final
+            is_settled = np.count_nonzero(mask != self.mask) <= _SETTLED * np.count_nonzero(mask)
             self._erase(mask)
-            if is_final and (
-                changed <= _SETTLED * np.count_nonzero(mask) or finals == _MOST_FINAL_ROUNDS
-            ):
-                break
-        unsure = (_counts(mask) > self._room(leverage)) | (leverages >= 1) | (finals == 0)
+            if is_level and (thresholds == limits).all():
+                finals += 1
+                if is_settled or finals == _MOST_FINAL_ROUNDS:
+                    break
+        unsure = (_counts(mask) > self._room(leverage)) | (finals == 0)
+        unsure |= leverages >= 1
         unsure |= self._is_blurred(sizes, limits) | self._is_drowned(deviation, leverages)
         return Verdict(deviation / self._data.scales, unsure)
 
     def _fit(self, deviation: np.ndarray) -> None:
         """Solve until the error is well below the noise."""
         problem, precision = self.problem, self._data.targets.itemsize
-        rtol = 1e-3
-        if problem.objective.is_least_squares and np.isfinite(deviation).all():
+        rtol, gram = 1e-3, problem.frame.form.diagonal_gram
+        if problem.objective.is_least_squares and (gram is None or gram.ndim):
+            rtol = 1e-6 if precision == 4 else 1e-10  # a small gradient may hide a large misfit
+        elif problem.objective.is_least_squares and np.isfinite(deviation).all():
             rtol = min(0.01 * float((deviation / self._typical()).min()), 0.01)
         options = Options(rtol, 300, precision=precision, stops_at_noise=False)
         self.start, spent = solve_roughly(problem, options, self.start)
@@ -135,9 +144,16 @@ class OutlierSearch:
         assert self.start.signals is not None
         space, image = self._whole.frame.range, weighted_image(self._whole, self.start.signals)
         deviances = self._whole.objective.loss.deviances(image, Context(self._data, space))
-        sizes = np.abs(deviances if self._parts == 1 else space.values(deviances))
-        factors = np.sqrt(np.maximum(1 - leverages, 1e-3))[:, None].astype(sizes.dtype)
-        sizes *= np.where(self.mask, factors, 1 / factors)
+        sizes = (
+            np.abs(deviances, out=deviances)
+            if self._parts == 1
+            else np.abs(space.values(deviances))
+        )
+        for row, erased, share in zip(
+            sizes, self.mask, np.maximum(1 - leverages, 1e-3), strict=True
+        ):
+            row *= float(share) ** -0.5
+            row[np.flatnonzero(erased)] *= float(share)  # many times faster than by the mask
         return sizes
 
     def _deviation(self, sizes: np.ndarray) -> np.ndarray:
@@ -181,6 +197,18 @@ class OutlierSearch:
         is_comparable = not self._whole.objective.loss.is_for_counts
         noise = self._parts * deviation**2
         return is_comparable & (noise * (1 + leverages) > self._typical() ** 2)
+
+
+def _end_of_tail(sizes: np.ndarray, limit: float) -> float:
+    """Return where the sizes beyond `limit` stop becoming rarer.
+
+    A prior misses a picture's finest details. Those residuals have a long tail, but unlike
+    outliers they do not stand apart from the others.
+    """
+    places = np.log(sizes[sizes > limit] / limit) / np.log(_BIN)
+    counts = np.bincount(np.minimum(places, _BINS).astype(int), minlength=_BINS + 1)
+    is_level = counts[1:] >= _LEVEL * counts[:-1]
+    return limit * _BIN ** int(np.append(is_level, True).argmax())
 
 
 def _counts(masks: np.ndarray) -> np.ndarray:

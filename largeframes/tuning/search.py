@@ -17,11 +17,23 @@ from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.request import Request, read_signals
 from largeframes.solvers.warm_start import WarmStart
-from largeframes.tuning.outliers import OutlierSearch
+from largeframes.tuning.outliers import OutlierSearch, Verdict
 from largeframes.tuning.weights import Reporter, Tuner, describe
 
 #: The weight is chosen again, at most so often, until the noise stays above this share of itself.
 _MOST_STAGES, _LEVEL = 6, 0.8
+
+#: A fit that can follow single values hides the outliers. They are sought at no more leverage than
+#: this: at first, and once the worst are gone.
+_STIFFEST, _STIFF = 0.15, 0.35
+
+#: Beyond this leverage, a prior would have to vouch for each value almost alone.
+_MOST_LEVERAGE = 0.7
+
+_DETAILS = (
+    "the data have little redundancy, so the prior decided what is wild, and may have taken thin "
+    "details for that. Look at the mask."
+)
 
 
 class Findings(NamedTuple):
@@ -37,21 +49,29 @@ class Findings(NamedTuple):
 
 
 def search(problem: Problem, statement: Statement, outliers: bool, progress: bool) -> Findings:
-    problem = replace(problem, preconditioner=None)
     with _reporter(progress) as report:
         if not outliers:
-            return _with_priors(problem, statement, statement.candidates, report)
-        return _with_outliers(problem, statement, report)
+            return _with_priors(problem, statement, report)
+        finder = OutlierSearch(problem)
+        leverage, verdict, spent = _erase_outliers(finder, statement, report)
+        erased = replace(problem, data=finder.problem.data)
+        if statement.is_open:
+            found = _with_priors(erased, statement, report)
+        else:
+            start = WarmStart(finder.start.signals)
+            found = Findings(erased, statement.candidates[0], start, leverage, 0)
+    if (leverage or 0) > _STIFF and finder.mask.any():
+        found = found._replace(doubts=(*found.doubts, _DETAILS))
+    spent += found.applications + finder.applications
+    return found._replace(applications=spent, outliers=finder.mask, unsure=verdict.unsure)
 
 
-def _with_priors(
-    problem: Problem, statement: Statement, candidates: list[Priors], report: Reporter
-) -> Findings:
-    tuner = Tuner(problem, statement, report)
+def _with_priors(problem: Problem, statement: Statement, report: Reporter) -> Findings:
+    tuner, candidates = Tuner(problem, statement, report), statement.candidates
     best = tuner.best(candidates)
-    among = f", among {len(candidates)} priors" if len(candidates) > 1 else ""
+    among = f", among {len(candidates)} priors," if len(candidates) > 1 else ""
     choice = (
-        f"Chose {describe(best.priors)}{among}, by generalised cross-validation in "
+        f"Chose {describe(best.priors)}{among} by generalised cross-validation in "
         f"{tuner.trials} trials."
     )
     problem = replace(problem, objective=statement.objective(best.priors))
@@ -60,33 +80,34 @@ def _with_priors(
     )
 
 
-def _with_outliers(problem: Problem, statement: Statement, report: Reporter) -> Findings:
-    """Wild values pass for noise and raise the weight, so the two are sought in turn."""
-    finder, stated = OutlierSearch(problem), statement.candidates[0]
-    if problem.objective.penalties or not problem.objective.loss.is_squares:
-        # A constraint cannot be met while there are outliers, so they are sought under a weight.
-        priors = tuple(replace(p, weight="auto") if _is_unweighted(p) else p for p in stated)
-        deviation, spent = np.array(np.inf), 0
-        for _ in range(_MOST_STAGES):
-            found, last = _with_priors(finder.problem, statement, [priors], report), deviation
-            deviation, unsure = finder.run(found.problem.objective, found.leverage, found.start)
-            spent += found.applications
-            if (deviation > _LEVEL * last).all() or not finder.mask.any():
-                break
-        found = found._replace(applications=spent)
-    else:
-        unsure = finder.run(problem.objective, None, WarmStart()).unsure
-        found = Findings(problem, stated, WarmStart(), None, 0)
-    spent = found.applications + finder.applications
-    if len(statement.candidates) > 1:
-        found = _with_priors(finder.problem, statement, statement.candidates, report)
-        spent += found.applications
-    elif statement.is_open:
-        found = found._replace(problem=finder.problem, start=finder.start)
-    else:
-        erased, start = replace(problem, data=finder.problem.data), WarmStart(finder.start.signals)
-        found = Findings(erased, stated, start, found.leverage, 0)
-    return found._replace(applications=spent, outliers=finder.mask, unsure=unsure)
+def _erase_outliers(
+    finder: OutlierSearch, statement: Statement, report: Reporter
+) -> tuple[float | None, Verdict, int]:
+    """Return the leverage at the stated weights, the verdict, and the applications of tuning.
+
+    Wild values pass for noise or for detail, so they and an open weight are sought in turn.
+    """
+    objective = finder.problem.objective
+    if objective.loss.is_squares and not objective.penalties:
+        return None, finder.run(objective, None, WarmStart()), 0
+    # A constraint cannot be met while there are outliers, so they are sought under a weight.
+    stated = statement.candidates[0]
+    priors = tuple(
+        replace(each, weight="auto") if _is_unweighted(each) else each for each in stated
+    )
+    last, spent = np.array(np.inf), 0
+    for stage in range(_MOST_STAGES):
+        tuner = Tuner(finder.problem, statement, report)
+        own = tuner.best([priors]) if stage else tuner.guessed(priors)
+        stiff = tuner.stiffened(own, _STIFF if stage else _STIFFEST)
+        verdict = finder.run(statement.objective(stiff.priors), stiff.leverage, stiff.start)
+        spent += tuner.applications
+        if (verdict.deviation > _LEVEL * last).all():
+            break
+        last = verdict.deviation
+    if own.leverage > _MOST_LEVERAGE:
+        verdict = verdict._replace(unsure=np.ones_like(verdict.unsure))
+    return own.leverage, verdict, spent
 
 
 def _is_unweighted(prior: object) -> bool:
@@ -120,7 +141,9 @@ def reported(
     )
     if found.outliers is not None and found.unsure is not None:
         count = np.count_nonzero(found.outliers)
-        notes.append(f"Erased {count:,} outliers, {count / found.outliers.size:.2%} of all values.")
+        notes.append(
+            f"Erased {count:,} of the values as outliers ({count / found.outliers.size:.2%})."
+        )
         result = _withdrawn(replace(result, outliers=found.outliers.T.reshape(shape)), found.unsure)
     message = " ".join([outcomes.without_remarks(result.message), *filter(None, notes)])
     outcome = outcomes.with_remarks(outcomes.Outcome(result.status, message), list(found.doubts))
@@ -157,3 +180,8 @@ def _noise(found: Findings, signals: np.ndarray) -> np.ndarray:
     return (
         np.sqrt(rows.ratio(rows.dot(image, image) * measured, exact * (1 - leverage))) / data.scales
     )
+
+
+def choice_in(message: str) -> str:
+    """Return the part of a result's message that is about the choice of its priors."""
+    return "".join(message.partition("Chose ")[1:])

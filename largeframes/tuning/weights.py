@@ -24,8 +24,11 @@ Reporter = Callable[[str], object]
 #: score that is lower by the second factor always wins.
 _MARGIN, _DECISIVE = 0.2, 4
 
-#: From so many values, one trial shows whether a prior is worth a search of its own.
-_SCREENED = 2000
+#: That holds from so many values. One trial then shows whether a prior is worth its own search.
+_LARGE = 2000
+
+#: How often weights are tripled, at most, to make a fit stiff.
+_MOST_RISES = 12
 
 
 class Tuned(NamedTuple):
@@ -62,11 +65,11 @@ class Tuner:
     def best(self, candidates: list[Priors]) -> Tuned:
         """Return the candidate with the least score, at its best weights. The first is favoured."""
         best = first = self._tuned(candidates[0], self._pilot.signals)
-        odds = first.leverage / (1 - first.leverage)
+        is_large = self._problem.data.exact.sum() >= _LARGE
+        odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
-        is_screened = not first.doubts and self._problem.data.exact.sum() >= _SCREENED
         for priors in candidates[1:]:
-            if is_screened:
+            if is_large and not first.doubts:
                 hope = math.sqrt(best.score * to_beat)
                 other = self._tuned(priors, first.start.signals, to_beat, first.multiple, hope)
             else:
@@ -74,6 +77,20 @@ class Tuner:
             if other.score < to_beat:
                 best, to_beat = other, other.score
         return best if self._is_whole else best._replace(start=WarmStart())
+
+    def guessed(self, priors: Priors) -> Tuned:
+        """Return how the priors fare with a first guess for each open weight."""
+        return self._tuned(with_weights(priors, self._first_weights(priors)), self._pilot.signals)
+
+    def stiffened(self, found: Tuned, leverage: float) -> Tuned:
+        """Raise the weights until the fit has at most this `leverage`."""
+        priors = found.priors
+        for _ in range(_MOST_RISES if any(isinstance(each, Prior) for each in priors) else 0):
+            if found.leverage <= leverage:
+                break
+            priors = tuple(map(_tripled, priors))
+            found = self._tuned(priors, self._pilot.signals)
+        return found if self._is_whole else found._replace(start=WarmStart())
 
     def _first_weights(self, priors: Priors) -> np.ndarray:
         terms = (
@@ -124,6 +141,11 @@ class Tuner:
         multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0
         priors = with_weights(priors, weights)
         return Tuned(priors, score, trial.leverage, start, tuple(dict.fromkeys(doubts)), multiple)
+
+
+def _tripled(prior: Any) -> Any:
+    is_ours = hasattr(prior, "as_term")
+    return replace(prior, weight=3 * np.asarray(prior.weight)) if is_ours else prior
 
 
 def describe(priors: Priors) -> str:
