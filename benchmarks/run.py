@@ -26,6 +26,10 @@ SUITES = {
     "sparse": "priors",
     "variation": "priors",
     "nonnegative": "priors",
+    "weights": "untuned",
+    "outliers": "untuned",
+    "counts": "untuned",
+    "brain": "untuned",
     "general": "general",
     "experiments": "sweeping",
     "cluster": "sweeping",
@@ -45,7 +49,7 @@ SUITES = {
     "roofline": "scale",
     "startup": "scale",
 }
-NEED_DATA = ("temperatures", "declipping")
+NEED_DATA = ("temperatures", "declipping", "brain")
 
 
 def draw(rows, path: Path) -> None:
@@ -80,7 +84,9 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="smaller problems, in a few minutes")
     parser.add_argument("--chart", type=Path, help="save a chart of the ratios here")
     parser.add_argument("--json", type=Path, help="save the rows here")
-    parser.add_argument("--data", type=Path, help="the folder of recordings and temperatures")
+    parser.add_argument(
+        "--data", type=Path, help="the folder of recordings, temperatures and scans"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suites: {', '.join(unknown)}")

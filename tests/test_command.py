@@ -238,6 +238,8 @@ def test_priors_limits_and_weights_reach_the_solver(command):
             "loss": lf.Huber(0.2),
             "method": "primal-dual",
         },
+        "--prior tv:auto --outliers": {"prior": [lf.TotalVariation("auto")], "outliers": True},
+        "--prior hessian:0.1:2": {"prior": [lf.HessianNorm(0.1, slope=2)]},
         "--within -1e-1 none --quantization 0.2": {"within": (-0.1, None), "quantization": 0.2},
         "--weights w.npy --accuracy 1e-3": {"weights": weights, "accuracy": 1e-3},
     }.items():
@@ -245,6 +247,24 @@ def test_priors_limits_and_weights_reach_the_solver(command):
         expected = lf.reconstruct(T, c, verify=True, **options)
         assert_array_equal(np.load("x.npy"), expected.x)
         assert np.array_equal(report["weight"], expected.weight)
+
+
+@pytest.mark.parametrize("axis", [None, 0, -1], ids=["one", "pages", "colours"])
+def test_a_picture_is_deconvolved_untuned(command, axis):
+    psf = np.outer([1, 3, 3, 1], [1, 4, 6, 4, 1]).astype("u2")
+    frame, true = lf.ConvolutionFrame(psf / 128, (31, 40)), skimage.data.camera()[90:124, 200:244]
+    c = np.random.default_rng(0).poisson(frame @ (4.0 * true), (1 if axis is None else 3, 31, 40))
+    c = c[0] if axis is None else np.moveaxis(c, 0, axis)
+    tifffile.imwrite("psf.tif", psf)
+    tifffile.imwrite("c.tif", c.astype("u2"), photometric="rgb" if axis == -1 else "minisblack")
+    report = command("reconstruct c.tif --psf psf.tif --loss poisson --prior auto -o x.tif --json")
+    assert report["converged"]
+    assert "scaled to a sum of 1" in report["read"][1]["notes"]
+    sharp = tifffile.imread("x.tif")
+    assert (sharp.shape, sharp.dtype) == (c.shape, np.float32)
+    own, given = (each if axis is None else each.take(1, axis) for each in (sharp, c))
+    errors = [np.linalg.norm(each - 4.0 * true[frame.window]) for each in (own, given)]
+    assert errors[0] < 0.8 * errors[1]
 
 
 def test_models_and_grids_reach_restore_and_are_drawn(command):

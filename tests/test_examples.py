@@ -50,6 +50,13 @@ def test_at_heavy_damage_the_inequalities_matter(name, tmp_path):
     assert everything > max(others) + 0.5
 
 
+def test_damage_is_found_untuned(tmp_path):
+    counts, ignored, handled = scores("photon_counts", tmp_path)
+    assert handled > max(counts + 3, ignored + 1)
+    trusting, found = scores("find_damage", tmp_path)
+    assert found > trusting + 30
+
+
 def test_declipping_gains_much(tmp_path):
     clipped, restored = scores("declip", tmp_path)
     assert restored > clipped + 15

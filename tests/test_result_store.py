@@ -104,6 +104,7 @@ STACK = {
     "accuracy": [None, 0.5],
     "maxiter": [4, 2],
     "verify": [False, True],
+    "outliers": [False, True],
 }
 
 ARRAY = {

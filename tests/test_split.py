@@ -59,6 +59,13 @@ CASES = {
     "variation": {"prior": lf.TotalVariation(0.05), "saturation": 0.3, "rtol": 1e-3},
     "huber": {"loss": lf.Huber(0.01), "weights": WEIGHTS, "saturation": 0.3},
     "hessian": {"loss": lf.Huber(0.01), "prior": lf.HessianNorm(0.05), "erased": [3], "rtol": 1e-3},
+    "tuned": {
+        "prior": lf.Sparsity("auto"),
+        "weights": WEIGHTS,
+        "quantization": 0.001,
+        "rtol": 1e-3,
+    },
+    "outliers": {"outliers": True, "saturation": 0.3},
     "constraint": {"prior": lf.TotalVariation(), "noise": 0.1, "rtol": 1e-2},
 }
 

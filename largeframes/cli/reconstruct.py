@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import MISSING, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def _like_the_signal(frame: Any, coefficients: np.ndarray, has_signals: bool) ->
     return np.broadcast_to(np.zeros((), dtype), shape)
 
 
-def _priors(arguments: Namespace, inputs: Inputs) -> list[Prior] | str | None:
+def _priors(arguments: Namespace, inputs: Inputs) -> list[Prior] | Literal["auto"] | None:
     if "auto" in (arguments.prior or []):
         if len(arguments.prior) > 1 or arguments.transform:
             raise ValueError("--prior auto takes no other --prior, and no --transform")

@@ -16,6 +16,9 @@ _LOWEST, _HIGHEST = math.log(1e-7), math.log(1e6)
 #: Beyond this leverage the fit follows the data, and too little is left to judge it by.
 _FULL_LEVERAGE = 0.93
 
+#: Below this one, a long walk downwards takes double steps.
+_FAR_LEVERAGE = 0.25
+
 #: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
 _GENTLE = 100
 
@@ -77,7 +80,8 @@ class LineSearch:
         while _LOWEST < place < _HIGHEST:
             if sign < 0 and last.leverage > _FULL_LEVERAGE:
                 return TOO_LOW
-            place, moves = place + sign * _STEP * (2 if moves >= 3 else 1), moves + 1
+            is_far = moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE)
+            place, moves = place + sign * _STEP * (2 if is_far else 1), moves + 1
             best, before, last = self._best, last, self._try(place)
             gain = before.score - last.score
             if last.score > best.score + best.resolution:
