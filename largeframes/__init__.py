@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from largeframes.operators.fourier import FourierFrame
     from largeframes.operators.gabor import GaborFrame
     from largeframes.operators.masks import ErasureMask, SaturationMask
+    from largeframes.operators.radon import RadonFrame
     from largeframes.operators.split import SplitFrame
+    from largeframes.operators.wavelets import WaveletFrame
     from largeframes.restoration.api import restore
     from largeframes.solve import reconstruct
 
@@ -45,6 +47,7 @@ __all__ = [
     "HessianNorm",
     "Huber",
     "Poisson",
+    "RadonFrame",
     "Reconstruction",
     "SaturationMask",
     "Sparsity",
@@ -52,6 +55,7 @@ __all__ = [
     "Status",
     "Tikhonov",
     "TotalVariation",
+    "WaveletFrame",
     "dual_frame",
     "experiments",
     "frame_bounds",
@@ -76,6 +80,8 @@ _MODULES = {
     "operators.fourier": ["FourierFrame"],
     "operators.gabor": ["GaborFrame"],
     "operators.masks": ["ErasureMask", "SaturationMask"],
+    "operators.radon": ["RadonFrame"],
+    "operators.wavelets": ["WaveletFrame"],
     "operators.split": ["SplitFrame"],
     "restoration.api": ["restore"],
     "solve": ["reconstruct"],

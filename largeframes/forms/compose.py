@@ -13,7 +13,8 @@ import numpy as np
 
 from largeframes import checks
 from largeframes.forms.base import Field, Fields, Form, Gram, Reach, Stationary, count
-from largeframes.forms.pointwise import Mask, RealPart, Selection, diagonal, scaling
+from largeframes.forms.pointwise import Mask, RealPart, Selection, diagonal, listed, scaling
+from largeframes.forms.tables import Table
 
 
 class Product(Form):
@@ -273,6 +274,13 @@ def _with_gain(factors: list[Form], gain: float, height: int) -> list[Form]:
 
 
 def _as_one(terms: Sequence[Form]) -> Form | None:
+    selections = [each for each in terms if isinstance(each, Selection) and not each.is_complex]
+    if len(selections) == len(terms) and not all(each.is_diagonal for each in selections):
+        entries = (
+            (listed(s.rows, s.entries), listed(s.columns, s.entries), s.gains + np.zeros(s.entries))
+            for s in selections
+        )
+        return Table(terms[0].shape, *map(np.concatenate, zip(*entries, strict=True)))
     total: Form | None = terms[0]
     for term in terms[1:]:
         total = total and total.added(term)

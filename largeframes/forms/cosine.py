@@ -124,5 +124,5 @@ def _obstacle(grid: tuple[int, ...]) -> str:
     if math.prod(grid) < SMALLEST_TILED:
         return f"the DCT has fewer than {SMALLEST_TILED} values"
     if tiled_axes(grid) is None:
-        return f"the DCT's shape {grid} has a prime factor above 5, or too short a side"
+        return f"the DCT's shape {grid} has a prime factor above 127, or too short a side"
     return ""

@@ -1,16 +1,12 @@
 """The discrete Fourier transform, and the matrices that it makes diagonal."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 
 from largeframes import checks
 from largeframes.forms.base import Form, Gram, SelfAdjoint, spread_evenly
 from largeframes.forms.pointwise import Selection, listed, scaling
-from largeframes.kernels.runtime.pool import threads_for
-from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier_plan import (
     FourierPlan,
     Route,
@@ -21,17 +17,14 @@ from largeframes.kernels.transforms.places import NOWHERE, Places
 
 
 class Fourier(Form):
-    """The unitary FFT along some `axes` of `grid`."""
+    """The unitary FFT along some `axes` of `grid`, whose lengths the butterflies can take."""
 
     transforms = ("FFT",)
-    is_complex = True
+    is_complex = has_fast_normal = True
 
     def __init__(self, grid: tuple[int, ...], axes: tuple[int, ...]) -> None:
         self.grid, self.axes = grid, tuple(sorted(axes))
         self.key, self.shape = (grid, self.axes), (math.prod(grid), math.prod(grid))
-        if any(fft.factors(grid[axis]) is None for axis in axes):
-            self.obstacle = f"the FFT's shape {grid} has a prime factor above 5"
-        self.has_fast_normal = not self.obstacle
         self._plans: dict[np.dtype, FourierPlan] = {}
 
     def plan(self, real: np.dtype) -> FourierPlan:
@@ -40,8 +33,6 @@ class Fourier(Form):
         return self._plans[real]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        if self.obstacle:
-            return self._by_scipy(scipy.fft.fftn, x)
         x = for_kernels(x, to_complex=False)
         plan = self.plan(checks.precision(x.dtype))
         places = plan.samples if x.dtype.kind == "c" else plan.real_samples
@@ -51,25 +42,16 @@ class Fourier(Form):
         return result
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
-        if self.obstacle:
-            return self._by_scipy(scipy.fft.ifftn, c)
         c = for_kernels(c, to_complex=True)
         plan, result = self.plan(checks.precision(c.dtype)), np.empty_like(c)
         for source, target in zip(c.view(plan.real), result.view(plan.real), strict=True):
             plan.adjoint(source, target)
         return result
 
-    def _by_scipy(self, function: Callable, rows: np.ndarray) -> np.ndarray:
-        axes, workers = [axis + 1 for axis in self.axes], threads_for(rows.size)
-        grids = rows.reshape(-1, *self.grid)
-        return function(grids, axes=axes, norm="ortho", workers=workers).reshape(rows.shape)
-
     def gram(self, weights: np.ndarray) -> Gram:
         return spread_evenly(weights, self.grid, self.axes)
 
     def normal(self, weights: np.ndarray) -> Form:
-        if self.obstacle:
-            return super().normal(weights)
         symbol = np.broadcast_to(weights, self.shape[0]).reshape(self.grid)
         # Along an axis that is sampled fully, as a readout is, the two transforms cancel.
         axes = tuple(axis for axis in self.axes if (symbol != symbol.take([0], axis)).any())

@@ -32,7 +32,7 @@ class Gabor(Form):
         if not jit.ENABLED:
             self.obstacle = jit.DISABLED
         elif channels == 1 or fft.factors(channels) is None:
-            self.obstacle = f"the Gabor frame's {channels} channels have a prime factor above 5"
+            self.obstacle = f"the Gabor frame's {channels} channels have a prime factor above 127"
         elif self.shape[0] < SMALLEST_TILED:
             self.obstacle = f"the Gabor frame has fewer than {SMALLEST_TILED} coefficients"
         self.has_fast_normal = not self.obstacle

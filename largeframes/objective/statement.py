@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.util import find_spec
 from typing import Any
 
 from largeframes.objective.penalty import is_automatic
@@ -10,6 +12,7 @@ from largeframes.objective.priors.sparsity import Sparsity
 from largeframes.objective.priors.tikhonov import Tikhonov
 from largeframes.objective.priors.total_variation import TotalVariation
 from largeframes.objective.total import Objective, read_objective
+from largeframes.operators.wavelets import WaveletFrame
 
 #: An axis shorter than this is taken to hold channels, such as colours, and not places.
 _SHORTEST_AXIS = 5
@@ -27,7 +30,7 @@ class Statement:
     within: Any
     regularizer: Any
 
-    @property
+    @cached_property
     def candidates(self) -> list[Priors]:
         """The sums of priors to choose from. There is only one, unless the prior is "auto"."""
         if isinstance(self.prior, list | tuple):
@@ -84,6 +87,8 @@ def _short_list(dims: tuple[int, ...]) -> list[Any]:
         TotalVariation("auto", axes),
         HessianNorm("auto", axes),
     ]
+    if long and len(dims) <= 3 and find_spec("pywt"):
+        in_space.append(Sparsity("auto", WaveletFrame(dims)))
     return [
         *(in_space if long else []),
         Sparsity("auto"),

@@ -1,4 +1,4 @@
-"""How PyLops' Fourier transforms, convolutions and derivatives are read. See `simplify.py`.
+"""How PyLops' Fourier transforms, convolutions, wavelets and derivatives are read.
 
 These have too many options for one example to vouch for, so each operator is compared with its
 form on a random vector, which costs as much as one of PyLops' iterations.
@@ -15,11 +15,12 @@ import pylops
 from pylops import signalprocessing
 
 from largeframes.forms.base import ONE, Form
+from largeframes.forms.chirp import fourier
 from largeframes.forms.compose import blocks, product
 from largeframes.forms.convolution import Stencil, convolution
-from largeframes.forms.fourier import Fourier
 from largeframes.forms.inverse_symbol import along
 from largeframes.forms.pointwise import RealPart, Selection, scaling
+from largeframes.forms.wavelets import Wavelets, wavelet_filters
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.stencil import Taps
 from largeframes.operators.convert import shape_of
@@ -34,10 +35,10 @@ _SMALLEST_PLANE = 1 << 16
 _POWERS = {"ORTHO": 0.0, "NONE": 0.5, "ONE_OVER_N": -0.5}
 
 
-def _checked(read: Callable[[Any], Form], operator: Any, _members: Members) -> Form:
+def _checked(read: Callable[[Any, Members], Form], operator: Any, members: Members) -> Form:
     if not jit.ENABLED:
         raise UnrecognisedError(f"is not compiled, as {jit.DISABLED}")
-    form = read(operator)
+    form = read(operator, members)
     kernel = getattr(getattr(operator, "Op", operator), "h", None)
     if not agrees(form, operator, None if kernel is None else kernel.dtype):
         raise UnrecognisedError("has options that are not recognised")
@@ -83,7 +84,7 @@ def _fourier_form(axes: list[_Axis], gain: float, takes_complex: bool) -> Form:
         for options in list(zip(*axes, strict=True))[1:]
     )
     spectrum = _spectrum_selection(grid, halved[0] if halved else None, after)
-    factors = [spectrum, Fourier(grid, tuple(chosen)), _sample_selection(dims, grid, before)]
+    factors = [spectrum, fourier(grid, tuple(chosen)), _sample_selection(dims, grid, before)]
     if not takes_complex:
         factors.append(RealPart(math.prod(dims)))
     return product(scaling(spectrum.shape[0], gain), *factors)
@@ -165,8 +166,27 @@ def _wrapped(operator: Any, members: Members) -> Form:
     return members.whole(operator.Op)
 
 
-def _rule(example: Callable[[], Any], read: Callable[[Any], Form]) -> Rule:
+def _wavelets(operator: Any) -> Form:
+    """PyLops pads with zeros to powers of two."""
+    dims, grid = shape_of(operator.dims), shape_of(operator.dimsd)
+    axes = shape_of(operator.axis if hasattr(operator, "axis") else operator.axes)
+    chosen, filters = tuple(axis % len(grid) for axis in axes), wavelet_filters(operator.wavelet)
+    return product(
+        Wavelets(grid, chosen, filters, operator.level), _sample_selection(dims, grid, [])
+    )
+
+
+def checked_rule(example: Callable[[], Any], read: Callable[[Any, Members], Form]) -> Rule:
     return Rule(example, partial(_checked, read), checks_itself=True)
+
+
+def blank(module: Any, name: str) -> Callable[[], Any]:
+    """Return an example that has only its type, which is all that a `checked_rule` needs."""
+    return lambda: getattr(module, name).__new__(getattr(module, name))
+
+
+def _rule(example: Callable[[], Any], read: Callable[[Any], Form]) -> Rule:
+    return checked_rule(example, lambda operator, _: read(operator))
 
 
 _FLAT = np.ones((1, 1))
@@ -182,6 +202,7 @@ IMAGING_RULES = [
     _rule(lambda: signalprocessing.ConvolveND((2, 2), _FLAT), _convolution),
     _rule(lambda: pylops.Smoothing1D(1, 2), _convolution),
     _rule(lambda: pylops.Smoothing2D((1, 1), (2, 2)), _convolution),
+    *(_rule(blank(signalprocessing, name), _wavelets) for name in ("DWT", "DWT2D", "DWTND")),
     _rule(lambda: pylops.FirstDerivative(3), _derivative),
     _rule(lambda: pylops.SecondDerivative(3), _derivative),
     Rule(lambda: pylops.Laplacian((3, 4), weights=(2, 3)), _wrapped),

@@ -20,6 +20,7 @@ from largeframes.operators.base import FormOperator
 from largeframes.operators.imaging_rules import IMAGING_RULES
 from largeframes.operators.masks import MaskedFrame
 from largeframes.operators.rules import RULES, Rule, UnrecognisedError, agrees
+from largeframes.operators.table_rules import TABLE_RULES
 
 _METHODS = {"matvec", "rmatvec", "_matvec", "_rmatvec"}
 
@@ -65,7 +66,7 @@ class _Reader:
         return Foreign(operator, why, self._declared_real)
 
     def _recognise(self, operator: Any) -> Form:
-        if not _METHODS.isdisjoint(vars(operator)):
+        if not all(_is_own(operator, name) for name in _METHODS.intersection(vars(operator))):
             raise UnrecognisedError("has had its methods replaced")
         if isinstance(operator, FormOperator) and operator.has_known_type():
             return operator.form
@@ -80,10 +81,17 @@ class _Reader:
             raise UnrecognisedError("is not laid out as expected") from None
 
 
+def _is_own(operator: Any, name: str) -> bool:
+    """Some operators choose among their class's methods when they are made."""
+    method = getattr(operator, name)
+    is_bound = getattr(method, "__self__", None) is operator and name.startswith("_")
+    return is_bound and method.__func__ in vars(type(operator)).values()
+
+
 @cache
 def _examples() -> dict[type, tuple[Rule, Any]]:
     found = {}
-    for rule in (*RULES, *IMAGING_RULES):
+    for rule in (*RULES, *IMAGING_RULES, *TABLE_RULES):
         with suppress(*_MISREADINGS):
             example = rule.example()
             found[type(example)] = rule, example

@@ -46,8 +46,9 @@ _STEADY = 0.02
 _SHARE_OF_LEAD = 0.25
 
 #: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it is
-#: raised there by up to this share.
-_CAUTION = 0.3
+#: raised there by up to the first share. Under a norm, the part of the signal that is not measured
+#: wants a heavier weight than the score can see, and adds up to the second.
+_CAUTION, _CAUTION_IF_UNMEASURED = 0.3, 1.5
 
 _MOST_ITERATIONS = 600
 _MOST_LEVERAGE = 0.999
@@ -166,7 +167,9 @@ class CrossValidation:
         leverage = float(np.clip(seen / sent, 0, _MOST_LEVERAGE)) if sent else 0.0
         value = LossSums(*loss.sums(image, np.zeros_like(image), self._context)).value
         value += rows.dot(standardised, standardised) / 2 * ((1 - leverage) ** -2 - 1)
-        value *= 1 + _CAUTION * leverage**4
+        unmeasured = max(1 - self._count / signals[: len(units)].size, 0)
+        more = 0 if problem.objective.is_smooth else _CAUTION_IF_UNMEASURED * unmeasured
+        value *= 1 + (_CAUTION + more) * leverage**4
         noise = self._deviation(residual) / math.sqrt(1 - leverage)
         return Trial(float(value @ units) / self._count, leverage, noise)
 

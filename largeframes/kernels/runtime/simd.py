@@ -134,6 +134,10 @@ class Cell:
             self.builder, *(divide(part, add(part, other)) for part in (self.real, self.imag))
         )
 
+    def zero(self) -> Cell:
+        nothing = ir.Constant(self.real.type, None)
+        return Cell(self.builder, nothing, nothing)
+
     def conj(self) -> Cell:
         return Cell(self.builder, self.real, self.builder.fneg(self.imag))
 
@@ -267,6 +271,17 @@ class Memory:
     def after(self, numbers: Index | int) -> Memory:
         """Return the array without its leading numbers."""
         return replace(self, pointer=self.builder.gep(self.pointer, [_integer(numbers)]))
+
+    def on_stack(self, cells: int, strips: int = 1) -> Memory:
+        """Return room for so many cells of these `strips`, which lasts as long as the kernel."""
+        vector = self.strip(strips)._vector_type()
+        room = cgutils.alloca_once(self.builder, ir.ArrayType(vector, 2 * strips * cells))
+        room.align = VECTOR_BYTES
+        return replace(self, pointer=self.builder.bitcast(room, self.pointer.type), per_part=1)
+
+    def variable(self) -> Memory:
+        """Return room for one strip of a cell, which the compiler keeps in registers."""
+        return self.on_stack(1)
 
     def strip(self, strips: int, number: Index | int = 0) -> Memory:
         """Return one strip of cells that have so many `strips`."""

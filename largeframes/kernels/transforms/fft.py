@@ -19,12 +19,15 @@ from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet
 #: The values of a butterfly of 8 take 16 registers, and it needs more to work in.
 RADICES = (8, 4, 2, 5, 3) if REGISTERS > 16 else (4, 2, 5, 3)
 
+#: Any other prime up to this one has a butterfly of loops, whose cost per value grows with it.
+LARGEST_PRIME = 127
+
 #: Sub-transforms of at most this many cells (32 KiB) are finished while in first-level cache.
 _LEAF_CELLS = 256
 
 # The columns of a stage table.
-STAGE_COLUMNS = 5
-_RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _LEAF = range(STAGE_COLUMNS)
+STAGE_COLUMNS = 6
+_RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _ROOTS, _LEAF = range(STAGE_COLUMNS)
 
 
 class Upcoming(NamedTuple):
@@ -39,12 +42,14 @@ class Upcoming(NamedTuple):
 
 
 def factors(length: int) -> list[int] | None:
-    """Return the radix of each stage, or None if `length` has a prime factor above 5."""
+    """Return the radix of each stage, or None if a prime factor is above `LARGEST_PRIME`."""
     radices = []
-    for radix in RADICES:
+    for radix in (*RADICES, *range(7, LARGEST_PRIME + 1, 2)):
         while length % radix == 0:
             radices.append(radix)
             length //= radix
+        if length == 1:
+            break
     if 8 in radices and 2 in radices:  # two stages of 4 do less work than one of 8 and one of 2
         radices.remove(8)
         radices[radices.index(2) : radices.index(2) + 1] = [4, 4]
@@ -73,9 +78,11 @@ def stage_tables(length: int, weights: np.ndarray, offset: int) -> tuple[np.ndar
             table[positions(length)] = weights
         else:
             table = np.exp(2j * np.pi / span * np.outer(range(span // radix), range(radix)))
-        rows.append([radix, span, offset, radix if is_last else 0])
-        twiddles.append(table.ravel())
-        offset += table.size
+        half = np.arange(1, 1 if radix in RADICES else radix // 2 + 1)
+        roots = np.exp(2j * np.pi / radix * (np.outer(half, half) % radix))
+        rows.append([radix, span, offset, radix if is_last else 0, offset + table.size])
+        twiddles += [table.ravel(), roots.ravel()]
+        offset += table.size + roots.size
         span //= radix
     leaf = next(row[_SPAN] for row in rows if row[_SPAN] <= _LEAF_CELLS)
     return np.array([[*row, leaf] for row in rows], np.int64), np.concatenate(twiddles)
@@ -163,6 +170,60 @@ def _stage(
 
 
 @codelet
+def _prime_stage(
+    cells: Memory,
+    strips: int,
+    twiddles: Memory,
+    roots: Memory,
+    radix: Index,
+    stride: Index,
+    blocks: Index,
+    twiddle_stride: Index,
+    adjoint: Index,
+) -> None:
+    """Like `_stage` with `_odd_dft`, for a radix that is known only at run time."""
+    half, own = divmod(radix, 2)[0], cells.strips(strips)
+    # The sums and differences of opposite values, and for each strip three running totals.
+    pairs = cells.on_stack(LARGEST_PRIME, strips).strips(strips)
+    totals = [[cells.strip(strips).variable() for _ in range(3)] for _ in range(strips)]
+
+    def run_butterfly(backwards: int, first: Index, weights: Memory) -> None:
+        def load(strip: Memory, k: Index) -> Cell:
+            value = strip[first + k * stride]
+            return value * weights[k].conj() if backwards else value
+
+        def store(strip: Memory, k: Index, value: Cell) -> None:
+            strip[first + k * stride] = value if backwards else value * weights[k]
+
+        for strip, (total, _, _) in zip(own, totals, strict=True):
+            total[0] = strip[first]
+        for m in half.range():
+            for strip, kept, (total, _, _) in zip(own, pairs, totals, strict=True):
+                a, b = load(strip, m + 1), load(strip, radix - m - 1)
+                kept[m * 2], kept[m * 2 + 1] = a + b, (b - a if backwards else a - b).times_i()
+                total[0] += a + b
+        for k in half.range():
+            for strip, (_, cosines, sines) in zip(own, totals, strict=True):
+                cosines[0], sines[0] = strip[first], strip[first].zero()
+            for m in half.range():
+                root = roots.strip(strips)[k * half + m]
+                for kept, (_, cosines, sines) in zip(pairs, totals, strict=True):
+                    cosines[0] = kept[m * 2].scaled(root.real, plus=cosines[0])
+                    sines[0] = kept[m * 2 + 1].scaled(root.imag, plus=sines[0])
+            for strip, (_, cosines, sines) in zip(own, totals, strict=True):
+                store(strip, k + 1, cosines[0] + sines[0])
+                store(strip, radix - k - 1, cosines[0] - sines[0])
+        for strip, (total, _, _) in zip(own, totals, strict=True):
+            strip[first] = total[0]
+
+    for backwards in adjoint.cases((0, 1)):
+        for block in blocks.range():
+            for j in stride.range():
+                weights = twiddles.strip(strips).after(block * twiddle_stride + j * radix)
+                run_butterfly(backwards, block * radix * stride + j, weights)
+
+
+@codelet
 def _weigh_first(
     cells: Memory, strips: int, weights: Memory, radix: Index, blocks: Index, adjoint: Index
 ) -> None:
@@ -203,20 +264,26 @@ def transform(
             weights = twiddles[stage[_TWIDDLES] + start // span * stage[_TWIDDLE_STRIDE] :]
             if span == radix and adjoint:
                 _weigh_first(own, strips, weights, radix, extent // span, True)
-            _stage(
-                own,
-                strips,
-                weights,
-                radix,
-                span // radix,
-                extent // span,
-                stage[_TWIDDLE_STRIDE],
-                adjoint,
-                upcoming.memory,
-                upcoming.run_stride,
-                fetched,
-                upcoming.cells,
-            )
+            stride, blocks, skip = span // radix, extent // span, stage[_TWIDDLE_STRIDE]
+            if radix > 5 and radix != 8:
+                roots = twiddles[stage[_ROOTS] :]
+                _prime_stage(own, strips, weights, roots, radix, stride, blocks, skip, adjoint)
+            else:
+                memory, run_stride, wanted = upcoming
+                _stage(
+                    own,
+                    strips,
+                    weights,
+                    radix,
+                    stride,
+                    blocks,
+                    skip,
+                    adjoint,
+                    memory,
+                    run_stride,
+                    fetched,
+                    wanted,
+                )
             if span == radix and not adjoint:
                 _weigh_first(own, strips, weights, radix, extent // span, False)
             fetched += extent // radix * (radix // 4)

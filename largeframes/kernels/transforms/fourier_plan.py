@@ -31,7 +31,7 @@ _plans: WeakValueDictionary[tuple, "FourierPlan"] = WeakValueDictionary()
 
 
 def fourier_plan(grid: tuple[int, ...], axes: tuple[int, ...], real: np.dtype) -> "FourierPlan":
-    """Return the plan of the FFT along `axes`, whose lengths have no prime factor above 5."""
+    """Return the plan of the FFT along `axes`, whose lengths `fft.factors` accepts."""
     key = grid, axes, real
     plan = _plans.get(key)
     if plan is None:
