@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pylops
 import pytest
+import scipy.ndimage
 import scipy.signal
 import skimage
 from helpers import normal, relative_error
@@ -163,6 +164,15 @@ def test_the_ends_of_the_range_are_reported():
     unseen = (np.eye(200) - T @ np.linalg.pinv(T) * 0.9) @ normal(rng, 200)
     assert "high end" in lf.reconstruct(T, unseen, prior=lf.Sparsity("auto")).message
     assert not lf.reconstruct(T, np.zeros(200), prior="auto").x.any()
+
+
+def test_a_frame_that_cannot_explain_the_data_is_reported():
+    spots = np.where(PICTURE > 0.75, PICTURE, 0)
+    c = noisy(scipy.ndimage.gaussian_filter(spots, 2), 1e-4)
+    wide = scipy.signal.windows.gaussian(21, 4)
+    frame = lf.ConvolutionFrame(np.outer(wide, wide) / wide.sum() ** 2, c.shape)
+    result = lf.reconstruct(frame, c, prior="auto", within=(0, None), rtol=1e-2)
+    assert "may not describe the data" in result.message
 
 
 def test_a_stack_chooses_once_as_a_batch_does(tmp_path):

@@ -267,6 +267,23 @@ def test_a_picture_is_deconvolved_untuned(command, axis):
     assert errors[0] < 0.8 * errors[1]
 
 
+@pytest.mark.parametrize("slices", [(), (2,)])
+def test_a_sinogram_is_reconstructed(command, slices):
+    degrees, geometry = np.arange(0, 360, 6), {"spacing": 1.5, "center": 9.5, "fan": (40, 20)}
+    frame = lf.RadonFrame((*slices, 11, 13), np.deg2rad(degrees), detectors=21, **geometry)
+    np.savetxt("angles.txt", degrees)
+    np.save("s.npy", frame @ (true := np.random.default_rng(0).random(frame.dims)))
+    line = "reconstruct s.npy --angles angles.txt --spacing 1.5 --center 9.5 --fan 40 20 -o x.npy"
+    assert "looks like degrees" in command(line, code=2)
+    command(f"{line} --degrees --shape 11 13")
+    assert_allclose(np.load("x.npy"), true, atol=1e-4)
+    np.savetxt("angles.txt", degrees[1:])
+    assert "with 59 views" in command(f"{line} --degrees --force", code=2)
+    assert "needs --angles" in command(
+        "reconstruct c.npy --frame T.npy --center 3 -o y.npy", code=2
+    )
+
+
 def test_models_and_grids_reach_restore_and_are_drawn(command):
     image, sea = skimage.data.camera()[200:240, 200:250] / 255, np.ones((40, 50), bool)
     image[10:15, 20:30], sea[:, :3], places = np.nan, False, np.arange(50) ** 1.1

@@ -9,6 +9,9 @@ import numpy as np
 from largeframes.cli.inputs import Inputs
 from largeframes.operators.convolution import ConvolutionFrame
 from largeframes.operators.dct import DCTFrame
+from largeframes.operators.radon import RadonFrame
+
+_GEOMETRY = "degrees", "shape", "detectors", "spacing", "center", "fan"
 
 
 class NamedFrame(NamedTuple):
@@ -30,6 +33,11 @@ class NamedFrame(NamedTuple):
 
 def read_frame(arguments: Namespace, inputs: Inputs, shape: tuple[int, ...]) -> NamedFrame:
     """Return the frame for coefficients of this `shape`."""
+    if arguments.angles:
+        return NamedFrame(_scanner(arguments, inputs, shape))
+    for name in _GEOMETRY:
+        if getattr(arguments, name) not in (None, False):
+            raise ValueError(f"--{name} needs --angles")
     if arguments.frame:
         return NamedFrame(inputs.matrix(arguments.frame))
     if arguments.psf:
@@ -58,3 +66,23 @@ def _blur(name: str, inputs: Inputs, shape: tuple[int, ...]) -> NamedFrame:
         )
     frame = ConvolutionFrame(kernel, shape)
     return NamedFrame(frame, axis, lambda signals: signals[frame.window])
+
+
+def _scanner(arguments: Namespace, inputs: Inputs, shape: tuple[int, ...]) -> RadonFrame:
+    angles, bins = inputs.dense(arguments.angles), arguments.detectors or shape[-1]
+    if len(shape) not in (2, 3) or (shape[0], shape[-1]) != (angles.size, bins):
+        raise ValueError(
+            f"the sinogram has shape {shape}, but needs (views, bins) or (views, slices, bins), "
+            f"with {angles.size} views" + (f" and {bins} bins" if arguments.detectors else "")
+        )
+    spacing = 1.0 if arguments.spacing is None else arguments.spacing
+    source, detector = arguments.fan or (1, 0)
+    side = max(round(bins * spacing * source / (source + detector or 1)), 1)
+    return RadonFrame(
+        (*shape[1:-1], *(arguments.shape or (side, side))),
+        np.deg2rad(angles) if arguments.degrees else angles,
+        detectors=bins,
+        spacing=spacing,
+        center=arguments.center,
+        fan=arguments.fan,
+    )

@@ -122,6 +122,24 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     frame("--frame", metavar="MATRIX", help="a matrix with one row per coefficient")
     frame("--dct-support", metavar="FILE", help="the mask or flat indices of a DCT frame's support")
     frame("--psf", metavar="FILE", help="the point-spread function of a blur, to deconvolve")
+    frame(
+        "--angles", metavar="FILE", help="those of a sinogram's views, in radians, for tomography"
+    )
+    scan = parser.add_argument_group("with --angles; lengths are in pixels").add_argument
+    scan("--degrees", action="store_true", help="the angles are in degrees")
+    scan(
+        "--shape",
+        type=int,
+        nargs=2,
+        metavar=("ROWS", "COLUMNS"),
+        help="default: the detector's width",
+    )
+    scan("--detectors", type=int, help="the number of bins, as a check of the sinogram")
+    scan("--spacing", type=float, help="between bins (default 1)")
+    scan("--center", type=float, help="the bin of the axis of rotation (default: the middle)")
+    scan(
+        "--fan", type=float, nargs=2, metavar=("SOURCE", "DETECTOR"), help="distances from the axis"
+    )
     add("--dct-type", type=int, choices=(2, 3), default=2, help="the type of that DCT (default 2)")
     add(
         "--method",

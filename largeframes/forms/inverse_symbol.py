@@ -1,6 +1,7 @@
 """Preconditioning a convolution by the inverse of a circulant that is near it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -23,7 +24,20 @@ _WORTHWHILE = 20
 
 
 def inverse_symbol(stationary: Stationary) -> Form | None:
-    """Return a positive definite approximate inverse of a convolution, if it is worth it.
+    """Return a positive definite approximate inverse of a convolution, if it is worth it."""
+    metric = metric_of(stationary, _OF_MEAN, _OF_PEAK)
+    return metric and metric.inverse
+
+
+class Metric(NamedTuple):
+    """A damped convolution whose symbol is at least 1, and about its inverse."""
+
+    convolution: Form
+    inverse: Form
+
+
+def metric_of(stationary: Stationary, of_mean: float, of_peak: float) -> Metric | None:
+    """Return nothing if it would differ little from the identity.
 
     A short kernel gets a circle on which the ends of the grid stay apart. A long one is tapered
     to fit, which gives T. Chan's optimal circulant (1988).
@@ -44,16 +58,16 @@ def inverse_symbol(stationary: Stationary) -> Form | None:
             circle.append(scipy.fft.next_fast_len(length + reach, real=True))
         lags = _wrapped(lags, axis, circle[-1])
     symbol = np.maximum(scipy.fft.fftn(lags, workers=threads_for(lags.size)).real, 0)
-    symbol += max(_OF_MEAN * symbol.mean(), _OF_PEAK * symbol.max())
+    symbol += max(of_mean * symbol.mean(), of_peak * symbol.max())
     if not (jit.ENABLED and symbol.max() > _WORTHWHILE * symbol.min()):
         return None
     fourier = Fourier(tuple(circle), tuple(range(len(grid))))
+    symbol /= symbol.min()
     if halved:
-        return _SkewCirculant(grid, fourier, 1 / symbol)
+        return Metric(*(_SkewCirculant(grid, fourier, each) for each in (symbol, 1 / symbol)))
     rows = np.arange(symbol.size).reshape(circle)[tuple(map(slice, grid))].ravel()
-    return Circulant(
-        fourier, [(1 / symbol, Selection((symbol.size, len(rows)), rows, distinct=True))]
-    )
+    padding = Selection((symbol.size, len(rows)), rows, distinct=True)
+    return Metric(*(Circulant(fourier, [(each, padding)]) for each in (symbol, 1 / symbol)))
 
 
 class _SkewCirculant(SelfAdjoint):

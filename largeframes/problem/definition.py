@@ -11,7 +11,8 @@ import numpy as np
 from largeframes.forms.base import Form, Reach, count
 from largeframes.forms.cosine import Cosine
 from largeframes.model.measurements import Measurements
-from largeframes.objective.term import Context
+from largeframes.objective.penalty import Penalty
+from largeframes.objective.term import Context, Pointwise
 from largeframes.objective.total import Objective
 from largeframes.operators.maps import OperatorMap
 
@@ -30,6 +31,8 @@ class Problem:
     synthesis: Form | None = None
     #: The diagonal of ``S`` over its median, if it is uneven and the variables were not rescaled.
     uneven_diagonal: np.ndarray | None = None
+    #: The metric of primal-dual steps, if the `preconditioner` is its inverse.
+    metric: OperatorMap | None = None
 
     @cached_property
     def regularizer(self) -> OperatorMap | None:
@@ -39,6 +42,12 @@ class Problem:
     @property
     def is_complex(self) -> bool:
         return self.frame.domain.parts == 2
+
+    def split(self) -> tuple[Pointwise, list[Penalty]]:
+        """Return the terms that a primal step meets exactly, which in a `metric` none can be."""
+        if self.metric:
+            return Pointwise(), list(self.objective.penalties)
+        return self.objective.split(self.is_complex)
 
     @property
     def loss_context(self) -> Context:
@@ -66,7 +75,12 @@ class Problem:
             for space in (self.frame.domain, self.frame.range)
         )
         frame = replace(self.frame, domain=domain, range=image)
-        return replace(self, frame=frame, data=self.data.derived(Measurements.in_double))
+        inverse, metric = (
+            each and replace(each, domain=domain, range=domain)
+            for each in (self.preconditioner, self.metric)
+        )
+        data = self.data.derived(Measurements.in_double)
+        return replace(self, frame=frame, data=data, preconditioner=inverse, metric=metric)
 
     def each_part(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Return ``function(frame, data, *args)`` for each place where rows of both are held."""

@@ -13,6 +13,7 @@ from largeframes.model.outcomes import Outcome
 from largeframes.objective.total import Objective
 from largeframes.problem.definition import Problem
 from largeframes.problem.diagonal import EVEN, uneven_diagonal
+from largeframes.problem.preconditioners import with_metric
 from largeframes.problem.variables import in_sparse_basis, with_even_columns
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system
 from largeframes.solvers.base import Method
@@ -79,6 +80,8 @@ def make_plan(problem: Problem, options: Options, asked: type[Method] | None) ->
         problem = in_sparse_basis(replace(problem, preconditioner=None))
         if asked is None and _is_small(problem, options):
             return _plan(Newton, problem, options, "it is small, and has no other duality gap")
+        if asked in (None, PrimalDual) and (plan := _preconditioned_plan(problem, options)):
+            return replace(plan, is_automatic=asked is None)
         if asked is not Newton:
             problem, spent = _with_known_diagonal(problem, options)
     if asked is None:
@@ -145,6 +148,15 @@ def _first_order_plan(problem: Problem, options: Options) -> Plan:
         return plan
     # Newton's method takes over once it would have cost about as much.
     return replace(plan, patience=int(min(max(cost / 3e5, 300), options.maxiter - 500)))
+
+
+def _preconditioned_plan(problem: Problem, options: Options) -> Plan | None:
+    objective = problem.objective
+    has_duals = any(each.pointwise is None and not each.is_smooth for each in objective.penalties)
+    if not (options.preconditioned and has_duals) or objective.loss.is_constraint:
+        return None
+    changed = with_metric(problem)
+    return _plan(PrimalDual, changed, options, "S is close to a convolution") if changed else None
 
 
 def _is_small(problem: Problem, options: Options) -> bool:

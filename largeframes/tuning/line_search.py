@@ -25,6 +25,14 @@ _GENTLE = 100
 #: A walk is given up if so many more of its last gain would not catch up with a rival.
 _HOPE = 4
 
+#: A residual with this correlation is no noise. If a step takes under that share off the score, it
+#: is not the prior's doing either, and lighter weights would only bend the signal to explain it.
+_SMOOTH, _LITTLE = 0.8, 0.15
+
+MISFIT = (
+    "the residual is smooth, and not like noise, so the weight was lowered no further. The frame "
+    "may not describe the data: check any point-spread function, geometry and background."
+)
 TOO_LOW = (
     "the weight is at the low end of its range, where the fit all but follows the data. They may "
     "be exact, or too few to tell noise from signal."
@@ -55,7 +63,7 @@ class LineSearch:
 
     def minimum(self) -> Minimum:
         doubt = self._walk(-1)
-        if self._place == 0:
+        if self._place == 0 and doubt != MISFIT:
             doubt = self._walk(1) or (doubt if self._place <= 0 else "")
         for _ in range(4):
             if doubt or not self._is_sharp():
@@ -86,6 +94,8 @@ class LineSearch:
             gain = before.score - last.score
             if last.score > best.score + best.resolution:
                 return ""
+            if sign < 0 and _is_misfit(last) and gain < _LITTLE * before.score:
+                return MISFIT
             if best.resolution < gain < (last.score - self._rival) / _HOPE:
                 return FLAT
             if gain <= last.resolution and _is_plateau(sign, before, last):
@@ -120,6 +130,10 @@ class LineSearch:
         shift = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else 0.0
         shift = np.clip(shift, *(places[[0, 2]] - self._place) * 0.6)
         return self._place + float(shift), math.exp(np.polyval(parabola, shift))
+
+
+def _is_misfit(trial: Trial) -> bool:
+    return trial.correlation > _SMOOTH and trial.leverage < _FAR_LEVERAGE
 
 
 def _is_plateau(sign: int, before: Trial, after: Trial) -> bool:

@@ -60,6 +60,7 @@ class Trial(NamedTuple):
     score: float  #: the loss per value that is expected on new data
     leverage: float
     noise: float  #: the standard deviation that its residual implies, over the loss's `spread`
+    correlation: float = 0.0  #: of neighbouring residuals
     start: WarmStart = WarmStart()  #: where its solve got to, with one row per signal and probe
 
     @property
@@ -166,12 +167,17 @@ class CrossValidation:
         )
         leverage = float(np.clip(seen / sent, 0, _MOST_LEVERAGE)) if sent else 0.0
         value = LossSums(*loss.sums(image, np.zeros_like(image), self._context)).value
-        value += rows.dot(standardised, standardised) / 2 * ((1 - leverage) ** -2 - 1)
+        squares, parts = rows.dot(standardised, standardised), problem.frame.range.parts
+        products = np.einsum(
+            "si,si->s", standardised[:, parts:], standardised[:, :-parts], dtype=float
+        )
+        correlation = float(products @ units / (squares @ units or 1))
+        value += squares / 2 * ((1 - leverage) ** -2 - 1)
         unmeasured = max(1 - self._count / signals[: len(units)].size, 0)
         more = 0 if problem.objective.is_smooth else _CAUTION_IF_UNMEASURED * unmeasured
         value *= 1 + (_CAUTION + more) * leverage**4
         noise = self._deviation(residual) / math.sqrt(1 - leverage)
-        return Trial(float(value @ units) / self._count, leverage, noise)
+        return Trial(float(value @ units) / self._count, leverage, noise, correlation)
 
     def _deviation(self, residual: np.ndarray) -> float:
         exact = self._data.kinds == EXACT

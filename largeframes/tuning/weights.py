@@ -12,7 +12,7 @@ from largeframes.objective.penalty import Prior, is_automatic
 from largeframes.objective.statement import Priors, Statement, with_weights
 from largeframes.problem.definition import Problem
 from largeframes.solvers.warm_start import WarmStart
-from largeframes.tuning.line_search import LineSearch
+from largeframes.tuning.line_search import MISFIT, LineSearch
 from largeframes.tuning.pilot import Pilot
 from largeframes.tuning.validation import CrossValidation, Trial, sampled_signals
 
@@ -68,7 +68,7 @@ class Tuner:
         is_large = self._problem.data.exact.sum() >= _LARGE
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
-        for priors in candidates[1:]:
+        for priors in [] if MISFIT in first.doubts else candidates[1:]:  # as scores then mislead
             if is_large and not first.doubts:
                 hope = math.sqrt(best.score * to_beat)
                 other = self._tuned(priors, first.start.signals, to_beat, first.multiple, hope)

@@ -54,7 +54,8 @@ class SpectrumOnDemand:
 
     def _largest(self, operator: OperatorMap, is_frame: bool) -> float:
         data = self._problem.data
-        if (gram := operator.form.diagonal_gram) is not None:
+        inverse = self._problem.preconditioner if is_frame else None
+        if not inverse and (gram := operator.form.diagonal_gram) is not None:
             if not (is_frame and data.weights is not None):
                 return float(gram.max())
             weighted = operator.form.gram(data.weights.max(axis=0).astype(float) ** 2)
@@ -65,7 +66,7 @@ class SpectrumOnDemand:
             zeros = data.derived(Measurements.envelope)
         else:
             zeros = zero_measurements(np.ones(operator.shape[0], bool), data.targets.dtype)
-        problem = Problem(operator, zeros)
+        problem = Problem(operator, zeros, preconditioner=inverse)
         problem.check_adjoint()
         backend = build_backend(problem, keeps_residual=False)
         rng = np.random.default_rng(0)

@@ -89,7 +89,9 @@ class PrimalDual(ProximalMethod):
         state.share_steps(self._stiffness)
         self._convexity = _least_curvature(problem)
         self._has_gap = self._convexity >= _WELL_CONDITIONED * self._norms[0, 0] ** 2
-        self._has_gap &= state.diagonal is None and not problem.objective.is_opaque
+        self._has_gap &= (
+            not problem.metric and state.diagonal is None and not problem.objective.is_opaque
+        )
         self._epoch, self._taken = np.full(state.batch, float(_FIRST_EPOCH)), 0
         self._eager: np.ndarray | bool = False
         self._last_moved = state.zeros
@@ -100,7 +102,7 @@ class PrimalDual(ProximalMethod):
         uneven = self.problem.uneven_diagonal
         if state.fit and uneven is not None:
             frame = replace(frame, form=product(frame.form, diagonal(uneven**-0.5)))
-        others = self.problem.objective.split(self.problem.is_complex)[1]
+        others = self.problem.split()[1]
         norms = [
             dual.squared_norm or spectrum.largest(term.operator(frame.domain), is_frame=False)
             for term, dual in zip(others, state.duals[bool(state.fit) :], strict=True)
