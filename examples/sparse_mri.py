@@ -4,15 +4,15 @@ import numpy as np
 import pylops
 import skimage
 from common import arguments, save, scored, show_images
-from pylops.signalprocessing import DWT2D, FFT2D
+from pylops.signalprocessing import FFT2D
 
 import largeframes as lf
 
-SIDE, SIGMA = 256, 0.005
+SHAPE, SIGMA = (322, 276), 0.005
 
 options, rng = arguments(__doc__, "sparse_mri.png").parse_args(), np.random.default_rng(0)
-y, x = np.indices((SIDE, SIDE)) / SIDE - 0.5
-magnitude = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (SIDE, SIDE))
+y, x = np.indices(SHAPE) / np.reshape(SHAPE, (2, 1, 1)) - 0.5
+magnitude = skimage.transform.resize(skimage.data.shepp_logan_phantom(), SHAPE)
 image = magnitude * np.exp(3j * (x**2 + y))  # a scanner's images have a smooth phase
 
 # Low frequencies hold most of the energy, so they are sampled more densely.
@@ -23,8 +23,9 @@ scanner = pylops.Restriction(image.size, np.flatnonzero(measured), dtype=complex
 count = scanner.shape[0]
 samples = scanner @ image + SIGMA * rng.standard_normal(2 * count).view(complex)
 
-wavelets = lf.Sparsity(transform=DWT2D(image.shape, wavelet="haar", level=4))
-result = lf.reconstruct(scanner, samples, prior=wavelets, noise=SIGMA * np.sqrt(2 * count))
+wavelets = lf.Sparsity("auto", lf.WaveletFrame(SHAPE, "haar", 2, undecimated=True))
+scanner.dims = SHAPE
+result = lf.reconstruct(scanner, samples.astype(np.complex64), prior=wavelets, rtol=1e-3)
 print(f"{measured.mean():.0%} measured; weight {result.weight:.2g}, {result.iterations} iterations")
 
 found = {"zero filled": (scanner.H @ samples).reshape(image.shape), "wavelets": result.x}

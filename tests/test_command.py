@@ -274,11 +274,11 @@ def test_a_sinogram_is_reconstructed(command, slices):
     np.savetxt("angles.txt", degrees)
     np.save("s.npy", frame @ (true := np.random.default_rng(0).random(frame.dims)))
     line = "reconstruct s.npy --angles angles.txt --spacing 1.5 --center 9.5 --fan 40 20 -o x.npy"
-    assert "looks like degrees" in command(line, code=2)
+    assert "looks like degrees" in command(line, 2)
     command(f"{line} --degrees --shape 11 13")
     assert_allclose(np.load("x.npy"), true, atol=1e-4)
     np.savetxt("angles.txt", degrees[1:])
-    assert "with 59 views" in command(f"{line} --degrees --force", code=2)
+    assert "with 59 views" in command(f"{line} --degrees --force", 2)
     assert "needs --angles" in command(
         "reconstruct c.npy --frame T.npy --center 3 -o y.npy", code=2
     )

@@ -35,8 +35,8 @@ def test_the_main_example_recovers_a_photograph_of_the_users(tmp_path):
     assert max(errors.values()) < 1e-4
 
 
-def scores(name, folder):
-    return [float(each) for each in re.findall(r"(\S+) dB", run_example(name, folder))]
+def scores(name, folder, *arguments):
+    return [float(each) for each in re.findall(r"(\S+) dB", run_example(name, folder, *arguments))]
 
 
 def test_handling_the_damage_beats_ignoring_it(tmp_path):
@@ -44,9 +44,13 @@ def test_handling_the_damage_beats_ignoring_it(tmp_path):
     assert ours > max(ignored + 10, dropped - 0.2)
 
 
-@pytest.mark.parametrize("name", ["deblur", "tomography"])
-def test_at_heavy_damage_the_inequalities_matter(name, tmp_path):
-    *others, everything = scores(name, tmp_path)
+def test_slices_are_reconstructed_on_a_cluster(tmp_path):
+    assert scores("slices_on_a_cluster", tmp_path, "--side", "60", "--slices", "10")[0] > 7
+
+
+@pytest.mark.parametrize(("name", "arguments"), [("deblur", []), ("tomography", ["--side", "80"])])
+def test_at_heavy_damage_the_inequalities_matter(name, arguments, tmp_path):
+    *others, everything = scores(name, tmp_path, *arguments)
     assert everything > max(others) + 0.5
 
 

@@ -114,7 +114,8 @@ def _read_angles(angles: ArrayLike) -> np.ndarray:
     if np.ptp(values) > _MOST_SPAN and not is_golden:
         raise ValueError(
             f"angles run from {values.min():g} to {values.max():g}, which looks like degrees. Give "
-            "radians, by numpy.deg2rad or the command's --degrees. If they are radians, take them modulo 2 pi"
+            "radians, by numpy.deg2rad or the command's --degrees. If they are radians, take them "
+            "modulo 2 pi"
         )
     return values
 

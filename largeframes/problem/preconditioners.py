@@ -62,7 +62,7 @@ def automatic(problem: Problem) -> tuple[Form | None, int]:
 
 
 def with_metric(problem: Problem) -> Problem | None:
-    """Return the problem with the convolution that ``S`` is close to as its metric, if that pays."""
+    """Return the problem with a convolution near ``S`` as its metric, if that pays."""
     frame = problem.frame
     if "projection" not in frame.form.transforms:  # for a blur, that takes more iterations
         return None

@@ -69,7 +69,7 @@ def search(problem: Problem, statement: Statement, outliers: bool, progress: boo
 def _with_priors(problem: Problem, statement: Statement, report: Reporter) -> Findings:
     tuner, candidates = Tuner(problem, statement, report), statement.candidates
     best = tuner.best(candidates)
-    among = f", among {len(candidates)} priors," if len(candidates) > 1 else ""
+    among = f", among {tuner.compared} priors," if tuner.compared > 1 else ""
     choice = (
         f"Chose {describe(best.priors)}{among} by generalised cross-validation in "
         f"{tuner.trials} trials."

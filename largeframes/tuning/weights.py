@@ -56,7 +56,7 @@ class Tuner:
         self._problem, self._statement, self._label = sample_of(problem), statement, ""
         self._is_whole = self._problem is problem
         self._validation = CrossValidation(self._problem, lambda: report(self._label))
-        self._pilot, self.trials = Pilot(self._problem), 0
+        self._pilot, self.trials, self.compared = Pilot(self._problem), 0, 0
 
     @property
     def applications(self) -> int:
@@ -68,7 +68,8 @@ class Tuner:
         is_large = self._problem.data.exact.sum() >= _LARGE
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
-        for priors in [] if MISFIT in first.doubts else candidates[1:]:  # as scores then mislead
+        self.compared = 1 if MISFIT in first.doubts else len(candidates)  # scores then mislead
+        for priors in candidates[1 : self.compared]:
             if is_large and not first.doubts:
                 hope = math.sqrt(best.score * to_beat)
                 other = self._tuned(priors, first.start.signals, to_beat, first.multiple, hope)
