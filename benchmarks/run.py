@@ -30,6 +30,12 @@ SUITES = {
     "outliers": "untuned",
     "counts": "untuned",
     "brain": "untuned",
+    "projections": "instruments",
+    "wavelets": "instruments",
+    "discs": "instruments",
+    "tooth": "instruments",
+    "pipelines": "pipelines",
+    "gains": "releases",
     "general": "general",
     "experiments": "sweeping",
     "cluster": "sweeping",
@@ -49,7 +55,7 @@ SUITES = {
     "roofline": "scale",
     "startup": "scale",
 }
-NEED_DATA = ("temperatures", "declipping", "brain")
+NEED_DATA = ("temperatures", "declipping", "brain", "discs", "tooth", "gains")
 
 
 def draw(rows, path: Path) -> None:

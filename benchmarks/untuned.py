@@ -1,7 +1,8 @@
 """Weights, priors and outliers that are found from the data, against an oracle.
 
-None of these pictures played a part in choosing the constants in `largeframes.tuning`. Those were
-scikit-image's camera, brick, coins and Hubble deep field.
+The constants in `largeframes.tuning` were chosen on scikit-image's camera, brick, coins and Hubble
+deep field. Of the pictures here only the moon played a part: it showed the need for the one that
+guards a partial transform against light weights.
 """
 
 import time
@@ -20,7 +21,7 @@ from pylops.signalprocessing import DCT, FFT2D
 
 import largeframes as lf
 
-_PICTURES = ("astronaut", "coffee", "chelsea", "gravel", "moon", "text")
+_PICTURES = ("astronaut", "coffee", "chelsea", "gravel", "moon", "text", "retina", "cell")
 _SHAPE = 150, 171
 
 #: Each kind of measurement, with the standard deviations of its noise.
@@ -35,7 +36,7 @@ def _picture(name: str) -> np.ndarray:
     return image[top : top + _SHAPE[0], left : left + _SHAPE[1]]
 
 
-def _blur(sigma: float) -> lf.ConvolutionFrame:
+def _blur(sigma: float) -> pylops.LinearOperator:
     bell = scipy.signal.windows.gaussian(2 * round(3 * sigma) + 1, sigma)
     shape = tuple(n - len(bell) + 1 for n in _SHAPE)
     return lf.ConvolutionFrame(np.outer(bell, bell) / bell.sum() ** 2, shape)
