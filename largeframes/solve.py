@@ -188,17 +188,12 @@ def reconstruct(
         return warn_if_failed(solve_stack(reconstruct, operators, arguments), rtol != 0)
     if client is not None and not isinstance(operators.frame, Split):
         raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
-    given, amounts = (
-        read_coefficients(operators, coefficients),
-        Amounts(erased, saturation, weights, quantization),
-    )
+    given, statement = read_coefficients(operators, coefficients), operators.statement
+    amounts = Amounts(erased, saturation, weights, quantization)
     steering = partial(_read_steering, arguments, checks.precision(given.dtype))
     asked, options = steering(operators.objective)
     _require_memory(operators, given, amounts, asked, noise is not None)
-    request, statement = (
-        read_request(operators, given, amounts, options.noise, x0),
-        operators.statement,
-    )
+    request = read_request(operators, given, amounts, options.noise, x0)
     start, priors, found = WarmStart(request.x0), statement.candidates[0], None
     if operators.objective.loss.is_for_counts:
         signals = start_for_counts(request.problem)
@@ -212,6 +207,8 @@ def reconstruct(
         asked, options = steering(found.problem.objective)
     if statement.is_open:
         request = preconditioned(request, operators)
+    if options.preconditioned:  # which changes the norm that the search has found
+        start = start._replace(frame_norm=None)
     result = solve(request, options, asked, bool(verify), callback, bool(progress), start)
     result = replace(result, prior=statement.as_argument(priors, result.weight))
     return warn_if_failed(

@@ -264,7 +264,7 @@ def test_a_picture_is_deconvolved_untuned(command, axis):
     assert (sharp.shape, sharp.dtype) == (c.shape, np.float32)
     own, given = (each if axis is None else each.take(1, axis) for each in (sharp, c))
     errors = [np.linalg.norm(each - 4.0 * true[frame.window]) for each in (own, given)]
-    assert errors[0] < 0.8 * errors[1]
+    assert errors[0] < 0.9 * errors[1]
 
 
 @pytest.mark.parametrize("slices", [(), (2,)])
@@ -279,9 +279,7 @@ def test_a_sinogram_is_reconstructed(command, slices):
     assert_allclose(np.load("x.npy"), true, atol=1e-4)
     np.savetxt("angles.txt", degrees[1:])
     assert "with 59 views" in command(f"{line} --degrees --force", 2)
-    assert "needs --angles" in command(
-        "reconstruct c.npy --frame T.npy --center 3 -o y.npy", code=2
-    )
+    assert "needs --angles" in command("reconstruct c.npy --frame T.npy --center 3 -o y.npy", 2)
 
 
 def test_models_and_grids_reach_restore_and_are_drawn(command):

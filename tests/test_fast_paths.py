@@ -17,8 +17,20 @@ from largeframes.kernels.transforms.plan import make_plan
 from largeframes.solvers import driver
 from largeframes.solvers.backends import fused
 
-FUSED = [2**12, 2**13, 2**19, 3**8, 5**6, 10**5, (64, 96), (45, 75, 3), (32, 1, 16, 20), (1, 4800)]
-OTHER = [3, 45, 200, 2048, 4099, 2 * 5003, 7 * 1024, (3, 2000), (11, 13)]
+FUSED = [
+    2**12,
+    2**13,
+    2**19,
+    7 * 1024,
+    3**8,
+    5**6,
+    10**5,
+    (64, 96),
+    (45, 75, 3),
+    (32, 1, 16, 20),
+    (1, 4800),
+]
+OTHER = [3, 45, 200, 2048, 4099, 2 * 5003, 131 * 64, (3, 2000), (11, 13)]
 
 
 def damaged(shape, type=2, dtype=float, batch=(), seed=0):
@@ -93,7 +105,7 @@ def test_the_path_is_chosen_automatically():
     assert_array_equal(direct.x, product.x)
 
 
-@pytest.mark.parametrize("shape", [2**19, (640, 512), 7 * 2**16], ids=str)
+@pytest.mark.parametrize("shape", [2**19, (640, 512), 131 * 2**12], ids=str)
 @pytest.mark.parametrize("level", [None, 0.8])
 def test_the_bits_do_not_depend_on_the_threads(shape, level):
     frame, _, c, erased = damaged(shape)

@@ -153,7 +153,7 @@ def patched():
         (DCT(N, type=4) @ pylops.Pad(D, (0, N - D)), {}, "type 4"),
         (DCT((60, 75), axes=1), {}, "leaves out some axes"),
         (pylops.Restriction(N, [*KEPT, *KEPT[:9]]) @ F, {}, "repeats an index"),
-        (lf.DCTFrame(7 * 1024, SUPPORT), {}, "prime factor above 5"),
+        (lf.DCTFrame(131 * 64, SUPPORT), {}, "prime factor above 127"),
         (lf.DCTFrame(100, [1, 2]), {}, "fewer than 4096"),
         (F, {"regularizer": 1e-9 * pylops.CausalIntegration(D)}, "CausalIntegration"),
         (F, {"preconditioner": opaque(pylops.Identity(D))}, "preconditioner"),

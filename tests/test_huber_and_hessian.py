@@ -29,10 +29,11 @@ def test_each_signal_of_a_batch_gets_its_own_answer(dtype, either_way):
     T, c = normal(rng, (50, 20), dtype), normal(rng, (50, 3), dtype) * [1, 30, 0]
     own = {"erased": rng.random(c.shape) < 0.1, "weights": rng.uniform(1, 2, c.shape)}
     options = {"loss": lf.Huber(0.5), "prior": lf.HessianNorm(0.3), "saturation": 40}
+    options["rtol"] = 1e-7  # as the objective is nearly flat along some signals
     together = lf.reconstruct(T, c, **own, **options).x
     for k in range(3):
         alone = lf.reconstruct(T, c[:, k], **{n: v[:, k] for n, v in own.items()}, **options).x
-        assert norm(together[:, k] - alone) <= 1e-2 * norm(alone)
+        assert norm(together[:, k] - alone) <= 2e-3 * norm(alone)
 
 
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(0, 9))

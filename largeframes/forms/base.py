@@ -114,6 +114,10 @@ class Form(ABC):
         """Return the sum as one form, if there is one."""
         return None
 
+    def repeated(self, count: int) -> "Form | None":
+        """Return the block diagonal of so many copies as one form, if there is one."""
+        return None
+
     def normal(self, weights: np.ndarray) -> "Form":
         """Return ``T* W T``, for one weight or one for each output."""
         return Weighting(weights, self.shape[0]).sandwiched(self)
@@ -162,6 +166,10 @@ class Adjoint(Form):
     @property
     def H(self) -> Form:
         return self._form
+
+    def repeated(self, count: int) -> Form | None:
+        whole = self._form.repeated(count)
+        return whole and whole.H
 
 
 class SelfAdjoint(Form):

@@ -48,6 +48,9 @@ class Fourier(Form):
             plan.adjoint(source, target)
         return result
 
+    def repeated(self, count: int) -> "Fourier":
+        return Fourier((count, *self.grid), tuple(axis + 1 for axis in self.axes))
+
     def gram(self, weights: np.ndarray) -> Gram:
         return spread_evenly(weights, self.grid, self.axes)
 

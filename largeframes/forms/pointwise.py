@@ -95,6 +95,15 @@ class Selection(Form):
             return [self.after(inner)]
         return [inner.H.after(self.H).H] if self.distinct_columns else None
 
+    def repeated(self, count: int) -> "Selection":
+        rows, columns = (
+            None if places is None else np.add.outer(np.arange(count) * size, places).ravel()
+            for places, size in zip((self.rows, self.columns), self.shape, strict=True)
+        )
+        gains = np.tile(self.gains, count) if self.gains.ndim else self.gains
+        shape = count * self.shape[0], count * self.shape[1]
+        return Selection(shape, rows, columns, gains, self.is_one_to_one)
+
     def after(self, inner: "Selection") -> "Selection":
         """Return the product with a selection that has at most one entry in each row."""
         rows, gains, found = self.rows, self.gains, self.columns  # `found`: entries of `inner`

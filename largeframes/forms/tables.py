@@ -16,8 +16,12 @@ class Table(Explicit):
         self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, weights: np.ndarray
     ) -> None:
         index = np.int32 if max(*shape, len(weights)) < 2**31 else np.int64
-        places = rows.astype(index, copy=False), columns.astype(index, copy=False)
-        super().__init__(scipy.sparse.csr_array((weights, places), shape))
+        rows, columns = rows.astype(index, copy=False), columns.astype(index, copy=False)
+        if (columns[1:] >= columns[:-1]).all():  # as a spreading is, which then needs no sorting
+            starts = np.searchsorted(columns, np.arange(shape[1] + 1, dtype=index)).astype(index)
+            super().__init__(scipy.sparse.csc_array((weights, rows, starts), shape))
+        else:
+            super().__init__(scipy.sparse.csr_array((weights, (rows, columns)), shape))
 
 
 class Repeated(Form):

@@ -74,10 +74,15 @@ class Wavelets(_FilterBank):
             for level in range(self.levels)
         ]
 
-    def _level(self, values: np.ndarray, adjoint: bool) -> np.ndarray:
+    def _level(self, values: np.ndarray, adjoint: bool, may_spoil: bool = True) -> np.ndarray:
+        """Two arrays take turns, as fresh memory costs about as much as the filters."""
+        spare = None
         for axis in self.axes:
-            source = _around(values, axis + 1)
-            target, (half, odd) = np.empty_like(source), divmod(source.shape[1], 2)
+            source, result = (
+                _around(values, axis + 1),
+                np.empty_like(values) if spare is None else spare,
+            )
+            target, (half, odd) = _around(result, axis + 1), divmod(source.shape[1], 2)
             samples, bands = (target, source) if adjoint else (source, target)
             phases = [Stream(samples, 0, 2, self._offset + k, 2 * half) for k in (0, 1)]
             halves = [Stream(bands, first, 1, 0, half) for first in (0, half + odd)]
@@ -87,7 +92,7 @@ class Wavelets(_FilterBank):
                 filter_bank.run(phases + halves, half, self._matrices, self._pairs)
             if odd:
                 target[:, -1 if adjoint else half] = source[:, half if adjoint else -1]
-            values = target.reshape(values.shape)
+            values, spare, may_spoil = result, values if may_spoil else None, True
         return values
 
     def forward(self, x: np.ndarray) -> np.ndarray:
@@ -98,7 +103,7 @@ class Wavelets(_FilterBank):
             if level:
                 result[corner] = self._level(result[corner].copy(), adjoint=False)
             else:
-                result = self._level(result, adjoint=False)
+                result = self._level(result, adjoint=False, may_spoil=False)
         return result.reshape(x.shape)
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:

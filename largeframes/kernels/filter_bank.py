@@ -15,6 +15,7 @@ import numpy as np
 
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import kernel, reduction
+from largeframes.kernels.runtime.simd import VECTOR_BYTES, Cell, Index, Memory, codelet
 
 _PIECE = 1024
 
@@ -29,21 +30,52 @@ class Stream(NamedTuple):
     period: int
 
 
+@codelet
+def _mix_vectors(
+    low: Memory,
+    high: Memory,
+    a: Memory,
+    b: Memory,
+    starts: Memory,
+    matrices: Memory,
+    terms: Index,
+    count: Index,
+) -> None:
+    """A cell holds a vector of each output, and stays in registers through all the terms."""
+    total = low.variable()
+    for vector in count.range():
+        here = vector * low.lanes
+        total[0] = Cell(low.builder, low.vector(here), low.vector(here)).zero()
+        for t in terms.range():
+            for side, source in enumerate((a, b)):
+                gains = Cell(low.builder, *(matrices.spread(t * 4 + side + k) for k in (0, 2)))
+                total[0] = gains.scaled(source.vector(starts[t * 2 + side] + here), plus=total[0])
+        low.set_vector(here, total[0].real)
+        high.set_vector(here, total[0].imag)
+
+
 @reduction
 def _mix(
-    low: np.ndarray, high: np.ndarray, a: np.ndarray, b: np.ndarray, matrix: np.ndarray, adds: bool
+    low: np.ndarray,
+    high: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    matrices: np.ndarray,
 ) -> None:
-    aa, ab, ba, bb = matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]
-    if adds:
-        for i in range(len(low)):
-            one, other = a[i], b[i]
-            low[i] += aa * one + ab * other
-            high[i] += ba * one + bb * other
-    else:
-        for i in range(len(low)):
-            one, other = a[i], b[i]
-            low[i] = aa * one + ab * other
-            high[i] = ba * one + bb * other
+    """Fill `low` and `high`. Term ``t`` reads from its two `starts` past `a` and `b`.
+
+    Those may be the first rows of larger arrays, and the reads then go on into the other rows.
+    """
+    lanes = VECTOR_BYTES // low.itemsize
+    _mix_vectors(low, high, a, b, starts, matrices, len(matrices), len(low) // lanes)
+    for i in range(len(low) // lanes * lanes, len(low)):
+        one = other = 0.0
+        for t in range(len(matrices)):
+            of_a, of_b = a[starts[2 * t] + i], b[starts[2 * t + 1] + i]
+            one += matrices[t, 0, 0] * of_a + matrices[t, 0, 1] * of_b
+            other += matrices[t, 1, 0] * of_a + matrices[t, 1, 1] * of_b
+        low[i], high[i] = one, other
 
 
 @reduction
@@ -64,11 +96,11 @@ def _move(stream: Stream, line: np.ndarray, start: int, run: np.ndarray, writes:
             for i in range(count):
                 target[i] = source[i]
         elif writes:
-            for i in range(count):
-                far[2 * i] = near[i]
+            for k in range(np.uint64(count)):  # unsigned, or it would not be vectorised
+                far[k + k] = near[k]
         else:
-            for i in range(count):
-                near[i] = far[2 * i]
+            for k in range(np.uint64(count)):
+                near[k] = far[k + k]
         done += count
 
 
@@ -80,19 +112,25 @@ def _across_rows(
     count: int,
     matrices: np.ndarray,
     shifts: np.ndarray,
-    scratch: np.ndarray,
+    room: tuple,
 ) -> None:
+    scratch, starts = room
     a, b, low, high = Stream(*fields[0]), Stream(*fields[1]), Stream(*fields[2]), Stream(*fields[3])
     width = a.values.shape[2]
     for unit in range(first, last):
         outer, i = unit // count, unit % count
-        for start in range(0, width, _PIECE):
-            one = low.values[outer, _place(low, i)][start : start + _PIECE]
-            other = high.values[outer, _place(high, i)][start:] if high.step else scratch[0]
-            for t in range(len(shifts)):
-                of_a = a.values[outer, _place(a, i + shifts[t])][start:]
-                of_b = b.values[outer, _place(b, i + shifts[t])][start:]
-                _mix(one, other, of_a, of_b, matrices[t], t > 0)
+        for t in range(len(shifts)):
+            starts[2 * t] = _place(a, i + shifts[t]) * width
+            starts[2 * t + 1] = _place(b, i + shifts[t]) * width
+        other = high.values[outer, _place(high, i)] if high.step else scratch[0]
+        _mix(
+            low.values[outer, _place(low, i)],
+            other,
+            a.values[outer, 0],
+            b.values[outer, 0],
+            starts,
+            matrices,
+        )
 
 
 @kernel
@@ -103,12 +141,15 @@ def _along_rows(
     count: int,
     matrices: np.ndarray,
     shifts: np.ndarray,
-    scratch: np.ndarray,
+    room: tuple,
 ) -> None:
+    scratch, starts = room
     a, b, low, high = Stream(*fields[0]), Stream(*fields[1]), Stream(*fields[2]), Stream(*fields[3])
     least, halo = min(shifts[0], shifts[-1]), abs(shifts[-1] - shifts[0])
     piece = scratch.shape[1] - halo
     pieces = -(-count // piece)
+    for t in range(len(shifts)):
+        starts[2 * t] = starts[2 * t + 1] = shifts[t] - least
     for unit in range(first, last):
         outer, start = unit // pieces, unit % pieces * piece
         size = min(piece, count - start)
@@ -116,9 +157,7 @@ def _along_rows(
         one, other = scratch[2][:size], scratch[3][:size]
         _move(a, a.values[outer], start + least, of_a, False)
         _move(b, b.values[outer], start + least, of_b, False)
-        for t in range(len(shifts)):
-            skip = shifts[t] - least
-            _mix(one, other, of_a[skip:], of_b[skip:], matrices[t], t > 0)
+        _mix(one, other, of_a, of_b, starts, matrices)
         _move(low, low.values[outer], start, one, True)
         if high.step:
             _move(high, high.values[outer], start, other, True)
@@ -130,11 +169,13 @@ def run(streams: list[Stream], count: int, matrices: np.ndarray, shifts: np.ndar
     The `shifts` must be in order.
     """
     values = streams[0].values
-    halo, threads = int(np.ptp(shifts)), pool.threads_for(values.size)
-    piece, loop, units = max(_PIECE, halo), _across_rows, len(values) * count
+    halo, threads = abs(int(shifts[-1] - shifts[0])), pool.threads_for(values.size)
+    loop, units, shape = _across_rows, len(values) * count, (1, values.shape[2])
     if values.shape[2] == 1:
-        streams = [each._replace(values=each.values[:, :, 0]) for each in streams]
-        loop, units = _along_rows, len(values) * -(-count // piece)
-    scratch = [np.zeros((4, piece + halo), values.dtype) for _ in range(threads)]
+        piece = max(_PIECE, halo)
+        streams = [Stream(each.values[:, :, 0], *each[1:]) for each in streams]
+        loop, units, shape = _along_rows, len(values) * -(-count // piece), (4, piece + halo)
+    starts = 2 * len(shifts) + 16  # which keeps those of two threads a cache line apart
+    rooms = [(np.empty(shape, values.dtype), np.empty(starts, int)) for _ in range(threads)]
     arguments = tuple(map(tuple, streams)), count, matrices.astype(values.dtype, "C"), shifts
-    pool.run(loop, units, threads, *arguments, scratch=scratch)
+    pool.run(loop, units, threads, *arguments, scratch=rooms)

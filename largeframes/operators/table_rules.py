@@ -29,7 +29,7 @@ def _table(entries_of: Callable[[Any], Entries], operator: Any, _members: Member
     height, width = shape_of(operator.shape)
     if np.iscomplexobj(weights):
         weights = weights.real
-    return Table((height, width), rows, columns, weights.astype(_real(operator)))
+    return Table((height, width), rows, columns, weights.astype(_real(operator), copy=False))
 
 
 def _real(operator: Any) -> np.dtype:
@@ -43,12 +43,18 @@ def _spread_entries(operator: Any) -> Entries:
     if not memory.fits(_BYTES_TO_READ * operator.table.size):
         raise UnrecognisedError("has a table that is too large to copy")
     table = operator.table.reshape(operator.shape[1], -1)
-    columns, traces = np.nonzero(used := ~np.isnan(table))
-    rows = traces * operator.nt + table[used].astype(np.int64)
+    places = np.flatnonzero(~np.isnan(table))
+    index = np.int32 if max(table.size, operator.shape[0]) < 2**31 else np.int64
+    columns, traces = np.divmod(places.astype(index), index(table.shape[1]))
+    rows = traces * index(operator.nt) + table.take(places).astype(index)
     if not operator.interp:
         return rows, columns, np.ones(())
-    shares = operator.dtable.reshape(table.shape)[used].astype(float)
-    return rows + np.array([[0], [1]]), columns, np.array([1 - shares, shares])
+    shares = operator.dtable.take(places).astype(_real(operator))
+    return (
+        np.column_stack([rows, rows + 1]),
+        columns.repeat(2).reshape(-1, 2),
+        np.column_stack([1 - shares, shares]),
+    )
 
 
 def _bilinear_entries(operator: Any) -> Entries:
@@ -82,7 +88,12 @@ def _windowed(operator: Any, members: Members) -> Form:
         )
     weights = np.broadcast_to(tapers, rows.shape).astype(_real(operator)).ravel()
     summed = Table((places.size, rows.size), rows.ravel(), np.arange(rows.size), weights)
-    return product(summed, inner if operator.simOp else Repeated(inner, math.prod(counts)))
+    if operator.simOp:
+        return product(summed, inner)
+    count = math.prod(counts)
+    return product(
+        summed, *(each.repeated(count) or Repeated(each, count) for each in inner.factors)
+    )
 
 
 TABLE_RULES = [

@@ -272,15 +272,14 @@ class Memory:
         """Return the array without its leading numbers."""
         return replace(self, pointer=self.builder.gep(self.pointer, [_integer(numbers)]))
 
-    def on_stack(self, cells: int, strips: int = 1) -> Memory:
-        """Return room for so many cells of these `strips`, which lasts as long as the kernel."""
-        vector = self.strip(strips)._vector_type()
-        room = cgutils.alloca_once(self.builder, ir.ArrayType(vector, 2 * strips * cells))
+    def on_stack(self, cells: int) -> Memory:
+        """Return room for so many cells, or strips of them, which lasts as long as the kernel."""
+        room = cgutils.alloca_once(self.builder, ir.ArrayType(self._vector_type(), 2 * cells))
         room.align = VECTOR_BYTES
         return replace(self, pointer=self.builder.bitcast(room, self.pointer.type), per_part=1)
 
     def variable(self) -> Memory:
-        """Return room for one strip of a cell, which the compiler keeps in registers."""
+        """Return room for one cell or strip, which the compiler keeps in registers."""
         return self.on_stack(1)
 
     def strip(self, strips: int, number: Index | int = 0) -> Memory:

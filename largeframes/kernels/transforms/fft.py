@@ -184,7 +184,7 @@ def _prime_stage(
     """Like `_stage` with `_odd_dft`, for a radix that is known only at run time."""
     half, own = divmod(radix, 2)[0], cells.strips(strips)
     # The sums and differences of opposite values, and for each strip three running totals.
-    pairs = cells.on_stack(LARGEST_PRIME, strips).strips(strips)
+    pairs = cells.on_stack(LARGEST_PRIME).strips(strips)
     totals = [[cells.strip(strips).variable() for _ in range(3)] for _ in range(strips)]
 
     def run_butterfly(backwards: int, first: Index, weights: Memory) -> None:

@@ -95,7 +95,9 @@ class PrimalDual(ProximalMethod):
         self._epoch, self._taken = np.full(state.batch, float(_FIRST_EPOCH)), 0
         self._eager: np.ndarray | bool = False
         self._last_moved = state.zeros
-        self._excesses: list[tuple[int, np.ndarray]] = []  # of the misfit, by iteration
+        self._excesses: list[
+            tuple[int, np.ndarray, np.ndarray]
+        ] = []  # of the misfit, and its slope
 
     def _squared_norms(self, spectrum: Spectrum) -> list[float]:
         state, frame = self.backend, self.problem.frame
@@ -198,19 +200,24 @@ class PrimalDual(ProximalMethod):
         violation = share(np.maximum(misfit - noise, 0), scale)
         missed = violation > max(self.options.rtol, 1e-6)
         if (missed & signals.moving).any():
-            stuck = state.descent_of_misfit(norm**-2) < IMPOSSIBLE * norm * misfit
+            descent = share(state.descent_of_misfit(norm**-2), norm * misfit)
+            stuck = descent < IMPOSSIBLE
             signals.close(missed & stuck & signals.moving, outcomes.IMPOSSIBLE)
-        self._give_up_if_not_fitting(signals, np.maximum(misfit - noise, 0))
+            self._give_up_if_not_fitting(signals, np.maximum(misfit - noise, 0), descent)
         return violation
 
-    def _give_up_if_not_fitting(self, signals: Signals, excess: np.ndarray) -> None:
+    def _give_up_if_not_fitting(
+        self, signals: Signals, excess: np.ndarray, descent: np.ndarray
+    ) -> None:
         """Meeting noisy data exactly would take very long, and give only their noise."""
         count = len(self._measures)
-        earlier = [each for when, each in self._excesses if when <= count // 2]
-        self._excesses.append((count, excess))
+        earlier = [each for when, *each in self._excesses if when <= count // 2]
+        self._excesses.append((count, excess, descent))
         if self.options.is_default and count >= _FIT_PATIENCE and earlier:
             is_far = excess > _FAR * np.sqrt(self.backend.misfit_at_zero)
-            is_slow = excess > _LEAST_GAIN * earlier[-1]
+            is_slow = excess > _LEAST_GAIN * earlier[-1][0]
+            # A misfit whose gradient falls quickly will soon be proved to be the least.
+            is_slow &= _GOOD * descent > earlier[-1][1]
             signals.close(signals.moving & is_far & is_slow, outcomes.NOT_FITTING)
 
     def _rebalance(self, review: Review, primal_gap: np.ndarray) -> None:
