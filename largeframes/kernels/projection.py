@@ -8,6 +8,7 @@ Several images, such as the slices of a stack, lie side by side in the *lanes* o
 neighbouring pixels are then one vector, and all lanes share the work of finding it.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ MARGIN = 4
 FRACTION_BITS = 32
 
 #: Rays are followed through so many rows, whose pixels stay in cache, and in groups of this size.
-_BAND, _GROUP = 32, 2048
+_BAND, _GROUP = 64, 2048
 
 
 class Rays(NamedTuple):
@@ -56,18 +57,32 @@ class _Lanes:
         return self.builder.shuffle_vector(first, second, mask)
 
     def spread(self, number: Any, pixels: int) -> Any:
-        empty = ir.Constant(ir.VectorType(self._number, 1), ir.Undefined)
+        empty = ir.Constant(ir.VectorType(number.type, 1), ir.Undefined)
         one = self.builder.insert_element(empty, number, ir.IntType(32)(0))
         return self.shuffled(one, one, [0] * pixels * self.count)
 
     def constant(self, value: float, pixels: int) -> Any:
         return self.spread(self._number(value), pixels)
 
-    def crossing(self, image: Memory, position: Index) -> tuple[Any, Any]:
-        """Return the address of the two pixels around a `position`, and its unscaled fraction."""
-        pixel, fraction = divmod(position, 1 << FRACTION_BITS)
-        share = self.builder.sitofp(fraction.value, self._number)
-        return self.at(image, pixel, 2), self.spread(share, 2)
+    def crossings(
+        self, image: Memory, position: Index, step: Index, pairs: Index
+    ) -> Iterator[tuple[int, Any, Any]]:
+        """Emit the loop along a ray. Yield each row's parity, its two pixels' address, and how far
+        the ray is past the middle between them, unscaled.
+
+        That fraction has a counter of its own, which wraps round in a vector register.
+        """
+        builder, word = self.builder, ir.IntType(FRACTION_BITS)
+        first = position + (1 << FRACTION_BITS - 1)
+        start, stride = (self.spread(builder.trunc(each.value, word), 2) for each in (first, step))
+        counter = cgutils.alloca_once_value(builder, start)
+        for pair in pairs.range():
+            for row in range(2):
+                pixel = divmod(position + (pair * 2 + row) * step, 1 << FRACTION_BITS)[0]
+                fraction = builder.load(counter)
+                builder.store(builder.add(fraction, stride), counter)
+                numbers = ir.VectorType(self._number, 2 * self.count)
+                yield row, self.at(image, pixel, 2), builder.sitofp(fraction, numbers)
 
     def plus_product(self, total: Any, first: Any, second: Any) -> Any:
         flags = ("contract",)
@@ -81,20 +96,17 @@ def _gather(
     own, builder = _Lanes(image, lanes), image.builder
     # Even and odd rows have their own sums, so that neither waits for the other.
     sums = [cgutils.alloca_once_value(builder, own.constant(0.0, 2)) for _ in range(4)]
-    for pair in pairs.range():
-        for row, (plain, weighted) in enumerate((sums[:2], sums[2:])):
-            address, share = own.crossing(image, position + (pair * 2 + row) * step)
-            pixels = builder.load(address, align=4)
-            builder.store(builder.fadd(builder.load(plain), pixels), plain)
-            builder.store(own.plus_product(builder.load(weighted), share, pixels), weighted)
+    for row, address, share in own.crossings(image, position, step, pairs):
+        plain, weighted, pixels = *sums[2 * row : 2 * row + 2], builder.load(address, align=4)
+        builder.store(builder.fadd(builder.load(plain), pixels), plain)
+        builder.store(own.plus_product(builder.load(weighted), share, pixels), weighted)
     plain, weighted = (
         builder.fadd(builder.load(sums[k]), builder.load(sums[k + 2])) for k in (0, 1)
     )
     left, right = range(lanes), range(lanes, 2 * lanes)
     rise = builder.fsub(*(own.shuffled(weighted, weighted, side) for side in (right, left)))
-    total = builder.fadd(
-        builder.load(own.at(out, ray, 1), align=4), own.shuffled(plain, plain, left)
-    )
+    both = builder.fadd(*(own.shuffled(plain, plain, side) for side in (left, right)))
+    total = own.plus_product(builder.load(own.at(out, ray, 1), align=4), both, own.constant(0.5, 1))
     total = own.plus_product(total, rise, own.constant(2.0**-FRACTION_BITS, 1))
     builder.store(total, own.at(out, ray, 1), align=4)
 
@@ -112,13 +124,11 @@ def _scatter(
     own, builder = _Lanes(image, lanes), image.builder
     value, both = builder.load(own.at(values, ray, 1), align=4), range(2 * lanes)
     scaled = builder.fmul(value, own.constant(2.0**-FRACTION_BITS, 1))
-    base = own.shuffled(value, own.constant(0.0, 1), both)
+    base = builder.fmul(own.shuffled(value, value, both), own.constant(0.5, 2))
     slope = own.shuffled(builder.fneg(scaled), scaled, both)
-    for pair in pairs.range():
-        for row in range(2):
-            address, share = own.crossing(image, position + (pair * 2 + row) * step)
-            added = own.plus_product(base, share, slope)
-            builder.store(builder.fadd(builder.load(address, align=4), added), address, align=4)
+    for _, address, share in own.crossings(image, position, step, pairs):
+        added = own.plus_product(base, share, slope)
+        builder.store(builder.fadd(builder.load(address, align=4), added), address, align=4)
 
 
 @kernel
