@@ -78,8 +78,8 @@ def sampled_signals(batch: int, values: int) -> np.ndarray:
 class CrossValidation:
     """Scores objectives on the frame and the data of one `problem`."""
 
-    def __init__(self, problem: Problem, report: Callable[[], object] = lambda: None) -> None:
-        self._problem, self._report, self.applications = problem, report, 0
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.applications = problem, 0
         self._data = data = problem.data.gathered()
         self._count = int(np.count_nonzero(data.kinds)) or 1
         self._probes = min(math.ceil(_PROBED_VALUES / self._count), _MOST_PROBES)
@@ -103,7 +103,9 @@ class CrossValidation:
         start = start.with_rows(lambda each: np.tile(each, (2 * self._probes, 1)))
         return Trial(math.inf, 0.0, self._deviation(residual), start=start)
 
-    def trial(self, objective: Objective, near: Trial, factor: float = 1.0) -> Trial:
+    def trial(
+        self, objective: Objective, near: Trial, factor: float, report: Callable[[], object]
+    ) -> Trial:
         """Score an `objective`, from the solve of one whose priors weighed less by `factor`."""
         shifts = self._shifts(near.noise)
         problem = replace(self._problem, objective=objective, data=self._shifted(shifts))
@@ -112,7 +114,7 @@ class CrossValidation:
 
         def is_steady(iteration: int, measure: float, signals: Callable[[], np.ndarray]) -> bool:
             nonlocal stopped
-            self._report()
+            report()
             if iteration < _FIRST_LOOK * _GROWTH ** len(looks):
                 return False
             looks.append(self._score(problem, signals(), shifts))

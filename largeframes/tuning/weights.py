@@ -53,9 +53,9 @@ class Tuner:
     """Tunes on a sample of a problem's signals, and counts what that costs."""
 
     def __init__(self, problem: Problem, statement: Statement, report: Reporter) -> None:
-        self._problem, self._statement, self._label = sample_of(problem), statement, ""
+        self._problem, self._statement, self._report = sample_of(problem), statement, report
         self._is_whole = self._problem is problem
-        self._validation = CrossValidation(self._problem, lambda: report(self._label))
+        self._validation = CrossValidation(self._problem)
         self._pilot, self.trials, self.compared = Pilot(self._problem), 0, 0
 
     @property
@@ -101,8 +101,9 @@ class Tuner:
         return np.array(weights) / max(len(weights), 1)
 
     def _trial(self, priors: Priors, near: Trial, factor: float) -> Trial:
-        self._label, self.trials = describe(priors), self.trials + 1
-        return self._validation.trial(self._statement.objective(priors), near, factor)
+        self.trials += 1
+        report = partial(self._report, describe(priors))
+        return self._validation.trial(self._statement.objective(priors), near, factor, report)
 
     def _along(
         self,
