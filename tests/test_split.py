@@ -141,12 +141,12 @@ def test_blocks_keep_their_masks_and_the_signals_shape(client):
 
 
 def held(client):
-    def count():
+    def keys():
         from largeframes.workers.residents import _kept
 
-        return len(_kept)
+        return list(_kept)
 
-    return sum(client.run(count).values())
+    return {key for own in client.run(keys).values() for key in own}
 
 
 def test_blocks_are_built_once_on_workers_and_let_go(client, tmp_path):
@@ -154,19 +154,20 @@ def test_blocks_are_built_once_on_workers_and_let_go(client, tmp_path):
         (tmp_path / f"{number}-{os.getpid()}").touch(exist_ok=False)
         return block(number)
 
+    others = held(client)  # of clients that were closed before their frames were dropped
     frame = lf.SplitFrame([dask.delayed(noted)(n) for n in range(5)], client=client)
     for _ in range(2):
         lf.reconstruct(frame, C)
     places = [path.name.split("-") for path in tmp_path.iterdir()]
     assert sorted(number for number, _ in places) == list("01234")
     assert {int(pid) for _, pid in places} == set(client.run(os.getpid).values())
-    assert held(client) > 0
+    assert held(client) - others
     del frame
     gc.collect()
     deadline = time.monotonic() + 20
-    while held(client) and time.monotonic() < deadline:
+    while held(client) - others and time.monotonic() < deadline:
         time.sleep(0.05)
-    assert held(client) == 0
+    assert not held(client) - others
 
 
 def test_an_iteration_is_two_rounds_of_signal_sized_vectors(client):
