@@ -5,6 +5,7 @@ import scipy.sparse
 
 from largeframes.forms.base import Fields, Form, uniform
 from largeframes.forms.foreign import Explicit
+from largeframes.kernels.transforms.fourier_plan import index_dtype
 
 
 class Table(Explicit):
@@ -15,10 +16,11 @@ class Table(Explicit):
     def __init__(
         self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, weights: np.ndarray
     ) -> None:
-        index = np.int32 if max(*shape, len(weights)) < 2**31 else np.int64
+        index = index_dtype(max(*shape, len(weights)))
         rows, columns = rows.astype(index, copy=False), columns.astype(index, copy=False)
         if (columns[1:] >= columns[:-1]).all():  # as a spreading is, which then needs no sorting
-            starts = np.searchsorted(columns, np.arange(shape[1] + 1, dtype=index)).astype(index)
+            every: np.ndarray = np.arange(shape[1] + 1, dtype=index)
+            starts: np.ndarray = np.searchsorted(columns, every).astype(index)
             super().__init__(scipy.sparse.csc_array((weights, rows, starts), shape))
         else:
             super().__init__(scipy.sparse.csr_array((weights, (rows, columns)), shape))

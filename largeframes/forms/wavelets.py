@@ -63,25 +63,19 @@ class Wavelets(_FilterBank):
 
     def _corners(self) -> list[tuple[slice, ...]]:
         """Return the part of the rows that each level works on."""
-        return [
-            (
-                slice(None),
-                *(
-                    slice(-(-n >> level if axis in self.axes else -n))
-                    for axis, n in enumerate(self.grid)
-                ),
-            )
-            for level in range(self.levels)
-        ]
+        corners, lengths = [], list(self.grid)
+        for _ in range(self.levels):
+            corners.append((slice(None), *map(slice, lengths)))
+            for axis in self.axes:
+                lengths[axis] = (lengths[axis] + 1) // 2
+        return corners
 
     def _level(self, values: np.ndarray, adjoint: bool, may_spoil: bool = True) -> np.ndarray:
         """Two arrays take turns, as fresh memory costs about as much as the filters."""
         spare = None
         for axis in self.axes:
-            source, result = (
-                _around(values, axis + 1),
-                np.empty_like(values) if spare is None else spare,
-            )
+            source = _around(values, axis + 1)
+            result = np.empty_like(values) if spare is None else spare
             target, (half, odd) = _around(result, axis + 1), divmod(source.shape[1], 2)
             samples, bands = (target, source) if adjoint else (source, target)
             phases = [Stream(samples, 0, 2, self._offset + k, 2 * half) for k in (0, 1)]
@@ -126,8 +120,7 @@ class UndecimatedWavelets(_FilterBank):
     ) -> None:
         super().__init__(grid, axes, filters, levels)
         self._details = 2 ** len(axes) - 1
-        self.bands = 1 + levels * self._details
-        self.shape = self.bands * math.prod(grid), math.prod(grid)
+        self.shape = (1 + levels * self._details) * math.prod(grid), math.prod(grid)
 
     def _bands_of(self, row: np.ndarray, levels: range) -> Iterator[tuple[int, list[np.ndarray]]]:
         """Yield the spacing of each level's taps, and its details within a signal's `row`."""
@@ -171,7 +164,8 @@ class UndecimatedWavelets(_FilterBank):
         for signal, row in zip(x, result, strict=True):
             coarse = signal.reshape(self.grid)
             for spacing, details in self._bands_of(row, range(self.levels)):
-                self._split(coarse, spacing, 0, [coarse := np.empty_like(coarse), *details])
+                fine, coarse = coarse, np.empty_like(coarse)
+                self._split(fine, spacing, 0, [coarse, *details])
             row[: coarse.size] = coarse.ravel()
         return result
 

@@ -58,10 +58,9 @@ class Statement:
 
     def as_argument(self, priors: Priors, weight: Any = None) -> Any:
         """Return the `priors` as the caller gave them, with any `weight` that a solve found."""
-        if len(priors) == 1 and isinstance(weight, float) and 0 < weight < math.inf:
-            priors = (
-                priors if priors[0].weight is not None else (replace(priors[0], weight=weight),)
-            )
+        is_one_weight = len(priors) == 1 and isinstance(weight, float) and 0 < weight < math.inf
+        if is_one_weight and priors[0].weight is None:
+            priors = (replace(priors[0], weight=weight),)
         if isinstance(self.prior, list | tuple):
             return list(priors) if isinstance(self.prior, list) else priors
         return priors[0] if priors else None

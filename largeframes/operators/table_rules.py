@@ -13,6 +13,7 @@ from largeframes import checks, memory
 from largeframes.forms.base import Form
 from largeframes.forms.compose import product
 from largeframes.forms.tables import Repeated, Table
+from largeframes.kernels.transforms.fourier_plan import index_dtype
 from largeframes.operators.convert import shape_of
 from largeframes.operators.imaging_rules import blank, checked_rule
 from largeframes.operators.rules import Members, UnrecognisedError
@@ -44,7 +45,7 @@ def _spread_entries(operator: Any) -> Entries:
         raise UnrecognisedError("has a table that is too large to copy")
     table = operator.table.reshape(operator.shape[1], -1)
     places = np.flatnonzero(~np.isnan(table))
-    index = np.int32 if max(table.size, operator.shape[0]) < 2**31 else np.int64
+    index = index_dtype(max(table.size, operator.shape[0]))
     columns, traces = np.divmod(places.astype(index), index(table.shape[1]))
     rows = traces * index(operator.nt) + table.take(places).astype(index)
     if not operator.interp:

@@ -35,10 +35,10 @@ def start_for_counts(problem: Problem) -> np.ndarray:
         )
     needed = (values > 0) & (data.kinds & AT_LEAST > 0)
     signals = _confined(problem, flat_signals(problem))
-    if not _lacking(problem, signals, needed).any():
+    if not _lacking(problem, data, signals, needed).any():
         return signals
     signals = _lifted(problem, data, needed)
-    if (lacking := _lacking(problem, signals, needed)).any():
+    if (lacking := _lacking(problem, data, signals, needed)).any():
         raise ValueError(
             f"a count needs a positive mean, but for {_count(lacking)}, no signal within the "
             "limits was found that gives one. Erase those, or give Poisson a background"
@@ -55,10 +55,10 @@ def _confined(problem: Problem, signals: np.ndarray) -> np.ndarray:
     return np.clip(signals, *problem.objective.split(False)[0][1:]).astype(signals.dtype)
 
 
-def _lacking(problem: Problem, signals: np.ndarray, needed: np.ndarray) -> np.ndarray:
-    means = weighted_image(problem, signals) + problem.objective.loss.offset(
-        problem.data.gathered()
-    )
+def _lacking(
+    problem: Problem, data: Measurements, signals: np.ndarray, needed: np.ndarray
+) -> np.ndarray:
+    means = weighted_image(problem, signals) + problem.objective.loss.offset(data)
     return needed & ~(means > _POSITIVE * means.max(axis=1, keepdims=True))
 
 

@@ -87,8 +87,8 @@ class OutlierSearch:
             sizes, last = self._sizes(leverages), deviation
             deviation = self._deviation(sizes)
             is_level = finals > 0 or bool((deviation > _LEVEL * last).all())
-            share = _BOLD if leverage is None and not is_level else _FINAL
-            limits = deviation * self._quantiles(share, leverages)
+            is_bold = leverage is None and not is_level
+            limits = deviation * self._quantiles(is_bold, leverages)
             if leverage is not None:
                 limits = np.array(list(map(_end_of_tail, sizes, limits)))
             peaks = rows.survey(sizes, (~self.mask).view(np.uint8))[0]
@@ -171,12 +171,12 @@ class OutlierSearch:
         steps = self._data.summary.width_norms / np.sqrt(3 * self._data.summary.columns)
         return np.maximum(np.hypot(found, steps), round_off)
 
-    def _quantiles(self, share: float, leverages: np.ndarray) -> np.ndarray:
-        """Return the multiple of the deviation that this `share` of good values exceed."""
-        if share == _BOLD:
-            return np.sqrt(chdtri(self._parts, share)) + 0 * leverages
+    def _quantiles(self, is_bold: bool, leverages: np.ndarray) -> np.ndarray:
+        """Return the multiple of the deviation that a round's share of good values exceed."""
+        if is_bold:
+            return np.sqrt(chdtri(self._parts, _BOLD))
         freedom = np.maximum(self.problem.data.exact * (1 - leverages), 3)
-        return np.sqrt(self._parts * fdtri(self._parts, freedom, 1 - share))
+        return np.sqrt(self._parts * fdtri(self._parts, freedom, 1 - _FINAL))
 
     def _erase(self, mask: np.ndarray) -> None:
         columns = mask if self._parts == 1 else mask.repeat(2, axis=1)
