@@ -1,6 +1,7 @@
 """Describing the public interface, so that a release's can be compared with today's.
 
-Run at a release, this records its interface and its pickles: ``./run tests/released.py FOLDER``.
+Run at a release, this records its interface, its pickles and some half-finished stores:
+``./run tests/released.py FOLDER``.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import scipy.sparse
 
@@ -39,7 +41,8 @@ def public_objects():
 
 
 def has_signature(value):
-    return callable(value) and value not in (lf.Status, lf.ConvergenceWarning)
+    is_warning = inspect.isclass(value) and issubclass(value, Warning)
+    return callable(value) and value is not lf.Status and not is_warning
 
 
 def flags():
@@ -77,6 +80,9 @@ def operators():
         "dual_frame": lf.dual_frame(dense),
         "tight_frame": lf.tight_frame(gabor),
         "FourierFrame": lf.FourierFrame(np.linspace(-0.4, 0.45, 7), 3),
+        "ConvolutionFrame": lf.ConvolutionFrame([[1.0, 0.2], [0.1, 0.0]], (2, 3)),
+        "RadonFrame": lf.RadonFrame((2, 2), [0.0, 0.7, 1.6]),
+        "WaveletFrame": lf.WaveletFrame(8, "haar"),
     }
 
 
@@ -87,11 +93,71 @@ def priors():
         lf.TotalVariation(0.5, axes=0),
         lf.Tikhonov(2.0, np.diag([1.0, 2.0, 3.0])),
         lf.Tikhonov(),
+        lf.HessianNorm(0.5, slope=2.0),
     ]
+
+
+def losses():
+    return [lf.Huber(0.5), lf.Poisson(2.0, [1.0, 0.5, 0.0])]
+
+
+def solve_under(loss):
+    return lf.reconstruct([[1.0], [1.0], [2.0]], [3.0, 1.0, 9.0], loss=loss)
 
 
 def solve_with(prior):
     return lf.reconstruct(np.eye(3), [3.0, -1.0, 4.0], prior=prior, noise=1.0)
+
+
+def _noisy_steps():
+    steps = np.repeat([[1.0, 3, 2, 4], [4, 1, 5, 2], [2, 5, 1, 3]], 8, axis=0)
+    return steps + 0.2 * np.random.default_rng(0).standard_normal(steps.shape)
+
+
+def _stack(out, **arguments):
+    blur = lf.ConvolutionFrame([0.2, 0.6, 0.2], 24)
+    return lf.reconstruct(blur, _noisy_steps(), out=out, **arguments)
+
+
+def _field(out):
+    field = dask.array.from_array(_noisy_steps(), chunks=(24, 1))
+    return lf.restore(field, erased=_noisy_steps() > 5, channel_axis=1, out=out)
+
+
+#: Each call takes the folder of its store.
+STORED_CALLS = {
+    "plain": partial(_stack, regularizer=0.1),
+    "automatic": partial(_stack, prior="auto"),
+    "open weight": partial(_stack, prior=[lf.TotalVariation("auto")], within=(0, None)),
+    "terms": partial(_stack, prior=lf.HessianNorm(0.1, slope=2.0), loss=lf.Huber(0.5)),
+    "field": _field,
+}
+
+TRIALS_RUN = []
+
+
+def _trial(rng, prior, loss):
+    TRIALS_RUN.append(prior)
+    return {"size": lf.reconstruct(np.eye(3), rng.random(3), prior=prior, loss=loss).x.sum()}
+
+
+def stored_sweep(store, trials):
+    grid = {"prior": [lf.TotalVariation(0.1), lf.HessianNorm(0.1), lf.Sparsity(0.1)]}
+    return lf.sweep(partial(_trial, loss=lf.Huber(0.5)), grid, trials=trials, store=store)
+
+
+def record_stores(folder):
+    """Keep each call's result, and its store as a kill before the last chunks would leave it."""
+    results = {}
+    for name, call in STORED_CALLS.items():
+        store = folder / f"{name.replace(' ', '-')}.zarr"
+        result = call(store)
+        results[name] = np.array(result.x), result.prior
+        for lost in ("records/done.npz", "records/done-[23].npz", "x/0.[23]"):
+            for file in store.glob(lost):
+                file.unlink()
+    (folder / "stores.pickle").write_bytes(pickle.dumps(results))
+    stored_sweep(folder / "sweep.zarr", trials=2)
 
 
 def record(folder):
@@ -112,10 +178,15 @@ def record(folder):
     (folder / "results.pickle").write_bytes(pickle.dumps((*others, lf.restore)))
     solved = [(prior, solve_with(prior)) for prior in priors()]
     (folder / "priors.pickle").write_bytes(pickle.dumps(solved))
+    solved = [(loss, solve_under(loss)) for loss in losses()]
+    (folder / "losses.pickle").write_bytes(pickle.dumps(solved))
+    record_stores(folder)
     exported = {name: getattr(lf, name) for name in lf.__all__ if name != "experiments"}
     exported |= {name: getattr(lf.experiments, name) for name in lf.experiments.__all__}
     (folder / "names.pickle").write_bytes(pickle.dumps(exported))
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]))
+    import released  # a sweep's store names the module of its trial
+
+    released.record(Path(sys.argv[1]))

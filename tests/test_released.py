@@ -2,15 +2,19 @@
 
 import json
 import pickle
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import released
-from numpy.testing import assert_allclose
+from helpers import run_python
+from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
 
-RELEASES = sorted((Path(__file__).parent / "data").glob("released-*"))
+DATA = Path(__file__).parent / "data"
+RELEASES = sorted(DATA.glob("released-*"))
 
 
 def promised(release):
@@ -86,3 +90,39 @@ def test_released_results_and_functions_unpickle(release):
     assert "CONVERGED" in repr(result)
     assert bounds == lf.FrameBounds(1, 3)
     assert [solve.func, *functions] == [lf.reconstruct, lf.restore]
+
+
+@pytest.mark.parametrize("release", having("losses"))
+def test_released_losses_unpickle_and_give_their_released_results(release):
+    for loss, result in unpickled(release, "losses"):
+        assert_allclose(released.solve_under(loss).x, result.x, rtol=1e-3)
+
+
+@pytest.mark.parametrize("release", having("priors"))
+def test_a_released_pickle_opens_before_anything_is_imported(release):
+    file = release / "priors.pickle"
+    code = f"import pickle; print(bool(pickle.load(open({str(file)!r}, 'rb'))))"
+    assert run_python(code) == "True"
+
+
+@pytest.mark.parametrize("name", released.STORED_CALLS)
+@pytest.mark.parametrize("release", having("stores"))
+def test_a_released_half_finished_store_is_finished(release, name, tmp_path):
+    store = shutil.copytree(release / f"{name.replace(' ', '-')}.zarr", tmp_path / "store")
+    kept = {file: file.stat().st_mtime_ns for file in store.glob("x/0.*")}
+    x, prior = unpickled(release, "stores")[name]
+    result = released.STORED_CALLS[name](store)
+    assert result.converged
+    assert repr(result.prior) == repr(prior)
+    assert_allclose(np.array(result.x), x, atol=0.02)
+    assert kept
+    assert kept == {file: file.stat().st_mtime_ns for file in kept}
+
+
+@pytest.mark.parametrize("release", having("stores"))
+def test_a_released_sweep_over_priors_runs_only_its_missing_trials(release, tmp_path):
+    store = shutil.copytree(release / "sweep.zarr", tmp_path / "store")
+    released.TRIALS_RUN.clear()
+    before, after = (released.stored_sweep(store, trials) for trials in (2, 3))
+    assert len(released.TRIALS_RUN) == 3
+    assert_array_equal(after["size"][:, :2], before["size"])
