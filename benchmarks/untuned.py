@@ -1,6 +1,6 @@
 """Weights, priors and outliers that are found from the data, against an oracle.
 
-The constants in `largeframes.tuning` were chosen on scikit-image's camera, brick, coins and Hubble
+The constants of the search were chosen on scikit-image's camera, brick, coins and Hubble
 deep field. Of the pictures here only the moon played a part: it showed the need for the one that
 guards a partial transform against light weights.
 """

@@ -38,7 +38,7 @@ def _directive(name, public):
     if not inspect.isclass(public):
         return f"autofunction:: largeframes.{name}"
     # The methods of a loss or a prior are for the solvers.
-    is_term = public.__module__.startswith("largeframes.objective")
+    is_term = public.__module__.startswith("largeframes.problem.objective")
     return f"autoclass:: largeframes.{name}" + ("" if is_term else "\n   :members:")
 
 

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
-from largeframes import checks
-from largeframes.model.result import FrameBounds, Reconstruction, warn_if_failed
+from largeframes.problem.model.result import FrameBounds, Reconstruction, warn_if_failed
 from largeframes.solvers.direct import solve_directly
+from largeframes.support import checks
 
 if TYPE_CHECKING:
-    from largeframes.objective.losses.base import Loss
-    from largeframes.objective.penalty import Prior
-    from largeframes.objective.priors.foreign import Proximable
     from largeframes.operators.convert import OperatorLike
+    from largeframes.problem.objective.losses.base import Loss
+    from largeframes.problem.objective.penalty import Prior
+    from largeframes.problem.objective.priors.foreign import Proximable
     from largeframes.solvers.driver import Callback
 
 
@@ -170,6 +170,6 @@ def reconstruct(
     if result := solve_directly(arguments):
         return result
     # Only now, as PyLops and numba take far longer to import than a small problem to solve.
-    from largeframes.iteration import solve_iteratively
+    from largeframes.solvers.iterative import solve_iteratively
 
     return warn_if_failed(solve_iteratively(arguments, reconstruct), rtol != 0)

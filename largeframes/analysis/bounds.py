@@ -4,21 +4,21 @@ import warnings
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.checks import Seed
-from largeframes.forms.base import ONE
-from largeframes.model.measurements import Amounts
-from largeframes.model.options import DEFAULT_MAXITER
-from largeframes.model.result import ConvergenceWarning, FrameBounds
 from largeframes.operators.convert import OperatorLike
+from largeframes.operators.forms.base import ONE
 from largeframes.operators.maps import frame_map
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import Amounts
+from largeframes.problem.model.options import DEFAULT_MAXITER
+from largeframes.problem.model.result import ConvergenceWarning, FrameBounds
 from largeframes.problem.operators import Operators, read_operators
 from largeframes.problem.request import read_data
 from largeframes.solvers.backends.choose import Outline, build_backend
 from largeframes.solvers.diagnostics.frame_check import count_objection
 from largeframes.solvers.diagnostics.spectrum import lanczos_bounds
 from largeframes.solvers.plan import require_memory
+from largeframes.support import checks
+from largeframes.support.checks import Seed
 
 
 def frame_bounds(

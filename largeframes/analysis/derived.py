@@ -6,15 +6,15 @@ import numpy as np
 import pylops
 import scipy.fft
 
-from largeframes import checks
 from largeframes.analysis.bounds import find_bounds, known_diagonal
-from largeframes.forms.base import Field, Form, is_real
-from largeframes.model.options import DEFAULT_MAXITER
-from largeframes.model.result import enclosure
 from largeframes.operators.base import BatchOperator, FormOperator, on_columns
 from largeframes.operators.convert import OperatorLike, as_operator, shape_of
+from largeframes.operators.forms.base import Field, Form, is_real
 from largeframes.operators.simplify import simplify
+from largeframes.problem.model.options import DEFAULT_MAXITER
+from largeframes.problem.model.result import enclosure
 from largeframes.problem.operators import read_operators
+from largeframes.support import checks
 
 _BOUNDS_RTOL = 0.05
 _LARGEST_DEGREE = 1_000_000

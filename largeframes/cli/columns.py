@@ -10,11 +10,11 @@ import numpy as np
 
 from largeframes.files.base import Group, Loaded
 from largeframes.jobs.merging import merged
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.outcomes import remarks_in, without_remarks
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.outcomes import remarks_in, without_remarks
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.fields import pooled_error, with_stranded
 from largeframes.restoration.report import UNDAMAGED
+from largeframes.support.kinds import ERASED, EXACT
 
 _MOST_LINES = 40
 

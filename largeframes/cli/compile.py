@@ -18,7 +18,7 @@ from largeframes.cli.report import show
 from largeframes.kernels.passes import run_pass
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import thread_count
-from largeframes.model.result import silently
+from largeframes.problem.model.result import silently
 
 _IMAGE = (160, 176)
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from largeframes import checks, memory
 from largeframes.files.access import check_apart, load
 from largeframes.files.base import Loaded, ReadOptions
 from largeframes.files.formats import TEXT, format_of
+from largeframes.support import checks, memory
 
 
 class Inputs:

@@ -7,16 +7,16 @@ from typing import Any, Literal
 import numpy as np
 
 import largeframes
-from largeframes import checks
 from largeframes.cli.frames import read_frame
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_output
 from largeframes.files.base import Output
-from largeframes.objective.penalty import Prior
+from largeframes.problem.objective.penalty import Prior
 from largeframes.problem.preconditioners import BUILDERS
 from largeframes.restoration.damage import read_damage
 from largeframes.solve import reconstruct
+from largeframes.support import checks
 
 
 def run(arguments: Namespace) -> int:

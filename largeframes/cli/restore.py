@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes import checks, memory
 from largeframes.cli import pictures
 from largeframes.cli.columns import Column, restore_columns, stranded
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, count_kinds, solve_and_save
-from largeframes.containers import with_missing
 from largeframes.files.access import check_apart, check_output
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import TEXT, format_of
-from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.api import restore
 from largeframes.restoration.damage import read_damage
 from largeframes.restoration.labels import NamedSeries
 from largeframes.restoration.models.sound import channel_axis_of
 from largeframes.restoration.tiled.tiling import BYTES_PER_SAMPLE
+from largeframes.support import checks, memory
+from largeframes.support.containers import with_missing
+from largeframes.support.kinds import AT_LEAST, AT_MOST, EXACT
 
 
 class _Arrays(NamedTuple):

@@ -16,8 +16,8 @@ from largeframes.cli.report import show
 from largeframes.files.access import check_target, save
 from largeframes.files.base import Output
 from largeframes.files.formats import TEXT, WRITTEN, format_of
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.result import Reconstruction, Status, silently
+from largeframes.problem.model.result import Reconstruction, Status, silently
+from largeframes.support.kinds import ERASED, EXACT
 
 UNTRUSTED = 1
 

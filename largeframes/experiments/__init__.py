@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from largeframes import checks
 from largeframes.experiments.trials import Experiment, frame_method
 from largeframes.jobs.sweeps.api import sweep
+from largeframes.support import checks
 
 __all__ = ["erasures", "saturation"]
 

@@ -8,13 +8,13 @@ import numpy as np
 from largeframes.jobs.sweeps.job import BatchedTrial
 from largeframes.kernels import rows
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
-from largeframes.model.measurements import Measurements, classify
-from largeframes.model.options import Options
-from largeframes.objective.term import Context
-from largeframes.objective.total import Objective
 from largeframes.operators.dct import DCTFrame
 from largeframes.operators.maps import Space, frame_map
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import Measurements, classify
+from largeframes.problem.model.options import Options
+from largeframes.problem.objective.term import Context
+from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.carriers import ResidualCarrier
 from largeframes.solvers.backends.choose import Outline, build_backend

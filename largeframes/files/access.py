@@ -8,7 +8,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
-from largeframes.disk import sync
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.formats import FORMATS, TEXT, WRITTEN, Format, format_of
 from largeframes.files.isolation import isolated
@@ -16,6 +15,7 @@ from largeframes.files.limits import bounded_decoding
 from largeframes.files.replacing import already_there, entries, replacing
 from largeframes.files.variables import dataset_variable
 from largeframes.files.verification import verify
+from largeframes.support.disk import sync
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 

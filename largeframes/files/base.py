@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.packing import Packing
+from largeframes.support.packing import Packing
 
 
 class ReadOptions(NamedTuple):

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from largeframes.files.base import Loaded, Output, ReadOptions, require_real
 from largeframes.files.limits import require_room
-from largeframes.packing import Packing
+from largeframes.support.packing import Packing
 
 check = require_real
 

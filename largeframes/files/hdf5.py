@@ -8,9 +8,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from largeframes.conventions import hdf5_fill
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.variables import Variable, mend_variable, read_variable
+from largeframes.support.conventions import hdf5_fill
 
 
 def read(file: Loaded, options: ReadOptions) -> None:

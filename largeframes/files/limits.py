@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from largeframes import memory
+from largeframes.support import memory
 
 #: While a file is decoded the process may grow by this, and by a multiple of what is declared.
 _SLACK, _COPIES = 1 << 29, 4

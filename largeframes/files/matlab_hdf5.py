@@ -8,12 +8,12 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from largeframes.conventions import text_of
 from largeframes.files.base import Loaded, Output
 from largeframes.files.hdf5 import stored
 from largeframes.files.limits import require_room
 from largeframes.files.npz import checked_sparse
-from largeframes.packing import Packing
+from largeframes.support.conventions import text_of
+from largeframes.support.packing import Packing
 
 _NUMBERS = (
     "double",

@@ -11,10 +11,10 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from largeframes.conventions import netcdf_fill
 from largeframes.files.base import Loaded, Output, ReadOptions, require_real
 from largeframes.files.netcdf_classic import refuse_truncated
 from largeframes.files.variables import Variable, as_dataset, mend_variable, read_variable
+from largeframes.support.conventions import netcdf_fill
 
 check = require_real
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import format_of
-from largeframes.packing import Packing
+from largeframes.support import checks
+from largeframes.support.packing import Packing
 
 _PART_SIZE = 1 << 22
 

@@ -12,7 +12,7 @@ from PIL import Image, PngImagePlugin
 from largeframes.files.base import Loaded, Output, ReadOptions, require_real
 from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, bit_depth, note_orientation, upright
-from largeframes.packing import Packing
+from largeframes.support.packing import Packing
 
 _OF_PIXELS = (b"IHDR", b"IDAT", b"IEND")
 _OF_PALETTE = (b"PLTE", b"tRNS", b"bKGD", b"hIST", b"sBIT")

@@ -9,7 +9,7 @@ import soundfile
 
 from largeframes.files.base import Loaded, Output, require_axes, require_real
 from largeframes.files.limits import require_room
-from largeframes.packing import Packing
+from largeframes.support.packing import Packing
 
 BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 

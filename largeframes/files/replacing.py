@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from largeframes.disk import sync
+from largeframes.support.disk import sync
 
 
 def already_there(path: Path) -> FileExistsError:

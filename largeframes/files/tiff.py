@@ -16,7 +16,7 @@ from largeframes.files import geotiff, tiff_tags
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, bit_depth, note_orientation, upright
-from largeframes.packing import Packing
+from largeframes.support.packing import Packing
 
 
 class _Details(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.conventions import CYCLE_ATTRIBUTES, cf_packing, text_of
 from largeframes.files.base import Dimension, Loaded, Output
 from largeframes.files.limits import require_few_chunks, require_room, require_substance
 from largeframes.files.parts import lazy_values, mended_parts
+from largeframes.support.conventions import CYCLE_ATTRIBUTES, cf_packing, text_of
 
 #: Attributes that name variables which only describe others.
 _REFERENCES = (

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from largeframes.files.base import Loaded, Output
 from largeframes.files.parts import computed, regions
-from largeframes.packing import Packing
+from largeframes.support.packing import Packing
 
 _PIECE = 1 << 20
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import zarr
 
-from largeframes.conventions import zarr_fill
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.variables import Variable, as_dataset, mend_variable, read_variable
+from largeframes.support.conventions import zarr_fill
 
 #: The name of the variable in a store that is one array.
 _ROOT = "x"

@@ -9,9 +9,9 @@ import dask.array
 import numpy as np
 from dask.array.core import normalize_chunks, slices_from_chunks
 
-from largeframes import checks
-from largeframes.containers import is_instance, lazily_masked, masked_numbers
 from largeframes.jobs.file_arrays import file_array
+from largeframes.support import checks
+from largeframes.support.containers import is_instance, lazily_masked, masked_numbers
 
 #: Of a chunk that is not the user's own choice.
 CHUNK_BYTES = 1 << 24

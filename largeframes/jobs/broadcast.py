@@ -5,8 +5,8 @@ from typing import Any
 
 import cloudpickle
 
-from largeframes.visibility import Witness, require_seen_here
-from largeframes.workers.clients import large_messages
+from largeframes.support.visibility import Witness, require_seen_here
+from largeframes.support.workers.clients import large_messages
 
 
 class Broadcast:

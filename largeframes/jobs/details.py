@@ -23,13 +23,13 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 
-from largeframes import checks
-from largeframes.containers import is_instance
-from largeframes.forms.base import Field
 from largeframes.jobs.digests import digest
 from largeframes.jobs.identity import agree, summary
 from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.forms.base import Field
 from largeframes.operators.simplify import simplify
+from largeframes.support import checks
+from largeframes.support.containers import is_instance
 
 _PLAIN = (numbers.Number, np.generic, str, bytes, PurePath, Enum, type(None))
 _OPERATORS = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)

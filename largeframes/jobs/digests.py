@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.containers import is_instance
+from largeframes.support.containers import is_instance
 
 _DEEPEST = 100
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import dask
 from tqdm.auto import tqdm
 
-from largeframes import memory
 from largeframes.jobs.broadcast import Broadcast, broadcast
 from largeframes.kernels.runtime.pool import thread_count, threads
-from largeframes.visibility import require_seen_by_workers, witnesses_for
-from largeframes.workers.clients import connected, large_messages
+from largeframes.support import memory
+from largeframes.support.visibility import require_seen_by_workers, witnesses_for
+from largeframes.support.workers.clients import connected, large_messages
 
 #: The scheduler sees at most this many tasks at a time, however small they are made.
 _WINDOW = 512

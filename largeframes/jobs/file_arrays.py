@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.containers import is_instance, read_netcdf
-from largeframes.visibility import FileArray
+from largeframes.support.containers import is_instance, read_netcdf
+from largeframes.support.visibility import FileArray
 
 _one_at_a_time = threading.Lock()  # the NetCDF library is not safe for threads
 

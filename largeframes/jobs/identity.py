@@ -11,10 +11,10 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 
-from largeframes import checks
 from largeframes.jobs.digests import digest
-from largeframes.objective.losses.base import Loss
-from largeframes.objective.penalty import Prior
+from largeframes.problem.objective.losses.base import Loss
+from largeframes.problem.objective.penalty import Prior
+from largeframes.support import checks
 
 
 def identify(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.model.outcomes import severity
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.outcomes import severity
+from largeframes.problem.model.result import Reconstruction
 
 
 def merged(parts: Sequence[Reconstruction], x: Any) -> Reconstruction:

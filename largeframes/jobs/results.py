@@ -15,11 +15,11 @@ import dask.array
 import numpy as np
 import zarr
 
-from largeframes.disk import write_whole
 from largeframes.jobs.details import first_difference
 from largeframes.jobs.identity import difference
 from largeframes.jobs.store import WRITE_ALL, Region, Store, write_json
-from largeframes.model.result import Reconstruction, Status
+from largeframes.problem.model.result import Reconstruction, Status
+from largeframes.support.disk import write_whole
 
 _RECORDS, _WORK = "records", "work"
 _OWN = {".zattrs", ".zgroup", "x", _RECORDS, _WORK}

@@ -11,9 +11,6 @@ from typing import Any, NamedTuple
 import dask.array
 import numpy as np
 
-from largeframes import checks
-from largeframes.containers import is_instance
-from largeframes.forms.split import Split
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.details import details_of
@@ -30,15 +27,18 @@ from largeframes.jobs.results import (
     open_results,
 )
 from largeframes.jobs.store import Region
-from largeframes.model.measurements import has_signals
-from largeframes.model.result import Reconstruction, silently
-from largeframes.objective.statement import Priors, Statement, with_weights
+from largeframes.operators.forms.split import Split
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map
+from largeframes.problem.model.measurements import has_signals
+from largeframes.problem.model.result import Reconstruction, silently
+from largeframes.problem.objective.statement import Priors, Statement, with_weights
 from largeframes.problem.operators import Operators
-from largeframes.tuning.search import choice_in
-from largeframes.tuning.validation import sampled_signals
-from largeframes.visibility import computed
+from largeframes.solvers.tuning.search import choice_in
+from largeframes.solvers.tuning.validation import sampled_signals
+from largeframes.support import checks
+from largeframes.support.containers import is_instance
+from largeframes.support.visibility import computed
 
 #: A chunk of the stack is cut if it is larger than this, and so is one of the store.
 _LARGEST_CHUNK = 8 * CHUNK_BYTES

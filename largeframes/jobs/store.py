@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from largeframes.disk import sync, write_whole
+from largeframes.support.disk import sync, write_whole
 
 PENDING = ".zattrs.partial"
 

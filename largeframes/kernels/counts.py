@@ -4,7 +4,7 @@ import numpy as np
 
 from largeframes.kernels.rows import chunk, totals
 from largeframes.kernels.runtime.jit import helper, kernel
-from largeframes.kinds import ERASED
+from largeframes.support.kinds import ERASED
 
 
 @helper

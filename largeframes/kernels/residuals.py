@@ -9,7 +9,7 @@ All sums are in double precision.
 import numpy as np
 
 from largeframes.kernels.runtime.jit import helper, reduction
-from largeframes.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
+from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 
 #: An empty array would not do. LLVM tests whether it overlaps the others as if it had their length,
 #: and so its address would decide between vector and scalar code, whose sums round differently.

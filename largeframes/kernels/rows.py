@@ -13,7 +13,7 @@ from largeframes.kernels import residuals
 from largeframes.kernels.residuals import Widths, widths_at
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import helper, kernel
-from largeframes.kinds import ERASED, EXACT
+from largeframes.support.kinds import ERASED, EXACT
 
 CHUNK = 1 << 13
 

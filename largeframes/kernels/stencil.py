@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.checks import read_only
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import kernel, reduction
+from largeframes.support.checks import read_only
 
 #: A line is worked on in pieces this long, which stay in the first-level cache through all taps.
 _PIECE = 1024

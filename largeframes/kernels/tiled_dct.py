@@ -23,7 +23,7 @@ from largeframes.kernels.shrinkage import Shrinkage
 from largeframes.kernels.transforms.dct import transform_tile
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
 from largeframes.kernels.transforms.plan import Plan
-from largeframes.kinds import EXACT
+from largeframes.support.kinds import EXACT
 
 #: Below this many coefficients, the extra refreshes cost more than single precision saves.
 SMALLEST_MIXED = 1 << 17

@@ -8,7 +8,7 @@ import numpy as np
 import pylops
 import scipy.sparse
 
-from largeframes.forms.base import Form
+from largeframes.operators.forms.base import Form
 
 
 class BatchOperator(pylops.LinearOperator):

@@ -8,9 +8,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from largeframes import checks
-from largeframes.forms.foreign import Explicit
 from largeframes.operators.base import FormOperator
+from largeframes.operators.forms.foreign import Explicit
+from largeframes.support import checks
 
 OperatorLike: TypeAlias = (
     pylops.LinearOperator

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from largeframes import checks
-from largeframes.forms.base import Form
-from largeframes.forms.convolution import under_the_data, valid_convolution
 from largeframes.operators.base import FormOperator
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.convolution import under_the_data, valid_convolution
+from largeframes.support import checks
 
 
 class ConvolutionFrame(FormOperator):

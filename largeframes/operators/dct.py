@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from largeframes import checks, memory
-from largeframes.forms.cosine import Cosine
 from largeframes.kernels.transforms.plan import tiled_axes
 from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import shape_of
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.support import checks, memory
 
 #: From this size a frame is applied on tiles alone. NumPy would widen narrow indices each time.
 _LARGE = 1 << 17

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.signal
 from numpy.typing import ArrayLike, DTypeLike
 
-from largeframes import checks
-from largeframes.forms.nonuniform import Nonuniform, finufft_module
 from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import shape_of
+from largeframes.operators.forms.nonuniform import Nonuniform, finufft_module
+from largeframes.support import checks
 
 _FINEST, _COARSEST = 1e-14, 0.1
 

@@ -10,9 +10,9 @@ import scipy.fft
 import scipy.signal
 from numpy.typing import ArrayLike, DTypeLike
 
-from largeframes import checks
-from largeframes.forms.gabor import Gabor
 from largeframes.operators.base import FormOperator
+from largeframes.operators.forms.gabor import Gabor
+from largeframes.support import checks
 
 #: A named window without `channels` spans this many hops.
 _DEFAULT_OVERLAP = 4

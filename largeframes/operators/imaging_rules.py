@@ -14,16 +14,16 @@ import numpy as np
 import pylops
 from pylops import signalprocessing
 
-from largeframes.forms.base import ONE, Form
-from largeframes.forms.chirp import fourier
-from largeframes.forms.compose import blocks, product
-from largeframes.forms.convolution import Stencil, convolution
-from largeframes.forms.inverse_symbol import along
-from largeframes.forms.pointwise import RealPart, Selection, scaling
-from largeframes.forms.wavelets import Wavelets, wavelet_filters
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.stencil import Taps
 from largeframes.operators.convert import shape_of
+from largeframes.operators.forms.base import ONE, Form
+from largeframes.operators.forms.chirp import fourier
+from largeframes.operators.forms.compose import blocks, product
+from largeframes.operators.forms.convolution import Stencil, convolution
+from largeframes.operators.forms.inverse_symbol import along
+from largeframes.operators.forms.pointwise import RealPart, Selection, scaling
+from largeframes.operators.forms.wavelets import Wavelets, wavelet_filters
 from largeframes.operators.rules import Members, Rule, UnrecognisedError, agrees
 
 #: A derivative on this many samples shows both its edges, and its middle between them.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
+from largeframes.support import checks
+from largeframes.support.kinds import AT_LEAST, AT_MOST, EXACT
 
 Limits = tuple[np.ndarray, np.ndarray]
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.base import Field, Form, is_real
-from largeframes.forms.foreign import NoAdjointError
 from largeframes.kernels import rows
 from largeframes.kernels.indexing import copy
+from largeframes.operators.forms.base import Field, Form, is_real
+from largeframes.operators.forms.foreign import NoAdjointError
+from largeframes.support import checks
 
 
 class Map(Protocol):

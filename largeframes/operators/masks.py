@@ -7,13 +7,13 @@ import pylops
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike, DTypeLike
 
-from largeframes import checks
-from largeframes.containers import masked_numbers
-from largeframes.forms.pointwise import Mask
-from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
 from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import shape_of
+from largeframes.operators.forms.pointwise import Mask
 from largeframes.operators.limits import real_parts, targets_and_kinds
+from largeframes.support import checks
+from largeframes.support.containers import masked_numbers
+from largeframes.support.kinds import AT_LEAST, AT_MOST, EXACT
 
 _OPERATORS = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from largeframes import checks
-from largeframes.forms.radon import Geometry, Radon
 from largeframes.kernels.runtime import jit
 from largeframes.operators.base import FormOperator
+from largeframes.operators.forms.radon import Geometry, Radon
+from largeframes.support import checks
 
 #: Angles that span more radians than this are taken for degrees.
 _MOST_SPAN = 4.1 * math.pi

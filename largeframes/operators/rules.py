@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pylops
 
-from largeframes import checks
-from largeframes.forms.base import Form
-from largeframes.forms.compose import blocks, product
-from largeframes.forms.cosine import Cosine
-from largeframes.forms.foreign import Explicit
-from largeframes.forms.pointwise import Selection, diagonal, scaling
 from largeframes.operators.convert import matrix_entries, shape_of
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.compose import blocks, product
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.operators.forms.foreign import Explicit
+from largeframes.operators.forms.pointwise import Selection, diagonal, scaling
+from largeframes.support import checks
 
 
 class UnrecognisedError(Exception):

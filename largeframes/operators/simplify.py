@@ -13,10 +13,10 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 
-from largeframes.forms.base import Form
-from largeframes.forms.compose import Blocks, product
-from largeframes.forms.foreign import Foreign, ForeignUnion
 from largeframes.operators.base import FormOperator
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.compose import Blocks, product
+from largeframes.operators.forms.foreign import Foreign, ForeignUnion
 from largeframes.operators.imaging_rules import IMAGING_RULES
 from largeframes.operators.masks import MaskedFrame
 from largeframes.operators.rules import RULES, Rule, UnrecognisedError, agrees

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from largeframes.forms.base import Form
-from largeframes.forms.compose import blocks as union
-from largeframes.forms.split import Split
 from largeframes.operators.base import FormOperator
 from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.compose import blocks as union
+from largeframes.operators.forms.split import Split
 from largeframes.operators.simplify import simplify
-from largeframes.workers.lazy import Lazy
-from largeframes.workers.residents import Call, Residents, Slots
+from largeframes.support.workers.lazy import Lazy
+from largeframes.support.workers.residents import Call, Residents, Slots
 
 
 class SplitFrame(FormOperator):

@@ -9,14 +9,14 @@ import numpy as np
 import pylops
 from pylops import signalprocessing
 
-from largeframes import checks, memory
-from largeframes.forms.base import Form
-from largeframes.forms.compose import product
-from largeframes.forms.tables import Repeated, Table
 from largeframes.kernels.transforms.fourier_plan import index_dtype
 from largeframes.operators.convert import shape_of
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.compose import product
+from largeframes.operators.forms.tables import Repeated, Table
 from largeframes.operators.imaging_rules import blank, checked_rule
 from largeframes.operators.rules import Members, UnrecognisedError
+from largeframes.support import checks, memory
 
 #: The rows, the columns and the weights of an operator's entries.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -4,9 +4,14 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from largeframes import checks
-from largeframes.forms.wavelets import UndecimatedWavelets, Wavelets, is_orthogonal, wavelet_filters
 from largeframes.operators.base import FormOperator
+from largeframes.operators.forms.wavelets import (
+    UndecimatedWavelets,
+    Wavelets,
+    is_orthogonal,
+    wavelet_filters,
+)
+from largeframes.support import checks
 
 #: The default's limit for an undecimated frame, in which each level is as large as the signal.
 _MOST_UNDECIMATED = 4

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.forms.base import Form, Reach, count
-from largeframes.forms.cosine import Cosine
-from largeframes.model.measurements import Measurements
-from largeframes.objective.penalty import Penalty
-from largeframes.objective.term import Context, Pointwise
-from largeframes.objective.total import Objective
+from largeframes.operators.forms.base import Form, Reach, count
+from largeframes.operators.forms.cosine import Cosine
 from largeframes.operators.maps import OperatorMap
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.penalty import Penalty
+from largeframes.problem.objective.term import Context, Pointwise
+from largeframes.problem.objective.total import Objective
 
 
 @dataclass(frozen=True)

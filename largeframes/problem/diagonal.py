@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.base import ONE
-from largeframes.forms.foreign import Explicit
-from largeframes.forms.pointwise import listed
-from largeframes.kinds import EXACT
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.base import ONE
+from largeframes.operators.forms.foreign import Explicit
+from largeframes.operators.forms.pointwise import listed
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import Measurements
+from largeframes.support import checks
+from largeframes.support.kinds import EXACT
 
 #: Each entry is estimated to within about ``sqrt(2 / _PROBES)``, which is plenty for a scaling.
 _PROBES = 48

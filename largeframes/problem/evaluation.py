@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from largeframes.model.measurements import Measurements
-from largeframes.objective.losses.base import Loss, LossSums
-from largeframes.objective.term import Context
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.losses.base import Loss, LossSums
+from largeframes.problem.objective.term import Context
 
 
 def evaluate(problem: Problem, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

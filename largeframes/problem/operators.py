@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.base import Form
-from largeframes.forms.compose import split_mask
-from largeframes.forms.split import Split
-from largeframes.objective.losses.base import Loss
-from largeframes.objective.statement import Statement
-from largeframes.objective.total import Objective
 from largeframes.operators.convert import as_operator, shape_of
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.compose import split_mask
+from largeframes.operators.forms.split import Split
 from largeframes.operators.simplify import simplify
+from largeframes.problem.objective.losses.base import Loss
+from largeframes.problem.objective.statement import Statement
+from largeframes.problem.objective.total import Objective
 from largeframes.problem.preconditioners import BUILDERS, refuse_if_indefinite
+from largeframes.support import checks
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes.forms.base import ONE, Form
-from largeframes.forms.compose import stationary_sum
-from largeframes.forms.foreign import Explicit
-from largeframes.forms.inverse_symbol import inverse_symbol, metric_of
-from largeframes.forms.pointwise import Selection
-from largeframes.forms.split import Split
+from largeframes.operators.forms.base import ONE, Form
+from largeframes.operators.forms.compose import stationary_sum
+from largeframes.operators.forms.foreign import Explicit
+from largeframes.operators.forms.inverse_symbol import inverse_symbol, metric_of
+from largeframes.operators.forms.pointwise import Selection
+from largeframes.operators.forms.split import Split
 from largeframes.operators.maps import preconditioner_map
 from largeframes.problem.definition import Problem
 from largeframes.problem.diagonal import EVEN, final_weights, whole_diagonal

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.containers import aligned_by_name, each_side, is_instance, masked_numbers
-from largeframes.forms.split import Split
-from largeframes.model.measurements import (
+from largeframes.operators.forms.split import Split
+from largeframes.operators.maps import (
+    frame_map,
+    preconditioner_map,
+)
+from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import (
     Amounts,
     Measurements,
     as_rows,
     has_signals,
     read_measurements,
 )
-from largeframes.model.split_data import lazy_numbers, read_split
-from largeframes.operators.maps import (
-    frame_map,
-    preconditioner_map,
-)
-from largeframes.problem.definition import Problem
+from largeframes.problem.model.split_data import lazy_numbers, read_split
 from largeframes.problem.operators import Operators
 from largeframes.problem.preconditioners import BUILDERS
+from largeframes.support import checks
+from largeframes.support.containers import aligned_by_name, each_side, is_instance, masked_numbers
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.base import Form
-from largeframes.forms.compose import product
-from largeframes.forms.pointwise import diagonal, scaling
 from largeframes.kernels import rows
-from largeframes.objective.penalty import Penalty
-from largeframes.objective.regularizer import Regularizer
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.compose import product
+from largeframes.operators.forms.pointwise import diagonal, scaling
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.objective.penalty import Penalty
+from largeframes.problem.objective.regularizer import Regularizer
+from largeframes.support import checks
 
 
 def in_sparse_basis(problem: Problem) -> Problem:

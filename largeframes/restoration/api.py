@@ -9,11 +9,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from largeframes import checks
-from largeframes.containers import each_side, with_missing
-from largeframes.model.options import read_options
-from largeframes.model.outcomes import Outcome, with_remarks
-from largeframes.model.result import Reconstruction, warn_if_failed
+from largeframes.problem.model.options import read_options
+from largeframes.problem.model.outcomes import Outcome, with_remarks
+from largeframes.problem.model.result import Reconstruction, warn_if_failed
 from largeframes.restoration.cycles import read_modulus, read_periodic
 from largeframes.restoration.damage import check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
@@ -23,6 +21,8 @@ from largeframes.restoration.plane import Solver
 from largeframes.restoration.recipe import Recipe
 from largeframes.restoration.spacing import is_series, read_axes
 from largeframes.restoration.suspects import describe_suspects, find_suspects, without_suspects
+from largeframes.support import checks
+from largeframes.support.containers import each_side, with_missing
 
 Spacing = float | Sequence[ArrayLike | None] | Mapping[Hashable, ArrayLike] | ArrayLike
 

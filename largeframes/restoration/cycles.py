@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
 from largeframes.restoration.damage import Damage
 from largeframes.restoration.fields import Filled
 from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.labels import Samples
+from largeframes.support import checks
 
 FillArray = Callable[[Damage, Grid], Filled]
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.containers import masked_numbers
-from largeframes.kinds import EXACT
 from largeframes.operators.limits import read_limits, real_parts, targets_and_kinds
 from largeframes.restoration.levels import find_levels
+from largeframes.support import checks
+from largeframes.support.containers import masked_numbers
+from largeframes.support.kinds import EXACT
 
 _PIECE = 1 << 16
 

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from largeframes.forms.gabor import Gabor
 from largeframes.kernels.runtime.simd import lane_count
 from largeframes.kernels.social import Neighbourhood
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.gabor import Gabor
+from largeframes.problem.model.measurements import Measurements
 from largeframes.solvers.annealing import Annealing
 from largeframes.solvers.backends.waveform import WaveformBackend
 from largeframes.solvers.loop import Run, iterate
+from largeframes.support.kinds import ERASED, EXACT
 
 
 class _Recipe(NamedTuple):

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes import checks, memory
-from largeframes.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
-from largeframes.model import outcomes
-from largeframes.model.result import Reconstruction, Status
 from largeframes.operators.limits import real_parts
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.plane import Plane
 from largeframes.restoration.report import UNDAMAGED, combine
+from largeframes.support import checks, memory
+from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 
 #: Returns a result whose ``x`` holds the plane's damaged samples, in C order.
 Fill = Callable[[Plane], Reconstruction]

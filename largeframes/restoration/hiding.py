@@ -7,8 +7,8 @@ damage, whole traces of a gather, whole clouds.
 
 import numpy as np
 
-from largeframes.kinds import ERASED
 from largeframes.restoration.plane import Plane
+from largeframes.support.kinds import ERASED
 
 #: At most this share of the good samples is hidden, or the test would be harder than the task.
 _MOST = 0.15

@@ -5,8 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.containers import aligned_by_name, is_instance, lists_indices, masked_numbers
-from largeframes.conventions import cf_goes_round, cf_modulus
+from largeframes.support.containers import (
+    aligned_by_name,
+    is_instance,
+    lists_indices,
+    masked_numbers,
+)
+from largeframes.support.conventions import cf_goes_round, cf_modulus
 
 #: Returns the numbers of an argument with this name: as a NumPy array, or as a dask array.
 Reader = Callable[[str, Any], Any]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.kinds import AT_LEAST, AT_MOST, EXACT
-from largeframes.model.outcomes import without_remarks
-from largeframes.model.result import Reconstruction, silently
+from largeframes.problem.model.outcomes import without_remarks
+from largeframes.problem.model.result import Reconstruction, silently
 from largeframes.restoration.grid import Grid
 from largeframes.solve import reconstruct
+from largeframes.support.kinds import AT_LEAST, AT_MOST, EXACT
 
 
 class Plane(NamedTuple):

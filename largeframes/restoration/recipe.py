@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.cycles import FillArray, fill_angles, fill_periodic
 from largeframes.restoration.damage import Damage
 from largeframes.restoration.fields import Filled, fill_planes, require_good_samples

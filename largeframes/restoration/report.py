@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from largeframes.jobs.merging import merged
-from largeframes.model import outcomes
-from largeframes.model.result import Reconstruction, Status
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.result import Reconstruction, Status
 
 UNDAMAGED = Reconstruction(
     np.empty(0),

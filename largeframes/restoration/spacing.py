@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.clocks import without_setbacks
-from largeframes.containers import is_instance
 from largeframes.restoration.grid import Axis, Ruler
 from largeframes.restoration.labels import Samples
+from largeframes.support import checks
+from largeframes.support.clocks import without_setbacks
+from largeframes.support.containers import is_instance
 
 #: Steps that differ by less than this share are rounded versions of one step.
 _JITTER = 2e-3

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from largeframes.kinds import EXACT
 from largeframes.restoration.damage import Damage, Index
+from largeframes.support.kinds import EXACT
 
 _PIECE = 1 << 16
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from largeframes.model.options import Options
+from largeframes.problem.model.options import Options
 from largeframes.solvers.backends.waveform import WaveformBackend
 from largeframes.solvers.base import Estimate, Knowledge, Method, Signals
 

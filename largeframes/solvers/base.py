@@ -10,11 +10,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from largeframes.model import outcomes
-from largeframes.model.options import Options
-from largeframes.model.outcomes import Outcome
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import Options
+from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
 from largeframes.solvers.warm_start import WarmStart

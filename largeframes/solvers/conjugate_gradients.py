@@ -10,7 +10,7 @@ kept from turning negative.
 import numpy as np
 
 from largeframes.kernels.rows import ratio
-from largeframes.model.options import Options
+from largeframes.problem.model.options import Options
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.line import LineMethod

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from largeframes import checks
-from largeframes.containers import is_instance
-from largeframes.model import outcomes
-from largeframes.model.options import read_options
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import read_options
+from largeframes.problem.model.result import Reconstruction
+from largeframes.support import checks
+from largeframes.support.containers import is_instance
 
 NAME = "direct"
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels.rows import ratio
-from largeframes.model.options import DEFAULT_MAXITER, Options
-from largeframes.model.result import Reconstruction
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.options import DEFAULT_MAXITER, Options
+from largeframes.problem.model.result import Reconstruction
 from largeframes.problem.request import Request
 from largeframes.solvers.base import Method
 from largeframes.solvers.diagnostics.assessment import Assessor

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from largeframes.model import outcomes
-from largeframes.model.options import Options
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import Options
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.line import LineMethod

@@ -3,7 +3,7 @@
 import numpy as np
 
 from largeframes.kernels.rows import ratio
-from largeframes.model import outcomes
+from largeframes.problem.model import outcomes
 from largeframes.solvers.base import Signals
 from largeframes.solvers.line import LineMethod
 

@@ -12,9 +12,9 @@ from abc import abstractmethod
 import numpy as np
 
 from largeframes.kernels.rows import ratio
-from largeframes.model import outcomes
-from largeframes.model.options import EXPLORED, Options
 from largeframes.operators.maps import adjoint_tolerance
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import EXPLORED, Options
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.base import Estimate, Knowledge, Method, Signals, Spectrum
 from largeframes.solvers.ritz import History, two_step_ritz

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels.rows import ratio
-from largeframes.model.outcomes import Outcome
+from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.base import Method, Signals
 from largeframes.solvers.stopping import Shortfalls, StoppingRules
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from largeframes.kernels.rows import ratio
-from largeframes.model.options import Options
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.options import Options
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system, line_backend
 from largeframes.solvers.backends.completion import CompletionBackend, can_complete
 from largeframes.solvers.backends.mixed import MixedBackend

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from largeframes.objective.total import Objective
+from largeframes.problem.objective.total import Objective
 from largeframes.solvers import direct
 from largeframes.solvers.base import Method
 from largeframes.solvers.plan import FRAME_METHODS, METHODS

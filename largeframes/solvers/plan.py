@@ -6,14 +6,13 @@ takes over if a method cannot finish.
 
 from dataclasses import dataclass, replace
 
-from largeframes import memory
 from largeframes.kernels.tiled_dct import SMALLEST_MIXED
-from largeframes.model import outcomes
-from largeframes.model.options import Options
-from largeframes.model.outcomes import Outcome
-from largeframes.objective.total import Objective
 from largeframes.problem.definition import Problem
 from largeframes.problem.diagonal import EVEN, uneven_diagonal
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import Options
+from largeframes.problem.model.outcomes import Outcome
+from largeframes.problem.objective.total import Objective
 from largeframes.problem.preconditioners import with_metric
 from largeframes.problem.variables import in_sparse_basis, with_even_columns
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system
@@ -26,6 +25,7 @@ from largeframes.solvers.mixed import Completion, MixedPrecision
 from largeframes.solvers.newton.method import Newton, dense_rows
 from largeframes.solvers.primal_dual.method import PrimalDual
 from largeframes.solvers.projected_cg import ProjectedConjugateGradients
+from largeframes.support import memory
 
 #: The paper's methods and their relatives, which take any frame.
 FRAME_METHODS = (ConjugateGradients, Greedy, Classical, Chebyshev, GreedyEuclidean)

@@ -12,8 +12,8 @@ import numpy as np
 from largeframes.kernels import box
 from largeframes.kernels.rows import ratio
 from largeframes.kernels.shrinkage import Shrinkage
-from largeframes.model.options import Options
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.options import Options
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system, general_backend
 from largeframes.solvers.backends.general import GeneralBackend
 from largeframes.solvers.base import Signals, Spectrum

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from largeframes.kernels.shrinkage import Shrinkage
-from largeframes.model import outcomes
-from largeframes.model.options import PRIOR_RTOL, Options
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import PRIOR_RTOL, Options
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.base import Estimate, Knowledge, Method, Signals, Spectrum
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from largeframes.model import outcomes
-from largeframes.model.options import PRIOR_RTOL, Options
-from largeframes.model.outcomes import Outcome
-from largeframes.model.result import SUCCESSES, Status
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import evaluate, sum_of_penalties
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import PRIOR_RTOL, Options
+from largeframes.problem.model.outcomes import Outcome
+from largeframes.problem.model.result import SUCCESSES, Status
 from largeframes.solvers.proximal import ROUND_OFF
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from largeframes.model import outcomes
-from largeframes.model.outcomes import Outcome
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.base import Method, Signals
 
 #: The fewest iterations without a new best optimality or objective that count as a stall.

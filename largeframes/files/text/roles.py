@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from largeframes.clocks import without_setbacks
 from largeframes.files.base import Dimension, Group, Loaded, ReadOptions
 from largeframes.files.text.body import Body, column_cells
 from largeframes.files.text.dialects import column_named
 from largeframes.files.text.layout import TEXT
 from largeframes.files.text.lines import Lines
 from largeframes.files.text.times import names_time, seconds
+from largeframes.support.clocks import without_setbacks
 
 #: More bare columns than this are an image, whatever they hold.
 _MOST_BARE_SERIES = 32

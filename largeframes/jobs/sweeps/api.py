@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from largeframes import checks
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Work, open_executor
 from largeframes.jobs.sweeps.grid import ParameterGrid
 from largeframes.jobs.sweeps.job import Batch, BatchedTrial, Sweep, one_blas_thread
 from largeframes.jobs.sweeps.table import Table
+from largeframes.support import checks
 
 # Enough batches to balance the load and to lose little in a crash, and few enough for dask.
 _LEAST_BATCHES = 128

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from largeframes import checks
 from largeframes.jobs.sweeps.grid import ParameterGrid, check_name
+from largeframes.support import checks
 
 
 class BatchedTrial(ABC):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from largeframes import memory
 from largeframes.jobs.sweeps.grid import TRIAL
 from largeframes.jobs.sweeps.job import BatchedTrial, Sweep, check_alike
+from largeframes.support import memory
 
 
 class Table:

@@ -15,9 +15,10 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from largeframes import cgroups
-from largeframes.checks import integer
 from largeframes.kernels.runtime.work_stealing import FINISHED
+from largeframes.support import cgroups
+from largeframes.support.checks import integer
+from largeframes.support.workers import inside_dask_task
 
 #: A thread is worth waking (some tens of microseconds) only for this many array elements.
 GRAIN = 1 << 16
@@ -65,12 +66,6 @@ def thread_count() -> int:
     cpus = math.ceil(min(cpus, _cpu_quota()))
     cap = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(cpus, int(cap)) if cap.isdecimal() and int(cap) > 0 else cpus
-
-
-def inside_dask_task() -> bool:
-    """Return whether the caller is a task on a dask worker."""
-    worker = sys.modules.get("distributed.worker")
-    return hasattr(getattr(worker, "thread_state", None), "execution_state")
 
 
 def threads_for(elements: int) -> int:

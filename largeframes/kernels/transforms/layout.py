@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.checks import read_only
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import helper, kernel
 from largeframes.kernels.runtime.simd import VECTOR_BYTES, prefetch
+from largeframes.support.checks import read_only
 
 #: A *place* is ``tile << TILE_SHIFT | offset``, so that places can be added.
 TILE_SHIFT = 32

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.kinds import ERASED
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.models.base import Model
 from largeframes.restoration.plane import Plane, Solver, limits_of
+from largeframes.support import checks
+from largeframes.support.kinds import ERASED
 
 #: Good samples that miss the model by more than this share are more than round-off away from it.
 _MISMATCH = 1e-5

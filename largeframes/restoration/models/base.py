@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.plane import Plane, Solver
 
 

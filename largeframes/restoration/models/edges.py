@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from largeframes.kinds import ERASED
-from largeframes.model.options import PRIOR_RTOL
-from largeframes.model.result import Reconstruction
-from largeframes.objective.priors.total_variation import TotalVariation
+from largeframes.problem.model.options import PRIOR_RTOL
+from largeframes.problem.model.result import Reconstruction
+from largeframes.problem.objective.priors.total_variation import TotalVariation
 from largeframes.restoration.models.base import Model
 from largeframes.restoration.models.smooth import Smooth, restore_smooth
 from largeframes.restoration.plane import Plane, Solver, limits_of
+from largeframes.support.kinds import ERASED
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.fields import pooled_error
 from largeframes.restoration.models.base import Model
 from largeframes.restoration.models.smooth import Smooth, restore_smooth
@@ -24,6 +23,7 @@ from largeframes.restoration.series.validation import (
     choose,
 )
 from largeframes.restoration.spacing import is_series
+from largeframes.support.kinds import ERASED, EXACT
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from largeframes import checks, memory
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.cropping import parts
 from largeframes.restoration.models.base import Model
 from largeframes.restoration.plane import Plane, Solver, limits_of
 from largeframes.restoration.report import combine
 from largeframes.restoration.roughness import roughness_system
+from largeframes.support import checks, memory
+from largeframes.support.kinds import ERASED, EXACT
 
 #: The weight of a clipped sample's inequality, against its own weight in the roughness. A
 #: stiffer one slows convergence, and what little violation remains is projected away.

@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes import checks, memory
 from largeframes.kernels.runtime import jit, pool
-from largeframes.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
-from largeframes.model.result import Reconstruction, Status
+from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.restoration import declipping
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
 from largeframes.restoration.declipping import Declipper
@@ -21,6 +19,8 @@ from largeframes.restoration.report import UNDAMAGED, combine
 from largeframes.restoration.stretches import Channel, Stretch, blocks
 from largeframes.solvers.backends.waveform import WaveformBackend
 from largeframes.solvers.loop import Run
+from largeframes.support import checks, memory
+from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 
 _DEFAULT_RATE = 44100
 _MOST_CHANNELS = 64

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.ndimage
 
 from largeframes.kernels.rows import ratio
-from largeframes.kinds import ERASED
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.hiding import hide
 from largeframes.restoration.models.smooth import Smooth, restore_smooth
 from largeframes.restoration.plane import Plane, Solver
+from largeframes.support.kinds import ERASED
 
 #: The most models that are tried. Each costs a rough fill.
 _TRIALS = 12

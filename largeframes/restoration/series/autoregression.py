@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kinds import AT_LEAST, ERASED, EXACT
 from largeframes.restoration.series.pieces import Series, straight_lines, with_straight_lines
 from largeframes.restoration.series.prediction import (
     LONGEST_FILTER,
@@ -17,6 +16,7 @@ from largeframes.restoration.series.prediction import (
     prediction_filter,
 )
 from largeframes.restoration.series.seasons import mean_cycle
+from largeframes.support.kinds import AT_LEAST, ERASED, EXACT
 
 #: A series of more samples than these windows have is judged by them alone.
 _WINDOWS, _WINDOW = 6, 4096

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kinds import ERASED, EXACT
 from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.plane import Plane
+from largeframes.support.kinds import ERASED, EXACT
 
 #: Unrelated slices share a model with their neighbours, so that there are at most this many.
 _MOST_MODELS = 64

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kinds import ERASED
 from largeframes.restoration.models.smooth import restore_smooth
 from largeframes.restoration.plane import Solver
 from largeframes.restoration.series.autoregression import calm_prediction, excerpts
 from largeframes.restoration.series.pieces import Series, straight_lines
 from largeframes.restoration.series.seasons import period_of
+from largeframes.support.kinds import ERASED
 
 LINE, AUTOREGRESSIVE, SMOOTH = "straight line", "autoregressive", "smooth"
 

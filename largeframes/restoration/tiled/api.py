@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from largeframes import checks
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor, open_executor
 from largeframes.jobs.identity import identify
@@ -21,8 +20,8 @@ from largeframes.jobs.results import (
     from_record,
     open_results,
 )
-from largeframes.model.outcomes import Outcome, with_remarks
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.outcomes import Outcome, with_remarks
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
 from largeframes.restoration.fields import pooled_error, with_stranded
 from largeframes.restoration.models.smooth import Smooth
@@ -32,6 +31,7 @@ from largeframes.restoration.tiled.finishing import finish_slice
 from largeframes.restoration.tiled.first_pass import record_name, restore_tile
 from largeframes.restoration.tiled.job import TileJob
 from largeframes.restoration.tiled.sound import restore_recording
+from largeframes.support import checks
 
 
 def restore_tiled(

@@ -8,7 +8,6 @@ import numpy as np
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.kinds import EXACT
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.levels import find_levels
@@ -17,6 +16,7 @@ from largeframes.restoration.models.validated import Choice, choose_model
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.job import TileJob
 from largeframes.restoration.tiled.tiling import label, lengths, plan
+from largeframes.support.kinds import EXACT
 
 #: Cross-validation sees this many windows, which together are as large as a tile.
 _WINDOWS = 4

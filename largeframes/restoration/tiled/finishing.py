@@ -7,12 +7,12 @@ import numpy as np
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
 from largeframes.jobs.results import Record, as_record, from_record
-from largeframes.kinds import ERASED
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled import schwarz
 from largeframes.restoration.tiled.first_pass import survey
 from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import label, lengths
+from largeframes.support.kinds import ERASED
 
 
 def finish_slice(

@@ -8,12 +8,12 @@ from scipy.ndimage import maximum_filter1d
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.results import DONE, Record, as_record
-from largeframes.kinds import ERASED, EXACT
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, label, lengths, relative
+from largeframes.support.kinds import ERASED, EXACT
 
 #: Nothing beyond the halo matters, if every sample is within this share of it from a good one.
 _SHALLOW = 0.25

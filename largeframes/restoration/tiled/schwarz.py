@@ -13,14 +13,14 @@ import numpy as np
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.outcomes import CONVERGED, Outcome, severity
-from largeframes.model.result import Status
+from largeframes.problem.model.outcomes import CONVERGED, Outcome, severity
+from largeframes.problem.model.result import Status
 from largeframes.restoration.fields import fill_plane, reachable_plane
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.correction import correct
 from largeframes.restoration.tiled.job import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, relative
+from largeframes.support.kinds import ERASED, EXACT
 
 #: The roughness ties a sample to those within two places.
 _RIM = 2

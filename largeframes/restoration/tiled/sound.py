@@ -6,7 +6,7 @@ import numpy as np
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
-from largeframes.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index
 from largeframes.restoration.models import sound
 from largeframes.restoration.recipe import Region

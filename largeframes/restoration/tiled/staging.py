@@ -11,7 +11,6 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from largeframes import checks
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.digests import digest
@@ -21,6 +20,7 @@ from largeframes.operators.limits import is_pair, read_limits
 from largeframes.restoration.damage import Damage, check_domain
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.tiling import Tiling, lengths
+from largeframes.support import checks
 
 _LIMITS = ("lower", "upper")
 

@@ -11,7 +11,7 @@ import numpy as np
 from largeframes.kernels import rows
 from largeframes.kernels.rows import ratio
 from largeframes.kernels.shrinkage import Progress, Shrinkage
-from largeframes.model.measurements import Measurements
+from largeframes.problem.model.measurements import Measurements
 
 _LINE_SEARCH_LIMIT = 60
 

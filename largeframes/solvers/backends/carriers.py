@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from largeframes.kernels import rows
-from largeframes.kinds import ERASED, EXACT
-from largeframes.model.measurements import Measurements
-from largeframes.objective.losses.base import Loss
-from largeframes.objective.losses.squares import Squares
-from largeframes.objective.term import Context
 from largeframes.operators.maps import Map, OperatorMap
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.losses.base import Loss
+from largeframes.problem.objective.losses.squares import Squares
+from largeframes.problem.objective.term import Context
+from largeframes.support.kinds import ERASED, EXACT
 
 
 class ResidualCarrier:

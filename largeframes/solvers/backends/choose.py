@@ -6,21 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.base import Form
-from largeframes.forms.cosine import Cosine
-from largeframes.forms.pointwise import listed
-from largeframes.forms.split import Split
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
-from largeframes.objective.term import Context
-from largeframes.objective.total import Objective
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.operators.forms.pointwise import listed
+from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
+from largeframes.problem.objective.term import Context
+from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import Backend, LineBackend
 from largeframes.solvers.backends.carriers import GradientCarrier, ResidualCarrier
 from largeframes.solvers.backends.cosine_system import CosineSystem, cosine_system
 from largeframes.solvers.backends.fused import FusedBackend
 from largeframes.solvers.backends.general import GeneralBackend
 from largeframes.solvers.backends.split import SplitCarrier
+from largeframes.support import checks
 
 
 class Outline(NamedTuple):

@@ -12,7 +12,6 @@ import weakref
 
 import numpy as np
 
-from largeframes.forms.cosine import Cosine
 from largeframes.kernels.passes import (
     BEGIN,
     FINISH,
@@ -26,7 +25,8 @@ from largeframes.kernels.passes import (
 )
 from largeframes.kernels.rows import distance, find_erased, ratio
 from largeframes.kernels.tiled_dct import TiledDCT
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.problem.model.measurements import Measurements
 from largeframes.solvers.backends.cosine_system import CosineSystem
 from largeframes.solvers.backends.mixed import REACH, MixedBackend
 

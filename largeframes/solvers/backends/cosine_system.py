@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.base import ONE, Form
-from largeframes.forms.cosine import Cosine
-from largeframes.forms.pointwise import Selection, scaling
 from largeframes.kernels import rows
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.base import ONE, Form
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.operators.forms.pointwise import Selection, scaling
+from largeframes.problem.model.measurements import Measurements
+from largeframes.support import checks
 
 
 class CosineSystem(NamedTuple):

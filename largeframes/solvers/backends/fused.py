@@ -5,8 +5,6 @@ from itertools import cycle
 
 import numpy as np
 
-from largeframes import checks
-from largeframes.forms.cosine import Cosine
 from largeframes.kernels.passes import (
     BEGIN,
     FINISH,
@@ -29,7 +27,8 @@ from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.shrinkage import Progress, Shrinkage
 from largeframes.kernels.tiled_dct import Runner, TiledDCT
 from largeframes.kernels.transforms.layout import Layout, to_tiles
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.problem.model.measurements import Measurements
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.cosine_system import (
     CosineSystem,
@@ -37,6 +36,7 @@ from largeframes.solvers.backends.cosine_system import (
     in_cosine_order,
     unit,
 )
+from largeframes.support import checks
 
 
 class FusedBackend(LineBackend):

@@ -4,8 +4,8 @@ import numpy as np
 
 from largeframes.kernels import rows
 from largeframes.kernels.shrinkage import Progress, Shrinkage, prox_step_rows, repeated
-from largeframes.model.measurements import Measurements
 from largeframes.operators.maps import OperatorMap
+from largeframes.problem.model.measurements import Measurements
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.carriers import (
     GradientCarrier,

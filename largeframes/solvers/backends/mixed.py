@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from largeframes.forms.cosine import Cosine
 from largeframes.kernels.rows import ratio
 from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.tiled_dct import Runner, TiledDCT
 from largeframes.kernels.transforms.plan import fewest_lanes, in_single_precision
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.cosine import Cosine
+from largeframes.problem.model.measurements import Measurements
 from largeframes.solvers.backends.cosine_system import CosineSystem
 from largeframes.solvers.backends.fused import FusedBackend
 

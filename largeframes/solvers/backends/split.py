@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.forms.split import ask
-from largeframes.model.split_data import Part, SplitMeasurements
-from largeframes.objective.dual import Dual
-from largeframes.objective.losses.base import Loss
-from largeframes.objective.term import Context
+from largeframes.operators.forms.split import ask
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.split_data import Part, SplitMeasurements
+from largeframes.problem.objective.dual import Dual
+from largeframes.problem.objective.losses.base import Loss
+from largeframes.problem.objective.term import Context
 from largeframes.solvers.backends.carriers import ResidualCarrier
-from largeframes.workers.residents import Call, Residents
+from largeframes.support.workers.residents import Call, Residents
 
 
 class _Place:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from largeframes.forms.gabor import Gabor
 from largeframes.kernels.social import Neighbourhood, SocialShrinkage, extrapolate
-from largeframes.kinds import AT_LEAST, AT_MOST
-from largeframes.model.measurements import Measurements
+from largeframes.operators.forms.gabor import Gabor
+from largeframes.problem.model.measurements import Measurements
 from largeframes.solvers.backends.base import Backend
+from largeframes.support.kinds import AT_LEAST, AT_MOST
 
 
 class WaveformBackend(Backend):

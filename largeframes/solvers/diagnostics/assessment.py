@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.model import outcomes
-from largeframes.model.outcomes import Outcome
-from largeframes.model.result import SUCCESSES, Status
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.outcomes import Outcome
+from largeframes.problem.model.result import SUCCESSES, Status
 from largeframes.solvers.base import Estimate, Knowledge, Method
 from largeframes.solvers.diagnostics.frame_check import Finding
 from largeframes.solvers.loop import Run

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import svdvals
 
-from largeframes.model import outcomes
-from largeframes.model.measurements import Measurements
-from largeframes.model.outcomes import Outcome
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import build_backend
 from largeframes.solvers.conjugate_gradients import ConjugateDirections

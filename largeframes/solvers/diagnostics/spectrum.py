@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from largeframes.kernels import rows
-from largeframes.model.measurements import Measurements, zero_measurements
-from largeframes.model.result import FrameBounds, enclosure
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import Measurements, zero_measurements
+from largeframes.problem.model.result import FrameBounds, enclosure
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import build_backend
 from largeframes.solvers.base import Bounds

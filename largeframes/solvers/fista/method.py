@@ -12,11 +12,11 @@ import numpy as np
 from largeframes.kernels import rows
 from largeframes.kernels.rows import ratio
 from largeframes.kernels.shrinkage import Progress, Shrinkage
-from largeframes.model import outcomes
-from largeframes.model.options import Options
-from largeframes.objective.penalty import Penalty
-from largeframes.objective.term import Context
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import Options
+from largeframes.problem.objective.penalty import Penalty
+from largeframes.problem.objective.term import Context
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
 from largeframes.solvers.backends.general import GeneralBackend

@@ -6,8 +6,8 @@ Each change waits until the gradient mapping is below what the change itself wou
 import numpy as np
 
 from largeframes.kernels.shrinkage import Progress
-from largeframes.model.options import Options
-from largeframes.objective.term import Pointwise
+from largeframes.problem.model.options import Options
+from largeframes.problem.objective.term import Pointwise
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.proximal import IMPOSSIBLE, share
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.checks import read_only
-from largeframes.model import outcomes
-from largeframes.model.options import PRIOR_RTOL
-from largeframes.model.outcomes import Outcome
-from largeframes.objective.losses.base import to_residual
-from largeframes.objective.losses.squares import Squares
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import PRIOR_RTOL
+from largeframes.problem.model.outcomes import Outcome
+from largeframes.problem.objective.losses.base import to_residual
+from largeframes.problem.objective.losses.squares import Squares
 from largeframes.solvers.newton.inner import newton_steps
 from largeframes.solvers.newton.system import System
 from largeframes.solvers.proximal import ROUND_OFF, SIGNAL_ROUND_OFF
+from largeframes.support.checks import read_only
 
 #: With this step, the envelope of a smooth term is the term itself.
 _UNBOUNDED = 1e18

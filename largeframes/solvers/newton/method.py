@@ -8,11 +8,11 @@ grow until that gap is small. No part of this minds how the problem is condition
 
 import numpy as np
 
-from largeframes.forms.split import Split
-from largeframes.model import outcomes
-from largeframes.model.options import Options
-from largeframes.objective.losses.noise_limit import equivalent_weight
+from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.options import Options
+from largeframes.problem.objective.losses.noise_limit import equivalent_weight
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum

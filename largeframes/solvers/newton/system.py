@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from largeframes.kinds import ERASED
-from largeframes.model.measurements import Measurements
-from largeframes.objective.losses.base import LossSums
-from largeframes.objective.term import Context, Fenchel, Pointwise, Term
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.losses.base import LossSums
+from largeframes.problem.objective.term import Context, Fenchel, Pointwise, Term
 from largeframes.problem.variables import evening_gains
+from largeframes.support.kinds import ERASED
 
 
 @dataclass

@@ -13,12 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes.forms.compose import product
-from largeframes.forms.pointwise import diagonal
-from largeframes.forms.split import Split
-from largeframes.model import outcomes
-from largeframes.objective.losses.noise_limit import equivalent_weight
+from largeframes.operators.forms.compose import product
+from largeframes.operators.forms.pointwise import diagonal
+from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
+from largeframes.problem.model import outcomes
+from largeframes.problem.objective.losses.noise_limit import equivalent_weight
 from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.primal_dual.state import Review, SaddleState

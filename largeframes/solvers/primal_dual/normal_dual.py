@@ -3,11 +3,11 @@
 import numpy as np
 
 from largeframes.kernels.shrinkage import blend
-from largeframes.kinds import ERASED
-from largeframes.objective.dual import Dual
-from largeframes.objective.losses.base import to_residual
 from largeframes.problem.definition import Problem
+from largeframes.problem.objective.dual import Dual
+from largeframes.problem.objective.losses.base import to_residual
 from largeframes.solvers.backends.carriers import NormalOperator
+from largeframes.support.kinds import ERASED
 
 
 class NormalDual(Dual):

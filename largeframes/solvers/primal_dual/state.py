@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.forms.pointwise import Selection, listed
-from largeframes.forms.split import Split
 from largeframes.kernels import rows
 from largeframes.kernels.shrinkage import Shrinkage, reflect, repeated
-from largeframes.kinds import AT_LEAST, AT_MOST
-from largeframes.objective.dual import Dual
-from largeframes.objective.losses.base import LossSums
+from largeframes.operators.forms.pointwise import Selection, listed
+from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
+from largeframes.problem.objective.dual import Dual
+from largeframes.problem.objective.losses.base import LossSums
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Outline
 from largeframes.solvers.backends.split import SplitDual
 from largeframes.solvers.primal_dual.normal_dual import NormalDual
 from largeframes.solvers.proximal import spread_out
+from largeframes.support.kinds import AT_LEAST, AT_MOST
 
 
 class Review(NamedTuple):

@@ -1,0 +1,33 @@
+from . import experiments as experiments
+from .analysis.bounds import frame_bounds as frame_bounds
+from .analysis.derived import dual_frame as dual_frame
+from .analysis.derived import frame_operator as frame_operator
+from .analysis.derived import neumann_inverse as neumann_inverse
+from .analysis.derived import tight_frame as tight_frame
+from .jobs.sweeps.api import sweep as sweep
+from .jobs.sweeps.summary import plot_convergence as plot_convergence
+from .jobs.sweeps.summary import summarize as summarize
+from .kernels.runtime.pool import threads as threads
+from .operators.convolution import ConvolutionFrame as ConvolutionFrame
+from .operators.dct import DCTFrame as DCTFrame
+from .operators.fourier import FourierFrame as FourierFrame
+from .operators.gabor import GaborFrame as GaborFrame
+from .operators.masks import ErasureMask as ErasureMask
+from .operators.masks import SaturationMask as SaturationMask
+from .operators.radon import RadonFrame as RadonFrame
+from .operators.split import SplitFrame as SplitFrame
+from .operators.wavelets import WaveletFrame as WaveletFrame
+from .problem.model.result import ConvergenceWarning as ConvergenceWarning
+from .problem.model.result import FrameBounds as FrameBounds
+from .problem.model.result import Reconstruction as Reconstruction
+from .problem.model.result import Status as Status
+from .problem.objective.losses.huber import Huber as Huber
+from .problem.objective.losses.poisson import Poisson as Poisson
+from .problem.objective.priors.hessian_norm import HessianNorm as HessianNorm
+from .problem.objective.priors.sparsity import Sparsity as Sparsity
+from .problem.objective.priors.tikhonov import Tikhonov as Tikhonov
+from .problem.objective.priors.total_variation import TotalVariation as TotalVariation
+from .restoration.api import restore as restore
+from .solve import reconstruct as reconstruct
+
+__version__: str

@@ -1,0 +1,264 @@
+"""Convolutions of arrays that are zero beyond their edges: by stencil, or by FFT."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+import scipy.signal
+
+from largeframes.kernels.stencil import TapPlan, Taps
+from largeframes.kernels.transforms.fourier_plan import (
+    FourierPlan,
+    Route,
+    fourier_plan,
+    indices,
+)
+from largeframes.kernels.transforms.places import NOWHERE
+from largeframes.operators.forms.base import Adjoint, Form, Gram, Stationary
+from largeframes.operators.forms.compose import product
+from largeframes.operators.forms.fourier import written
+from largeframes.operators.forms.pointwise import Selection
+from largeframes.support import checks
+
+#: Up to this many taps, a stencil is quicker than the FFT.
+_MOST_TAPS = 50
+
+Window = tuple[slice, ...]
+
+
+def convolution(grid: tuple[int, ...], kernel: np.ndarray) -> Form:
+    """Return ``y[i] = Σ_j kernel[centre + j] x[i - j]``. Every side of `kernel` is odd."""
+    kernel = _trimmed(kernel, grid)
+    if kernel.dtype.kind == "c" or np.count_nonzero(kernel) > _MOST_TAPS:
+        return Convolution(grid, kernel)
+    offsets = np.array(kernel.shape) // 2 - np.argwhere(kernel)
+    starts, stops = np.maximum(-offsets, 0), np.minimum(grid - offsets, grid)
+    return Stencil(grid, Taps(kernel[kernel != 0].astype(float), offsets, starts, stops))
+
+
+def _trimmed(kernel: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    """Return `kernel` without outer layers that are zero, or that reach no sample."""
+    for axis, length in enumerate(grid):
+        centre, others = kernel.shape[axis] // 2, (*range(axis), *range(axis + 1, len(grid)))
+        used = np.flatnonzero(kernel.any(axis=others))
+        reach = min(np.abs(used - centre).max(initial=0), length - 1)
+        kernel = kernel[(*[slice(None)] * axis, slice(centre - reach, centre + reach + 1))]
+    return kernel
+
+
+class _Filter(Form):
+    """A map of arrays on `grid` that is a convolution with `kernel`, at least off the edges."""
+
+    grid: tuple[int, ...]
+    kernel: np.ndarray
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return written(self, x, adjoint=False)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        return written(self, c, adjoint=True)
+
+    def gram(self, weights: np.ndarray) -> Gram | None:
+        squares = convolution(self.grid, np.abs(self.kernel) ** 2)
+        diagonal = squares.adjoint(np.broadcast_to(weights, (1, self.shape[0])))[0]
+        # Round-off in the FFT must not pass for a measurement.
+        return Gram(np.where(diagonal > 1e-13 * diagonal.max(), diagonal, 0), whole=False)
+
+    def stationary(self, weights: np.ndarray) -> Stationary:
+        lags = scipy.signal.fftconvolve(np.flip(self.kernel).conj(), self.kernel)
+        return Stationary(self.grid, weights.mean() * lags)
+
+
+class Stencil(_Filter):
+    """A few real taps, each of which may hold in only a part of the grid."""
+
+    transforms = ("stencil",)
+
+    def __init__(self, grid: tuple[int, ...], taps: Taps) -> None:
+        self.grid, self.taps, self._plan = grid, taps, TapPlan(taps, grid)
+        self.shape = math.prod(grid), math.prod(grid)
+
+    @cached_property
+    def H(self) -> "Stencil":
+        weights, offsets, starts, stops = self.taps
+        return Stencil(self.grid, Taps(weights, -offsets, starts + offsets, stops + offsets))
+
+    @cached_property
+    def kernel(self) -> np.ndarray:  # type: ignore[override]
+        """The taps that hold in the middle of the grid."""
+        weights, offsets, starts, stops = self.taps
+        middle, reach = np.array(self.grid) // 2, np.abs(offsets).max(axis=0, initial=0)
+        holds = ((starts <= middle) & (middle < stops)).all(axis=1)
+        kernel = np.zeros(2 * reach + 1)
+        np.add.at(kernel, tuple((reach - offsets[holds]).T), weights[holds])
+        return kernel
+
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        real = checks.precision(source.dtype)
+        (self.H if adjoint else self)._plan.apply(source.view(real), target.view(real))
+        return True
+
+    def scaled(self, factor: float) -> "Stencil":
+        return Stencil(self.grid, self.taps._replace(weights=factor * self.taps.weights))
+
+    def added(self, other: Form) -> Form | None:
+        if not (isinstance(other, Stencil) and other.grid == self.grid):
+            return None
+        return Stencil(
+            self.grid, Taps(*map(np.concatenate, zip(self.taps, other.taps, strict=True)))
+        )
+
+
+class Convolution(_Filter):
+    """A long or complex kernel, whose spectrum is kept, on a grid padded to fast lengths."""
+
+    transforms = ("convolution",)
+
+    def __init__(self, grid: tuple[int, ...], kernel: np.ndarray) -> None:
+        self.grid, self.kernel, self.is_complex = grid, kernel, kernel.dtype.kind == "c"
+        self.shape = math.prod(grid), math.prod(grid)
+        self._routes: dict[tuple, tuple[FourierPlan, Route]] = {}
+
+    @property
+    def H(self) -> "Convolution":
+        return Convolution(self.grid, np.flip(self.kernel).conj())
+
+    def scaled(self, factor: float) -> "Convolution":
+        return Convolution(self.grid, factor * self.kernel)
+
+    def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
+        if self.is_complex and source.dtype.kind != "c":
+            return False
+        key = source.dtype, adjoint and self.shape[0] != self.shape[1]
+        if key not in self._routes:
+            self._routes[key] = self._route(*key)
+        plan, route = self._routes[key]
+        for row, out in zip(source.view(plan.real), target.view(plan.real), strict=True):
+            plan.filter(row, out, [route], adjoint)
+        return True
+
+    def _outputs(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the number of each sample of the grid in the output."""
+        return numbers
+
+    def _least_circle(self) -> list[int]:
+        """Return lengths at which nothing wraps round into the output."""
+        return [n + side // 2 for n, side in zip(self.grid, self.kernel.shape, strict=True)]
+
+    def _route(self, dtype: np.dtype, backwards: bool) -> tuple[FourierPlan, Route]:
+        reaches, numbers = [side // 2 for side in self.kernel.shape], indices(self.grid)
+        axes = tuple(axis for axis, reach in enumerate(reaches) if reach)
+        ends = numbers, self._outputs(numbers)
+        sources, targets = ends[::-1] if backwards else ends
+        inlets, outlets, lengths = _as_parts(sources, targets, reaches, self._least_circle(), dtype)
+        grid = tuple(
+            scipy.fft.next_fast_len(length, real=True) if axis in axes else length
+            for axis, length in enumerate(lengths)
+        )
+        plan = fourier_plan(grid, axes, checks.precision(dtype))
+        inlet = plan.sample_places(*(embedded(part, grid) for part in inlets))
+        outlet = inlet
+        if outlets is not inlets:
+            outlet = plan.sample_places(*(embedded(part, grid) for part in outlets))
+        return plan, Route(inlet, self._symbol(plan, axes), outlet)
+
+    def _symbol(self, plan: FourierPlan, axes: tuple[int, ...]) -> np.ndarray:
+        numbers, shifts = 2 * indices(self.kernel.shape), [-(n // 2) for n in self.kernel.shape]
+        sides = [length if axis in axes else 1 for axis, length in enumerate(plan.grid)]
+        # A kernel longer than the circle cannot occur, as it reaches less far than the samples.
+        real = np.roll(embedded(numbers, sides, 2 * NOWHERE), shifts, range(numbers.ndim))
+        real = np.broadcast_to(real, plan.grid)
+        values = np.ascontiguousarray(self.kernel, checks.with_field(plan.real, True))
+        return plan.symbol(values.view(plan.real).ravel(), plan.sample_places(real, real + 1))
+
+
+class ValidConvolution(Convolution):
+    """Only the outputs in a `window`, for which the kernel's taps all lie within the grid."""
+
+    def __init__(self, grid: tuple[int, ...], kernel: np.ndarray, window: Window) -> None:
+        super().__init__(grid, kernel)
+        self._window, self._output_grid = window, tuple(each.stop - each.start for each in window)
+        self.shape = math.prod(self._output_grid), math.prod(grid)
+
+    @property
+    def H(self) -> Form:  # type: ignore[override]
+        return Adjoint(self)
+
+    def scaled(self, factor: float) -> "ValidConvolution":
+        return ValidConvolution(self.grid, factor * self.kernel, self._window)
+
+    def gram(self, weights: np.ndarray) -> Gram | None:
+        whole = np.zeros(self.grid)
+        whole[self._window] = weights.reshape(self._output_grid) if weights.ndim else weights
+        return convolution(self.grid, self.kernel).gram(whole.ravel())
+
+    def _outputs(self, numbers: np.ndarray) -> np.ndarray:
+        outputs = np.full_like(numbers, NOWHERE)
+        outputs[self._window] = indices(self._output_grid)
+        return outputs
+
+    def _least_circle(self) -> list[int]:
+        return list(map(max, self.grid, self.kernel.shape))
+
+
+def valid_convolution(shape: tuple[int, ...], kernel: np.ndarray) -> Form:
+    """Return the convolution whose output has this `shape`, and needs nothing beyond its input."""
+    pairs = list(zip(shape, kernel.shape, strict=True))
+    grid, window = tuple(n + side - 1 for n, side in pairs), under_the_data(shape, kernel.shape)
+    whole = convolution(grid, np.pad(kernel, [(0, 1 - side % 2) for side in kernel.shape]))
+    if isinstance(whole, Convolution):
+        return ValidConvolution(grid, whole.kernel, window)
+    kept = indices(grid)[window].ravel()
+    return product(Selection((len(kept), whole.shape[0]), None, kept, distinct=True), whole)
+
+
+def under_the_data(shape: tuple[int, ...], sides: tuple[int, ...]) -> Window:
+    """Return where the centre of a kernel with these `sides`, which is ``sides // 2``, passes."""
+    return tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, sides, strict=True))
+
+
+def _as_parts(
+    sources: np.ndarray,
+    targets: np.ndarray,
+    reaches: list[int],
+    lengths: list[int],
+    dtype: np.dtype,
+) -> tuple[list[np.ndarray], list[np.ndarray], list[int]]:
+    """Return where the parts of each complex sample are read and written, and the least circle.
+
+    A real array's two halves become those parts, which a real kernel keeps apart. Each half is
+    read with the overlap that it needs.
+    """
+    halved = [-(-n // 2) + 2 * reach for n, reach in zip(sources.shape, reaches, strict=True)]
+    axis = int(np.argmin(np.divide(halved, lengths)))
+    length, reach = sources.shape[axis], reaches[axis]
+
+    def whole(numbers: np.ndarray) -> list[np.ndarray]:
+        if dtype.kind != "c":
+            return [numbers, np.full_like(numbers, NOWHERE)]
+        return [np.maximum(2 * numbers, NOWHERE), 2 * numbers + 1]
+
+    if dtype.kind == "c" or halved[axis] >= lengths[axis]:
+        inlets = whole(sources)
+        return inlets, inlets if targets is sources else whole(targets), lengths
+    half, along = -(-length // 2), np.arange(halved[axis]) - reach
+
+    def part(numbers: np.ndarray, start: int, margin: int) -> np.ndarray:
+        wanted = (-margin <= along) & (along < half + margin)
+        wanted &= (along + start >= 0) & (along + start < length)
+        taken = numbers.take(along + start, axis, mode="clip")
+        taken[(*[slice(None)] * axis, ~wanted)] = NOWHERE
+        return taken
+
+    inlets = [part(sources, start, reach) for start in (0, half)]
+    outlets = [part(targets, start, 0) for start in (0, half)]
+    return inlets, outlets, [*lengths[:axis], halved[axis], *lengths[axis + 1 :]]
+
+
+def embedded(numbers: np.ndarray, grid: Sequence[int], padding: int = NOWHERE) -> np.ndarray:
+    """Return `numbers` in the first corner of a larger `grid`."""
+    result = np.full(grid, padding, numbers.dtype)
+    result[tuple(map(slice, numbers.shape))] = numbers
+    return result

@@ -1,0 +1,105 @@
+"""The terms other than the loss, and the beliefs that users state them by."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from largeframes.operators.forms.base import Form
+from largeframes.operators.forms.pointwise import scaling
+from largeframes.operators.maps import OperatorMap, Space, regularizer_map
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.dual import Dual
+from largeframes.problem.objective.term import Context, Term
+from largeframes.support import checks
+
+
+class Penalty(Term):
+    """A term that depends on the signal alone."""
+
+    def operator(self, signals: Space) -> OperatorMap:
+        name = "regularizer" if self.is_squares else "transform"
+        return regularizer_map(self.form or scaling(signals.size), signals, name)
+
+    def dual(self, signals: Space, data: Measurements) -> Dual:
+        operator = self.operator(signals)
+        return Dual(self, Context(data, operator.range), operator)
+
+    def dual_values(self, size: int) -> int:
+        """Return how many values its `dual` holds, for a signal of this `size`."""
+        return 3 * (size if self.form is None else self.form.shape[0])
+
+    def rescaled(self, gains: np.ndarray) -> "Penalty":
+        """Return the term of ``y / gains``. Only pointwise terms and squares are asked for it."""
+        raise NotImplementedError
+
+    def prox(self, signals: np.ndarray, taus: np.ndarray, context: Context) -> np.ndarray:
+        """Return the proximal map of an opaque term. A `tau` of 0 leaves its signal alone."""
+        raise NotImplementedError
+
+    def of_transform(self) -> "Penalty | None":
+        """Return ``f`` itself as a term, if that is pointwise."""
+        return None
+
+
+class Prior(ABC):
+    """A belief about signals of any shape, with a weight that may be left open."""
+
+    weight: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.weight, str) and self.weight != "auto":
+            raise TypeError(f"weight must be a real number, None or 'auto', got {self.weight!r}")
+        if not (self.weight is None or is_automatic(self)):
+            self._check_weight()
+
+    def _check_weight(self) -> None:
+        checks.number("weight", self.weight)
+
+    @abstractmethod
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Penalty:
+        """Return its term for a signal of the shape `dims`, with this `weight` for its own."""
+
+
+def is_automatic(prior: Any) -> bool:
+    """Return whether it is one of our priors, with a weight that is to be chosen from the data."""
+    return isinstance(prior, Prior) and isinstance(prior.weight, str)
+
+
+def read_transform(transform: Any, dims: tuple[int, ...]) -> tuple[Form | None, tuple[int, ...]]:
+    """Return the form of a prior's transform, and the shape of its output."""
+    if transform is None:
+        return None, dims
+    from largeframes.operators.convert import as_operator, shape_of
+    from largeframes.operators.simplify import simplify
+
+    operator = as_operator("transform", transform)
+    if operator.shape[1] != math.prod(dims):
+        raise ValueError(
+            f"the prior's transform has shape {operator.shape}, but the signal needs "
+            f"(any, {math.prod(dims)})"
+        )
+    return simplify(operator), shape_of(operator.dimsd)
+
+
+def read_axes(axes: Any, ndim: int) -> tuple[int, ...]:
+    given = range(ndim) if axes is None else list(axes) if np.iterable(axes) else [axes]
+    if not given or any(checks.integer("axes", axis, minimum=-ndim) >= ndim for axis in given):
+        raise ValueError(f"axes must be some of the signal's {ndim}, got {axes!r}")
+    chosen = sorted({int(axis) % ndim for axis in given})
+    if len(chosen) < len(given):
+        raise ValueError(f"axes must not repeat, got {axes!r}")
+    return tuple(chosen)
+
+
+def for_each_entry(name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return one number as it is, and an array with a value for each entry of `shape`."""
+    if values.ndim == 0 or values.shape == (math.prod(shape),):
+        return values
+    try:
+        return np.broadcast_to(values, shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{name} has an array of shape {values.shape}, which does not broadcast to {shape}"
+        ) from None

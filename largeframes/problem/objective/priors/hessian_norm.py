@@ -1,0 +1,58 @@
+"""Slopes that change in few places."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations_with_replacement
+from typing import Literal
+
+import numpy as np
+
+from largeframes.operators.forms.differences import Derivative, Differences
+from largeframes.problem.objective.penalty import Prior, read_axes
+from largeframes.problem.objective.priors.derivative_norm import DerivativeNorm
+from largeframes.support import checks
+
+
+@dataclass(frozen=True, eq=False)
+class HessianNorm(Prior):
+    r"""The Hessian-norm penalty, for signals that are smooth in patches. It keeps ramps.
+
+    .. math:: \lambda \sum_i \sqrt{\|(\nabla^2 y)_i\|_F^2 + s^2 \|(\nabla y)_i\|^2}
+
+    Second differences along one axis are centred, and mixed ones are forward. Those that would
+    pass an edge are zero, so with :math:`s = 0` an affine signal costs nothing.
+
+    Parameters
+    ----------
+    weight : float or "auto", optional
+        :math:`\lambda`. "auto" chooses it from the data. By default the prior is made as small
+        as the data allow, given ``noise``.
+    axes : int or sequence of int, optional
+        The axes of the signal along which to take differences; all by default.
+    slope : float
+        :math:`s`, which blends in total variation. With 2, it keeps both edges and soft detail.
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> lf.reconstruct(np.eye(4), [1, 2, 0, 4], erased=[2], prior=lf.HessianNorm()).x.round(3)
+    array([1., 2., 3., 4.])
+    """
+
+    weight: float | Literal["auto"] | None = None
+    axes: int | Sequence[int] | None = None
+    slope: float = field(default=0.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number("slope", self.slope)
+
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> DerivativeNorm:
+        axes = read_axes(self.axes, len(dims))
+        pairs = combinations_with_replacement(axes, 2)
+        # A mixed derivative stands twice in the matrix.
+        entries = [Derivative((a, b), 1.0 if a == b else math.sqrt(2)) for a, b in pairs]
+        if self.slope:
+            entries += [Derivative((axis,), float(self.slope)) for axis in axes]
+        return DerivativeNorm(Differences(dims, entries, "second differences"), weight)

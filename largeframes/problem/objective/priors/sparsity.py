@@ -1,0 +1,50 @@
+"""Few large entries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from largeframes.operators.convert import OperatorLike
+from largeframes.problem.objective.penalty import Prior, for_each_entry, read_transform
+from largeframes.problem.objective.priors.norm import Norm
+from largeframes.support import checks
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsity(Prior):
+    r"""The ℓ1 penalty of the lasso, for a signal or a transform with few large entries.
+
+    .. math:: \sum_k \lambda_k \, |(W y)_k|
+
+    Complex entries count by their modulus.
+
+    Parameters
+    ----------
+    weight : float, array_like or "auto", optional
+        :math:`\lambda`: a number, or an array that broadcasts to the transform's output. "auto"
+        chooses it from the data. By default the prior is made as small as the data allow, given
+        ``noise``.
+    transform : operator, sparse matrix or array_like, optional
+        :math:`W`, which need not be orthonormal or tight. The identity by default.
+
+    Examples
+    --------
+    >>> import numpy as np, largeframes as lf
+    >>> T, x = np.random.default_rng(0).standard_normal((20, 60)), np.zeros(60)
+    >>> x[[3, 41]] = 1.0, -2.0
+    >>> np.allclose(lf.reconstruct(T, T @ x, prior=lf.Sparsity()).x, x, atol=1e-6)
+    True
+    """
+
+    weight: ArrayLike | None = None
+    transform: OperatorLike | None = None
+
+    def _check_weight(self) -> None:
+        weight = checks.numeric_array("weight", self.weight)
+        if weight.dtype.kind == "c" or not (np.isfinite(weight) & (weight >= 0)).all():
+            raise ValueError("weight must be real, finite and not negative")
+
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
+        form, shape = read_transform(self.transform, dims)
+        return Norm(form, for_each_entry("weight", weight, shape))

@@ -1,0 +1,95 @@
+"""The objective as the caller stated it, which may leave its priors or their weights open."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.util import find_spec
+from typing import Any
+
+from largeframes.operators.wavelets import WaveletFrame
+from largeframes.problem.objective.penalty import is_automatic
+from largeframes.problem.objective.priors.hessian_norm import HessianNorm
+from largeframes.problem.objective.priors.sparsity import Sparsity
+from largeframes.problem.objective.priors.tikhonov import Tikhonov
+from largeframes.problem.objective.priors.total_variation import TotalVariation
+from largeframes.problem.objective.total import Objective, read_objective
+
+#: An axis shorter than this is taken to hold channels, such as colours, and not places.
+_SHORTEST_AXIS = 5
+
+Priors = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Its fields are the arguments of `reconstruct`, for a signal of the shape `dims`."""
+
+    dims: tuple[int, ...]
+    loss: Any
+    prior: Any
+    within: Any
+    regularizer: Any
+
+    @cached_property
+    def candidates(self) -> list[Priors]:
+        """The sums of priors to choose from. There is only one, unless the prior is "auto"."""
+        if isinstance(self.prior, list | tuple):
+            return [tuple(self.prior)]
+        if isinstance(self.prior, str) and self.prior == "auto":
+            return [(each,) for each in _short_list(self.dims)]
+        return [() if self.prior is None else (self.prior,)]
+
+    @property
+    def is_open(self) -> bool:
+        return any(map(is_automatic, self.candidates[0]))
+
+    def objective(self, priors: Priors) -> Objective:
+        return read_objective(self.dims, self.loss, priors, self.within, self.regularizer)
+
+    def encoded(self, chosen: Priors) -> tuple[int, list[float]]:
+        """Return which of the candidates was `chosen`, and the weights for its open priors."""
+        for number, priors in enumerate(self.candidates):
+            pairs = [pair for pair in zip(priors, chosen, strict=True) if is_automatic(pair[0])]
+            if len(self.candidates) == 1 or repr(priors[0]) == repr(
+                replace(chosen[0], weight="auto")
+            ):
+                return number, [found.weight for _, found in pairs]
+        raise LookupError(f"{chosen} is none of the candidates")
+
+    def as_argument(self, priors: Priors, weight: Any = None) -> Any:
+        """Return the `priors` as the caller gave them, with any `weight` that a solve found."""
+        is_one_weight = len(priors) == 1 and isinstance(weight, float) and 0 < weight < math.inf
+        if is_one_weight and priors[0].weight is None:
+            priors = (replace(priors[0], weight=weight),)
+        if isinstance(self.prior, list | tuple):
+            return list(priors) if isinstance(self.prior, list) else priors
+        return priors[0] if priors else None
+
+
+def with_weights(priors: Priors, weights: Any) -> Priors:
+    """Give the automatic ones among the `priors` these `weights`, in turn."""
+    values = iter(weights)
+    return tuple(
+        replace(each, weight=float(next(values))) if is_automatic(each) else each for each in priors
+    )
+
+
+def _short_list(dims: tuple[int, ...]) -> list[Any]:
+    """The first is the one that does least harm where the data cannot tell which suits them.
+
+    A flat signal may be a series or a list of features, so it gets priors for either.
+    """
+    long = tuple(axis for axis, length in enumerate(dims) if length >= _SHORTEST_AXIS)
+    axes = None if len(long) == len(dims) else long
+    in_space = [
+        HessianNorm("auto", axes, slope=2.0),
+        TotalVariation("auto", axes),
+        HessianNorm("auto", axes),
+    ]
+    if long and len(dims) <= 3 and find_spec("pywt"):
+        in_space.append(Sparsity("auto", WaveletFrame(dims)))
+    return [
+        *(in_space if long else []),
+        Sparsity("auto"),
+        *([Tikhonov("auto")] if len(long) < 2 else []),
+    ]

@@ -1,0 +1,143 @@
+"""Finding the weight with the least score: a walk in its logarithm, and then a parabola."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.solvers.tuning.validation import Trial
+
+_STEP = math.log(3)
+
+#: The walk ends this far from its start: further down, as exact data want no prior at all.
+_LOWEST, _HIGHEST = math.log(1e-7), math.log(1e6)
+
+#: Beyond this leverage the fit follows the data, and too little is left to judge it by.
+_FULL_LEVERAGE = 0.93
+
+#: Below this one, a long walk downwards takes double steps.
+_FAR_LEVERAGE = 0.25
+
+#: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
+_GENTLE = 100
+
+#: A walk is given up if so many more of its last gain would not catch up with a rival.
+_HOPE = 4
+
+#: A residual with this correlation is no noise. If a step takes under that share off the score, it
+#: is not the prior's doing either, and lighter weights would only bend the signal to explain it.
+_SMOOTH, _LITTLE = 0.8, 0.15
+
+MISFIT = (
+    "the residual is smooth, and not like noise, so the weight was lowered no further. The frame "
+    "may not describe the data: check any point-spread function, geometry and background."
+)
+TOO_LOW = (
+    "the weight is at the low end of its range, where the fit all but follows the data. They may "
+    "be exact, or too few to tell noise from signal."
+)
+TOO_HIGH = (
+    "the weight is at the high end of its range, where the prior alone decides. The data may be "
+    "all noise, or the prior may not suit them."
+)
+FLAT = "the score is flat around this weight, so the data say little about it."
+
+#: Scores a logarithm of the weight, from the solve at another.
+Scorer = Callable[[float, float, Trial], Trial]
+
+
+class Minimum(NamedTuple):
+    place: float  #: the logarithm of the best weight, over the first one
+    score: float  #: as it is expected there
+    nearest: float  #: the best place that was tried
+    trial: Trial  #: at that one
+    doubt: str = ""
+
+
+class LineSearch:
+    def __init__(self, scorer: Scorer, first: Trial, rival: float = math.inf) -> None:
+        self._scorer, self._rival = scorer, rival
+        self._place, self._best = 0.0, first
+        self._scores = {0.0: self._best.score}
+
+    def minimum(self) -> Minimum:
+        doubt = self._walk(-1)
+        if self._place == 0 and doubt != MISFIT:
+            doubt = self._walk(1) or (doubt if self._place <= 0 else "")
+        for _ in range(4):
+            if doubt or not self._is_sharp():
+                break
+            self._try(self._next_place())
+        place, score = (self._place, self._best.score) if doubt else self._vertex()
+        return Minimum(place, score, self._place, self._best, doubt)
+
+    def _try(self, place: float) -> Trial:
+        trial = self._scorer(place, self._place, self._best)
+        self._scores[place] = trial.score
+        # Among equals the heavier weight wins, as its solve is the quicker.
+        if trial.score < self._best.score - (
+            self._best.resolution / 2 if place < self._place else 0
+        ):
+            self._place, self._best = place, trial
+        return trial
+
+    def _walk(self, sign: int) -> str:
+        """Go on until the score rises, and return any reason why it ended before."""
+        place, last, moves = 0.0, self._best, 0
+        while _LOWEST < place < _HIGHEST:
+            if sign < 0 and last.leverage > _FULL_LEVERAGE:
+                return TOO_LOW
+            is_far = moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE)
+            place, moves = place + sign * _STEP * (2 if is_far else 1), moves + 1
+            best, before, last = self._best, last, self._try(place)
+            gain = before.score - last.score
+            if last.score > best.score + best.resolution:
+                return ""
+            if sign < 0 and _is_misfit(last) and gain < _LITTLE * before.score:
+                return MISFIT
+            if best.resolution < gain < (last.score - self._rival) / _HOPE:
+                return FLAT
+            if gain <= last.resolution and _is_plateau(sign, before, last):
+                return FLAT if sign < 0 else TOO_HIGH
+        return TOO_LOW if sign < 0 else TOO_HIGH
+
+    def _neighbours(self) -> np.ndarray:
+        """Return the places and the scores of the best trial and those beside it."""
+        places = sorted(self._scores)
+        at = places.index(self._place)
+        return np.array([(each, self._scores[each]) for each in places[max(at - 1, 0) : at + 2]]).T
+
+    def _is_sharp(self) -> bool:
+        places, scores = self._neighbours()
+        gaps = np.diff(places)
+        is_steep = scores.max() - scores.min() > _GENTLE * self._best.resolution
+        return len(places) == 3 and (
+            gaps.max() > 1.1 * _STEP or (is_steep and gaps.min() > 0.9 * _STEP)
+        )
+
+    def _next_place(self) -> float:
+        (low, best, high), vertex = self._neighbours()[0], self._vertex()[0]
+        if max(high - best, best - low) > 1.1 * _STEP:
+            return float(best + (high if high - best > best - low else low)) / 2
+        return float(best + math.copysign(_STEP / 2, vertex - best))
+
+    def _vertex(self) -> tuple[float, float]:
+        places, scores = self._neighbours()
+        if len(places) < 3 or not scores.all():
+            return self._place, self._best.score
+        parabola = np.polyfit(places - self._place, np.log(scores), 2)
+        shift = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else 0.0
+        shift = np.clip(shift, *(places[[0, 2]] - self._place) * 0.6)
+        return self._place + float(shift), math.exp(np.polyval(parabola, shift))
+
+
+def _is_misfit(trial: Trial) -> bool:
+    return trial.correlation > _SMOOTH and trial.leverage < _FAR_LEVERAGE
+
+
+def _is_plateau(sign: int, before: Trial, after: Trial) -> bool:
+    """Two like scores may also lie on both sides of a minimum, or far above it."""
+    if sign < 0:
+        return after.leverage > 0.7
+    return after.leverage >= 0.9 * before.leverage and after.leverage < 0.5

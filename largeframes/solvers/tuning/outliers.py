@@ -1,0 +1,215 @@
+"""Erasures at unknown places: fit, erase what the fit cannot explain, and fit again.
+
+With the leverage ``h``, a fitted residual is smaller than the noise by ``√(1 - h)``, and that of an
+erased value larger by as much. Both are corrected, so every value is judged afresh in each round,
+and one that was erased by mistake comes back.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from largeframes.kernels import rows
+from largeframes.problem.definition import Problem
+from largeframes.problem.evaluation import weighted_image
+from largeframes.problem.model.options import Options
+from largeframes.problem.objective.term import Context
+from largeframes.problem.objective.total import Objective
+from largeframes.solvers.driver import solve_roughly
+from largeframes.solvers.warm_start import WarmStart
+from largeframes.support.kinds import ERASED, EXACT
+
+#: The share of good values that are erased: while the noise's estimate still falls, and in the end.
+#: Under a prior only the second applies, as a value that the prior cannot predict never comes back.
+_BOLD, _FINAL = 0.012, 2e-4
+
+#: That estimate has stopped falling once a round leaves this share of it.
+_LEVEL = 0.85
+
+#: A wild value spoils its neighbours' residuals, so a round erases only down to this share of the
+#: largest one, unless that is still so many thresholds.
+_NEAR_PEAK, _FAR = 0.25, 30
+
+#: The search ends once a round changes this share of the verdicts on outliers.
+_SETTLED = 0.01
+
+#: The noise is estimated from about so many values.
+_SAMPLE = 1 << 15
+
+#: The tail of the residuals is followed through so many bins, each wider by the first factor.
+_BIN, _BINS = 1.5, 8
+
+_MOST_ROUNDS, _MOST_FINAL_ROUNDS = 60, 6
+
+#: No more than this share of the values can be outvoted by the others.
+_MOST_WILD = 0.4
+
+
+class Verdict(NamedTuple):
+    """Each field has one entry per signal."""
+
+    deviation: np.ndarray  #: of the noise, in the caller's units
+    unsure: np.ndarray
+
+
+class OutlierSearch:
+    """Holds the `mask` of outliers, with one row per signal and one column per coefficient."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._whole, self._data, self.applications = problem, problem.data.gathered(), 0
+        self._parts, data = problem.frame.range.parts, self._data
+        self.problem = problem  #: with the outliers erased
+        self.mask = np.zeros((len(data.scales), problem.frame.range.size), bool)
+        self.start = WarmStart()
+        self._measured = (data.kinds[:, :: self._parts] != ERASED).sum(axis=1)
+        stride = self.mask.shape[1] // _SAMPLE
+        places = np.random.default_rng(0).integers(stride or 1, size=_SAMPLE)
+        self._sample = np.arange(_SAMPLE) * stride + places if stride else slice(None)
+        self._telling = self._tells_of_noise()
+
+    def _tells_of_noise(self) -> np.ndarray:
+        """Return which of the sampled values have a residual that is never 0 by its kind."""
+        kinds, targets = (
+            each[:, :: self._parts][:, self._sample]
+            for each in (self._data.kinds, self._data.targets)
+        )
+        return (kinds == EXACT) & ((targets > 0) | (not self._whole.objective.loss.is_for_counts))
+
+    def run(self, objective: Objective, leverage: float | None, start: WarmStart) -> Verdict:
+        """Go on from the present `mask`. Without a `leverage`, it is that of least squares."""
+        self.problem, self.start = replace(self.problem, objective=objective), start
+        deviation, finals = np.full(len(self.mask), np.inf), 0
+        for _ in range(_MOST_ROUNDS):
+            self._fit(deviation)
+            leverages = self._leverages(leverage)
+            sizes, last = self._sizes(leverages), deviation
+            deviation = self._deviation(sizes)
+            is_level = finals > 0 or bool((deviation > _LEVEL * last).all())
+            is_bold = leverage is None and not is_level
+            limits = deviation * self._quantiles(is_bold, leverages)
+            if leverage is not None:
+                limits = np.array(list(map(_end_of_tail, sizes, limits)))
+            peaks = rows.survey(sizes, (~self.mask).view(np.uint8))[0]
+            thresholds = np.maximum(limits, np.minimum(_NEAR_PEAK * peaks, _FAR * limits))
+            mask = sizes > thresholds[:, None].astype(sizes.dtype)
+            if (_counts(mask) > 1.5 * self._room(leverage)).any():
+                break
+            is_settled = np.count_nonzero(mask != self.mask) <= _SETTLED * np.count_nonzero(mask)
+            self._erase(mask)
+            if is_level and (thresholds == limits).all():
+                finals += 1
+                if is_settled or finals == _MOST_FINAL_ROUNDS:
+                    break
+        unsure = (_counts(mask) > self._room(leverage)) | (finals == 0)
+        unsure |= leverages >= 1
+        unsure |= self._is_blurred(sizes, limits) | self._is_drowned(deviation, leverages)
+        return Verdict(deviation / self._data.scales, unsure)
+
+    def _fit(self, deviation: np.ndarray) -> None:
+        """Solve until the error is well below the noise."""
+        problem, precision = self.problem, self._data.targets.itemsize
+        rtol, gram = 1e-3, problem.frame.form.diagonal_gram
+        if problem.objective.is_least_squares and (gram is None or gram.ndim):
+            rtol = 1e-6 if precision == 4 else 1e-10  # a small gradient may hide a large misfit
+        elif problem.objective.is_least_squares and np.isfinite(deviation).all():
+            rtol = min(0.01 * float((deviation / self._typical()).min()), 0.01)
+        options = Options(rtol, 300, precision=precision, stops_at_noise=False)
+        self.start, spent = solve_roughly(problem, options, self.start)
+        self.applications += spent + 1
+
+    def _typical(self) -> np.ndarray:
+        """Return the root mean square of the scaled values that are kept."""
+        kept = self._telling & ~self.mask[:, self._sample]
+        values = self._whole.frame.range.values(self._data.targets)[:, self._sample]
+        scaled = np.abs(np.where(kept, values, 0)).astype(float) * self._data.scales[:, None]
+        return np.maximum(
+            np.sqrt(rows.ratio(rows.dot(scaled, scaled), 1.0 * kept.sum(axis=1))), 1e-300
+        )
+
+    def _leverages(self, known: float | None) -> np.ndarray:
+        if known is not None:
+            return np.full(len(self.mask), known)
+        return self.problem.frame.shape[1] / np.maximum(self.problem.data.exact, 1)
+
+    def _room(self, leverage: float | None) -> np.ndarray:
+        """Return how many outliers can be told from the good values: half of the redundancy."""
+        if leverage is not None:
+            return _MOST_WILD * self._measured
+        return (self._data.exact - self.problem.frame.shape[1]) / (2 * self._parts)
+
+    def _sizes(self, leverages: np.ndarray) -> np.ndarray:
+        """Return the size of each value's residual, as its own noise would make it."""
+        assert self.start.signals is not None
+        space, image = self._whole.frame.range, weighted_image(self._whole, self.start.signals)
+        deviances = self._whole.objective.loss.deviances(image, Context(self._data, space))
+        sizes = (
+            np.abs(deviances, out=deviances)
+            if self._parts == 1
+            else np.abs(space.values(deviances))
+        )
+        for row, erased, share in zip(
+            sizes, self.mask, np.maximum(1 - leverages, 1e-3), strict=True
+        ):
+            row *= float(share) ** -0.5
+            row[np.flatnonzero(erased)] *= float(share)  # many times faster than by the mask
+        return sizes
+
+    def _deviation(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the noise's standard deviation, from the median of what is not far out."""
+        median, found = np.sqrt(chdtri(self._parts, 0.5)), np.zeros(len(sizes))
+        for signal, row in enumerate(sizes[:, self._sample]):
+            if len(own := row[self._telling[signal]]):
+                found[signal] = np.median(own[own <= 6 * np.median(own)]) / median
+        round_off = float(np.finfo(self._data.targets.dtype).eps) ** (2 / 3) * self._typical()
+        if self._whole.noise is not None:
+            declared = self._data.scaled_noise(self._whole.noise)
+            found = np.maximum(
+                found, declared / np.sqrt(self._parts * np.maximum(self._measured, 1))
+            )
+        steps = self._data.summary.width_norms / np.sqrt(3 * self._data.summary.columns)
+        return np.maximum(np.hypot(found, steps), round_off)
+
+    def _quantiles(self, is_bold: bool, leverages: np.ndarray) -> np.ndarray:
+        """Return the multiple of the deviation that a round's share of good values exceed."""
+        if is_bold:
+            return np.sqrt(chdtri(self._parts, _BOLD))
+        freedom = np.maximum(self.problem.data.exact * (1 - leverages), 3)
+        return np.sqrt(self._parts * fdtri(self._parts, freedom, 1 - _FINAL))
+
+    def _erase(self, mask: np.ndarray) -> None:
+        columns = mask if self._parts == 1 else mask.repeat(2, axis=1)
+        data = self._whole.data.in_place_of(self._data.without(columns))
+        # A fit to values that were so much larger holds nothing of the others.
+        is_spoilt = (data.scales > 1e3 * self.problem.data.scales).any()
+        self.start = WarmStart() if is_spoilt else self.start._replace(frame_norm=None)
+        self.mask, self.problem = mask, replace(self.problem, data=data)
+
+    def _is_blurred(self, sizes: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Return whether there are many outliers, most of which barely stand out from the noise."""
+        sampled = sizes[:, self._sample]
+        beyond, far = (_counts(sampled > factor * limits[:, None]) for factor in (1, 1.5))
+        return (beyond > 3 + 0.005 * self._telling.sum(axis=1)) & (far < beyond / 2)
+
+    def _is_drowned(self, deviation: np.ndarray, leverages: np.ndarray) -> np.ndarray:
+        """Return whether all is noise, as it seems once the outliers have spoilt every fit."""
+        is_comparable = not self._whole.objective.loss.is_for_counts
+        noise = self._parts * deviation**2
+        return is_comparable & (noise * (1 + leverages) > self._typical() ** 2)
+
+
+def _end_of_tail(sizes: np.ndarray, limit: float) -> float:
+    """Return where the sizes beyond `limit` stop becoming rarer.
+
+    A prior misses a picture's finest details. Those residuals have a long tail, but unlike
+    outliers they do not stand apart from the others.
+    """
+    places = np.log(sizes[sizes > limit] / limit) / np.log(_BIN)
+    counts = np.bincount(np.minimum(places, _BINS).astype(int), minlength=_BINS + 1)
+    is_level = counts[1:] >= _LEVEL * counts[:-1]
+    return limit * _BIN ** int(np.append(is_level, True).argmax())
+
+
+def _counts(masks: np.ndarray) -> np.ndarray:
+    return np.array([np.count_nonzero(row) for row in masks])

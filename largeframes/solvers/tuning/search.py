@@ -1,0 +1,190 @@
+"""Finding all that a call leaves open, and reporting it with the result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.problem.definition import Problem
+from largeframes.problem.evaluation import weighted_image
+from largeframes.problem.model import outcomes
+from largeframes.problem.model.result import SUCCESSES, Reconstruction
+from largeframes.problem.objective.penalty import Prior
+from largeframes.problem.objective.statement import Priors, Statement
+from largeframes.problem.request import Request, read_signals
+from largeframes.solvers.tuning.outliers import OutlierSearch, Verdict
+from largeframes.solvers.tuning.weights import Reporter, Tuner, describe
+from largeframes.solvers.warm_start import WarmStart
+from largeframes.support.kinds import ERASED, EXACT
+
+#: The weight is chosen again, at most so often, until the noise stays above this share of itself.
+_MOST_STAGES, _LEVEL = 6, 0.8
+
+#: A fit that can follow single values hides the outliers. They are sought at no more leverage than
+#: this: at first, and once the worst are gone.
+_STIFFEST, _STIFF = 0.15, 0.35
+
+#: Beyond this leverage, a prior would have to vouch for each value almost alone.
+_MOST_LEVERAGE = 0.7
+
+_DETAILS = (
+    "the data have little redundancy, so the prior decided what is wild, and may have taken thin "
+    "details for that. Look at the mask."
+)
+
+
+class Findings(NamedTuple):
+    problem: Problem  #: with the priors' weights filled in, and the outliers erased
+    priors: Priors
+    start: WarmStart
+    leverage: float | None  #: None stands for that of least squares
+    applications: int
+    choice: str = ""  #: what was chosen, and how
+    doubts: tuple[str, ...] = ()
+    outliers: np.ndarray | None = None
+    unsure: np.ndarray | None = None  #: the signals whose outliers could not be told apart
+
+
+def search(problem: Problem, statement: Statement, outliers: bool, progress: bool) -> Findings:
+    with _reporter(progress) as report:
+        if not outliers:
+            return _with_priors(problem, statement, report)
+        finder = OutlierSearch(problem)
+        leverage, verdict, spent = _erase_outliers(finder, statement, report)
+        erased = replace(problem, data=finder.problem.data)
+        if statement.is_open:
+            found = _with_priors(erased, statement, report)
+        else:
+            start = WarmStart(finder.start.signals)
+            found = Findings(erased, statement.candidates[0], start, leverage, 0)
+    if (leverage or 0) > _STIFF and finder.mask.any():
+        found = found._replace(doubts=(*found.doubts, _DETAILS))
+    spent += found.applications + finder.applications
+    return found._replace(applications=spent, outliers=finder.mask, unsure=verdict.unsure)
+
+
+def _with_priors(problem: Problem, statement: Statement, report: Reporter) -> Findings:
+    tuner, candidates = Tuner(problem, statement, report), statement.candidates
+    best = tuner.best(candidates)
+    among = f", among {tuner.compared} priors," if tuner.compared > 1 else ""
+    choice = (
+        f"Chose {describe(best.priors)}{among} by generalised cross-validation in "
+        f"{tuner.trials} trials."
+    )
+    problem = replace(problem, objective=statement.objective(best.priors))
+    return Findings(
+        problem, best.priors, best.start, best.leverage, tuner.applications, choice, best.doubts
+    )
+
+
+def _erase_outliers(
+    finder: OutlierSearch, statement: Statement, report: Reporter
+) -> tuple[float | None, Verdict, int]:
+    """Return the leverage at the stated weights, the verdict, and the applications of tuning.
+
+    Wild values pass for noise or for detail, so they and an open weight are sought in turn.
+    """
+    objective = finder.problem.objective
+    if objective.loss.is_squares and not objective.penalties:
+        return None, finder.run(objective, None, WarmStart()), 0
+    # A constraint cannot be met while there are outliers, so they are sought under a weight.
+    stated = statement.candidates[0]
+    priors = tuple(
+        replace(each, weight="auto") if _is_unweighted(each) else each for each in stated
+    )
+    last, spent = np.array(np.inf), 0
+    for stage in range(_MOST_STAGES):
+        tuner = Tuner(finder.problem, statement, report)
+        own = tuner.best([priors]) if stage else tuner.guessed(priors)
+        stiff = tuner.stiffened(own, _STIFF if stage else _STIFFEST)
+        verdict = finder.run(statement.objective(stiff.priors), stiff.leverage, stiff.start)
+        spent += tuner.applications
+        if (verdict.deviation > _LEVEL * last).all():
+            break
+        last = verdict.deviation
+    if own.leverage > _MOST_LEVERAGE:
+        verdict = verdict._replace(unsure=np.ones_like(verdict.unsure))
+    return own.leverage, verdict, spent
+
+
+def _is_unweighted(prior: object) -> bool:
+    return isinstance(prior, Prior) and prior.weight is None
+
+
+@contextmanager
+def _reporter(progress: bool) -> Iterator[Reporter]:
+    if not progress:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    def report(label: str) -> None:
+        bar.set_postfix_str(label, refresh=False)
+        bar.update()
+
+    with tqdm(desc="tuning") as bar:
+        yield report
+
+
+def reported(
+    result: Reconstruction, found: Findings, request: Request, shape: tuple[int, ...]
+) -> Reconstruction:
+    """Add the findings to the `result`. Its coefficients had this `shape`."""
+    noise, notes = _noise(found, read_signals("x", result.x, request)), [found.choice]
+    result = replace(
+        result,
+        noise=noise if request.batched else float(noise[0]),
+        applications=result.applications + found.applications + 1,
+    )
+    if found.outliers is not None and found.unsure is not None:
+        count = np.count_nonzero(found.outliers)
+        notes.append(
+            f"Erased {count:,} of the values as outliers ({count / found.outliers.size:.2%})."
+        )
+        result = _withdrawn(replace(result, outliers=found.outliers.T.reshape(shape)), found.unsure)
+    message = " ".join([outcomes.without_remarks(result.message), *filter(None, notes)])
+    # The search has measured the noise, so a large misfit is no cause for doubt.
+    remarks = [r for r in outcomes.remarks_in(result.message) if not r.startswith(outcomes.MISFIT)]
+    outcome = outcomes.Outcome(result.status, message)
+    outcome = outcomes.with_remarks(outcome, [*remarks, *found.doubts])
+    return replace(result, message=outcome.message)
+
+
+def _withdrawn(result: Reconstruction, unsure: np.ndarray) -> Reconstruction:
+    """Take back the success of the signals whose outliers are `unsure`."""
+    pairs = list(zip(result.statuses, unsure, strict=True))
+    if not any(doubted and status in SUCCESSES for status, doubted in pairs):
+        return result
+    doubt = outcomes.TOO_WILD
+    statuses = tuple(doubt.status if d and status in SUCCESSES else status for status, d in pairs)
+    message = doubt.message if result.converged else f"{doubt.message} {result.message}"
+    worst = max(statuses, key=outcomes.severity)
+    errors = np.where(unsure, np.inf, result.error_estimate).reshape(
+        np.shape(result.error_estimate)
+    )
+    return replace(
+        result, status=worst, statuses=statuses, message=message, error_estimate=errors[()]
+    )
+
+
+def _noise(found: Findings, signals: np.ndarray) -> np.ndarray:
+    """Return each signal's noise, as a 2-norm over all the values that are not erased."""
+    problem = found.problem
+    data = problem.data.gathered()
+    image = weighted_image(problem, signals) + problem.objective.loss.offset(data)
+    rows.deviate(image, data.targets, data.scales, image)
+    np.copyto(image, 0, where=data.kinds != EXACT)
+    exact = np.maximum(data.exact, 1)
+    leverage = problem.frame.shape[1] / exact if found.leverage is None else found.leverage
+    measured = np.array([np.count_nonzero(row != ERASED) for row in data.kinds])
+    return (
+        np.sqrt(rows.ratio(rows.dot(image, image) * measured, exact * (1 - leverage))) / data.scales
+    )
+
+
+def choice_in(message: str) -> str:
+    """Return the part of a result's message that is about the choice of its priors."""
+    return "".join(message.partition("Chose ")[1:])

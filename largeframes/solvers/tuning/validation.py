@@ -1,0 +1,197 @@
+"""Randomised generalised cross-validation (Girard 1989), for any loss and any damage.
+
+The data are solved for with a small random probe added, and with it subtracted. The share ``h`` of
+the probe that reaches the fit is the mean *leverage*: how much each coefficient has helped to
+predict itself. Left out, its residual would be larger by ``1 / (1 - h)``. New data would cost
+
+    loss + ‖ρ‖² / 2 · (1 / (1 - h)² - 1)
+
+where ``ρ`` is the standardised residual. For squares that is ``‖r‖² / (2 (1 - h)²)``.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.problem.definition import Problem
+from largeframes.problem.evaluation import weighted_image
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.model.options import Options
+from largeframes.problem.objective.losses.base import LossSums
+from largeframes.problem.objective.term import Context
+from largeframes.problem.objective.total import Objective
+from largeframes.solvers.driver import solve_roughly
+from largeframes.solvers.warm_start import WarmStart
+from largeframes.support.checks import read_only
+from largeframes.support.kinds import ERASED, EXACT
+
+#: Probes are added until they cover this many values, and signals until they cover that many.
+_PROBED_VALUES, _SAMPLED_VALUES = 2000, 1 << 16
+_MOST_PROBES, _FEWEST_SIGNALS, _MOST_SIGNALS = 4, 3, 16
+
+#: The size of a probe, over that of the noise.
+_PROBE_SIZE = 0.3
+
+#: A score is first looked at after so many iterations, and then at these multiples of that.
+_FIRST_LOOK, _GROWTH = 12, 1.5
+
+#: It is taken once it changes by this share of what leverage adds to it.
+_STEADY = 0.02
+
+#: Or by this share of its distance from the best score so far.
+_SHARE_OF_LEAD = 0.25
+
+#: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it is
+#: raised there by up to the first share. Under a norm, the part of the signal that is not measured
+#: wants a heavier weight than the score can see, and adds up to the second.
+_CAUTION, _CAUTION_IF_UNMEASURED = 0.3, 1.5
+
+_MOST_ITERATIONS = 600
+_MOST_LEVERAGE = 0.999
+
+
+class Trial(NamedTuple):
+    """How one objective fared."""
+
+    score: float  #: the loss per value that is expected on new data
+    leverage: float
+    noise: float  #: the standard deviation that its residual implies, over the loss's `spread`
+    correlation: float = 0.0  #: of neighbouring residuals
+    start: WarmStart = WarmStart()  #: where its solve got to, with one row per signal and probe
+
+    @property
+    def resolution(self) -> float:
+        """The least change in the score that means anything."""
+        return _STEADY * self.leverage * self.score / 2
+
+
+def sampled_signals(batch: int, values: int) -> np.ndarray:
+    """Return the evenly spaced signals that stand for a batch, of so many `values` each."""
+    count = min(batch, max(_FEWEST_SIGNALS, min(_SAMPLED_VALUES // values, _MOST_SIGNALS)))
+    return (2 * np.arange(count) + 1) * batch // (2 * count)
+
+
+class CrossValidation:
+    """Scores objectives on the frame and the data of one `problem`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.applications = problem, 0
+        self._data = data = problem.data.gathered()
+        self._count = int(np.count_nonzero(data.kinds)) or 1
+        self._probes = min(math.ceil(_PROBED_VALUES / self._count), _MOST_PROBES)
+        self._context = Context(data, problem.frame.range)
+        #: What brings each signal's sums into one unit.
+        self._units = (data.scales.min() / data.scales) ** 2
+        signs = np.random.default_rng([0x6C5]).integers(2, size=(self._probes, *data.kinds.shape))
+        self._spread = problem.objective.loss.spread(data) * (data.kinds != ERASED)
+        self._probe = ((2 * signs - 1) * self._spread).astype(data.targets.dtype)
+
+    def first_trial(self, objective: Objective, signals: np.ndarray | None) -> Trial:
+        """Return a start for `trial`. It has no score, as a probe's size depends on the noise."""
+        problem = replace(self._problem, objective=objective)
+        options = replace(self._options(objective), maxiter=3 * _FIRST_LOOK)
+        start, spent = solve_roughly(problem, options, WarmStart(signals))
+        self.applications += spent + 1
+        assert start.signals is not None
+        residual = objective.loss.linearised(weighted_image(problem, start.signals), self._context)[
+            0
+        ]
+        start = start.with_rows(lambda each: np.tile(each, (2 * self._probes, 1)))
+        return Trial(math.inf, 0.0, self._deviation(residual), start=start)
+
+    def trial(
+        self, objective: Objective, near: Trial, factor: float, report: Callable[[], object]
+    ) -> Trial:
+        """Score an `objective`, from the solve of one whose priors weighed less by `factor`."""
+        shifts = self._shifts(near.noise)
+        problem = replace(self._problem, objective=objective, data=self._shifted(shifts))
+        looks: list[Trial] = []
+        stopped = False
+
+        def is_steady(iteration: int, measure: float, signals: Callable[[], np.ndarray]) -> bool:
+            nonlocal stopped
+            report()
+            if iteration < _FIRST_LOOK * _GROWTH ** len(looks):
+                return False
+            looks.append(self._score(problem, signals(), shifts))
+            stopped = len(looks) > 1 and measure < 0.3 and _agree(looks[-2], looks[-1], near.score)
+            return stopped
+
+        options = self._options(objective)
+        start, spent = solve_roughly(problem, options, near.start.reweighted(factor), is_steady)
+        self.applications += spent
+        assert start.signals is not None
+        found = looks[-1] if stopped else self._score(problem, start.signals, shifts)
+        return found._replace(start=start)
+
+    def unprobed(self, start: WarmStart) -> WarmStart:
+        """Return a trial's start with one row per signal."""
+        shape = 2 * self._probes, len(self._data.scales), -1
+        return start.with_rows(lambda each: each.reshape(shape).mean(axis=0))
+
+    def _options(self, objective: Objective) -> Options:
+        precision = self._data.targets.itemsize
+        rtol = {4: 1e-6, 8: 1e-9}[precision] if objective.is_least_squares else 1e-4
+        return Options(rtol, _MOST_ITERATIONS, precision=precision, stops_at_noise=False)
+
+    def _shifts(self, noise: float) -> np.ndarray:
+        """Return the probes, in the units of the scaled data."""
+        data = self._data
+        least = 100 * np.finfo(data.targets.dtype).eps
+        sizes = np.maximum(_PROBE_SIZE * noise / np.sqrt(self._units), least)
+        shifts = self._probe * sizes[:, None].astype(data.targets.dtype)
+        if self._problem.objective.loss.is_for_counts:
+            room = np.where(data.kinds == ERASED, 0, data.targets) * data.scales[:, None] / 2
+            np.clip(shifts, -room, room, out=shifts, casting="same_kind")
+        return shifts
+
+    def _shifted(self, shifts: np.ndarray) -> Measurements:
+        data = self._data
+        copies = data.of_signals(np.tile(np.arange(len(data.scales)), 2 * self._probes))
+        both = np.stack([shifts, -shifts]).reshape(copies.targets.shape)
+        targets = copies.targets + both / copies.scales[:, None].astype(both.dtype)
+        return self._problem.data.in_place_of(replace(copies, targets=read_only(targets)))
+
+    def _score(self, problem: Problem, signals: np.ndarray, shifts: np.ndarray) -> Trial:
+        self.applications += 1
+        loss, units = problem.objective.loss, self._units
+        above, below = weighted_image(problem, signals).reshape(2, *shifts.shape)
+        image = (above + below).mean(axis=0) / 2
+        residual, standardised, information = loss.linearised(image, self._context)
+        weighted = shifts * information
+        seen, sent = (
+            np.einsum("psi,psi->s", weighted, each, dtype=float) @ units
+            for each in ((above - below) / 2, shifts)
+        )
+        leverage = float(np.clip(seen / sent, 0, _MOST_LEVERAGE)) if sent else 0.0
+        value = LossSums(*loss.sums(image, np.zeros_like(image), self._context)).value
+        squares, parts = rows.dot(standardised, standardised), problem.frame.range.parts
+        products = np.einsum(
+            "si,si->s", standardised[:, parts:], standardised[:, :-parts], dtype=float
+        )
+        correlation = float(products @ units / (squares @ units or 1))
+        value += squares / 2 * ((1 - leverage) ** -2 - 1)
+        unmeasured = max(1 - self._count / signals[: len(units)].size, 0)
+        more = 0 if problem.objective.is_smooth else _CAUTION_IF_UNMEASURED * unmeasured
+        value *= 1 + (_CAUTION + more) * leverage**4
+        noise = self._deviation(residual) / math.sqrt(1 - leverage)
+        return Trial(float(value @ units) / self._count, leverage, noise, correlation)
+
+    def _deviation(self, residual: np.ndarray) -> float:
+        exact = self._data.kinds == EXACT
+        squares, expected = (
+            np.square(each * exact, dtype=float).sum(axis=1) for each in (residual, self._spread)
+        )
+        return math.sqrt(squares @ self._units / (expected.sum() or 1))
+
+
+def _agree(earlier: Trial, later: Trial, rival: float) -> bool:
+    """A score need only be as exact as its comparison with the `rival` requires."""
+    lead = abs(later.score - rival) if rival < math.inf else 0.0
+    room = max(2 * later.resolution, _SHARE_OF_LEAD * lead)
+    drift = abs(later.leverage - earlier.leverage) / (1 - later.leverage) * later.score
+    return max(abs(later.score - earlier.score), drift) <= room

@@ -1,0 +1,1 @@
+"""What every layer needs: checks of arguments, containers, limits of the machine, and workers."""
