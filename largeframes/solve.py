@@ -1,23 +1,21 @@
-"""`reconstruct`. It solves the smallest problems directly, and hands the rest to `iteration.py`."""
+"""`reconstruct`, which hands each call to the route that the planner chooses for it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
+from largeframes.problem.call import Call, Callback
 from largeframes.problem.model.result import FrameBounds, Reconstruction, warn_if_failed
 from largeframes.solvers.direct import solve_directly
 from largeframes.support import checks
 
 if TYPE_CHECKING:
     from largeframes.operators.convert import OperatorLike
+    from largeframes.problem.call import PriorLike
     from largeframes.problem.objective.losses.base import Loss
-    from largeframes.problem.objective.penalty import Prior
-    from largeframes.problem.objective.priors.foreign import Proximable
-    from largeframes.solvers.driver import Callback
 
 
 def reconstruct(
@@ -31,7 +29,7 @@ def reconstruct(
     noise: ArrayLike | None = None,
     outliers: bool = False,
     loss: Loss | None = None,
-    prior: Prior | Proximable | Sequence[Prior | Proximable] | Literal["auto"] | None = None,
+    prior: PriorLike | None = None,
     within: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     method: str = "auto",
     bounds: tuple[float, float] | FrameBounds | None = None,
@@ -166,10 +164,16 @@ def reconstruct(
     >>> result.converged, np.allclose(result.x, x, atol=1e-6)
     (True, True)
     """
-    arguments = dict(locals())
-    if result := solve_directly(arguments):
-        return result
-    # Only now, as PyLops and numba take far longer to import than a small problem to solve.
+    call = Call(**locals())
+    return warn_if_failed(solve_directly(call) or _solve(call), rtol != 0)
+
+
+def _solve(call: Call) -> Reconstruction:
+    """PyLops, numba and dask take far longer to import than a small problem takes to solve."""
+    if call.out is not None:
+        from largeframes.jobs.stacks import solve_stack
+
+        return solve_stack(reconstruct, call)
     from largeframes.solvers.iterative import solve_iteratively
 
-    return warn_if_failed(solve_iteratively(arguments, reconstruct), rtol != 0)
+    return solve_iteratively(call)

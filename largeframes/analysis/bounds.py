@@ -7,8 +7,8 @@ import numpy as np
 from largeframes.operators.convert import OperatorLike
 from largeframes.operators.forms.base import ONE
 from largeframes.operators.maps import frame_map
+from largeframes.problem.call import Call
 from largeframes.problem.definition import Problem
-from largeframes.problem.model.measurements import Amounts
 from largeframes.problem.model.options import DEFAULT_MAXITER
 from largeframes.problem.model.result import ConvergenceWarning, FrameBounds
 from largeframes.problem.operators import Operators, read_operators
@@ -60,7 +60,7 @@ def frame_bounds(
     >>> round(bounds.lower, 6), round(bounds.upper, 6)
     (1.0, 3.0)
     """
-    operators = read_operators(T, name="T")
+    operators = read_operators(Call(T), name="T")
     if checks.number("rtol", rtol, positive=True) >= 1:
         raise ValueError(f"rtol must be below 1, got {rtol}")
     maxiter = DEFAULT_MAXITER if maxiter is None else checks.integer("maxiter", maxiter, minimum=1)
@@ -95,7 +95,7 @@ def find_bounds(
     (n, d), dtype = operators.frame.shape, operators.dtype
     outline = Outline(operators.frame, operators.objective, None, dtype)
     require_memory(outline, extra=5 * dtype.itemsize * d)  # the Lanczos vectors
-    zeros = read_data(operators, np.broadcast_to(np.zeros((), dtype), n), Amounts())
+    zeros = read_data(operators, Call(coefficients=np.broadcast_to(np.zeros((), dtype), n)))
     problem = Problem(frame_map(operators.frame, dtype), zeros)
     problem.check_adjoint()
     singular = count_objection(problem, 0) is not None

@@ -11,6 +11,7 @@ from largeframes.operators.base import BatchOperator, FormOperator, on_columns
 from largeframes.operators.convert import OperatorLike, as_operator, shape_of
 from largeframes.operators.forms.base import Field, Form, is_real
 from largeframes.operators.simplify import simplify
+from largeframes.problem.call import Call
 from largeframes.problem.model.options import DEFAULT_MAXITER
 from largeframes.problem.model.result import enclosure
 from largeframes.problem.operators import read_operators
@@ -129,7 +130,7 @@ class _ChebyshevPower(_FunctionOfS):
 
 def _times_power(T: OperatorLike, power: float) -> pylops.LinearOperator:
     frame = as_operator("T", T)
-    operators = read_operators(frame)
+    operators = read_operators(Call(frame))
     bounds = find_bounds(operators, _BOUNDS_RTOL, DEFAULT_MAXITER, np.random.default_rng(0))
     if bounds.lower == 0 or not bounds.converged:
         raise ValueError(

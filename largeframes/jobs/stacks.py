@@ -30,10 +30,12 @@ from largeframes.jobs.store import Region
 from largeframes.operators.forms.split import Split
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map
+from largeframes.problem.call import Call
 from largeframes.problem.model.measurements import has_signals
 from largeframes.problem.model.result import Reconstruction, silently
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
-from largeframes.problem.operators import Operators
+from largeframes.problem.operators import Operators, read_operators
+from largeframes.problem.request import aligned_by_names
 from largeframes.solvers.tuning.search import choice_in
 from largeframes.solvers.tuning.validation import sampled_signals
 from largeframes.support import checks
@@ -47,6 +49,12 @@ _LARGEST_CHUNK = 8 * CHUNK_BYTES
 _LEAST_CHUNKS = 16
 
 _CHOICE = "choice"
+
+#: Stores of format 1 record these arguments even at their defaults.
+_ALWAYS_STATED = ("method", "verify")
+
+#: The arguments that no chunk is given as they are.
+_OF_THE_WHOLE = ("coefficients", "out", "client", "progress")
 
 _SIDES = ("lower", "upper")
 
@@ -64,14 +72,10 @@ class _StackJob(NamedTuple):
     finds_weight: bool
 
 
-def solve_stack(
-    solve: Callable[..., Reconstruction], operators: Operators, arguments: dict[str, Any]
-) -> Reconstruction:
-    """Call `solve` with these `arguments` of `reconstruct` on each chunk that the store lacks."""
-    out, client, progress = map(arguments.pop, ("out", "client", "progress"))
-    given, outliers = arguments.pop("coefficients"), arguments.pop("outliers")
-    arguments |= {"outliers": True} if outliers else {}  # as older stores know no such argument
-    stack = _read_stack(given, operators, arguments)
+def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruction:
+    """Call `solve`, which is `reconstruct`, on each chunk that the store lacks."""
+    operators, given = read_operators(call), call.coefficients
+    stack, arguments = _read_stack(call, operators), _stated(aligned_by_names(operators, call))
     own = {"coefficients": stack} | _take_per_signal(arguments, operators, stack.shape[-1])
     identity = identify({"function": "reconstruct", "shape": stack.shape} | arguments)
     identity |= identify({"dtype": stack.dtype.name, "arguments per signal": list(own)})
@@ -86,8 +90,8 @@ def solve_stack(
         operators.objective.loss.is_constraint,
     )
     with (
-        open_executor(client, progress) as executor,
-        open_results(out, identity, details, layout) as store,
+        open_executor(call.client, call.progress) as executor,
+        open_results(call.out, identity, details, layout) as store,
     ):
         chunks = _chunks(own, store.layout["chunks"][-1])
         done = [chunk for chunk in chunks if store.has(_name(chunk[0]))]
@@ -110,7 +114,7 @@ def solve_stack(
         executor.run("reconstruct", _solve_chunk, job, missing)
         records = [store.load(_name(first)) for first, _ in chunks]
         result = side_by_side(list(map(from_record, records)), store.finish())
-    result = replace(result, weight=operators.objective.weight, prior=arguments["prior"])
+    result = replace(result, weight=operators.objective.weight, prior=call.prior)
     if job.finds_weight:
         result = replace(result, weight=np.concatenate([each["weight"] for each in records]))
     if choice:
@@ -121,10 +125,16 @@ def solve_stack(
             weight=statement.objective(choice.priors).weight,
             noise=np.full(stack.shape[-1], choice.noise),
         )
-    if outliers:
+    if call.outliers:
         noise = np.concatenate([each["noise"] for each in records])
         result = replace(result, noise=noise, outliers=_outliers(records, stack.shape[:-1]))
     return result
+
+
+def _stated(call: Call) -> dict[str, Any]:
+    """Return the arguments that each chunk is solved with, and that identify the store."""
+    stated = {name: getattr(call, name) for name in _ALWAYS_STATED} | call.given()
+    return {name: value for name, value in stated.items() if name not in _OF_THE_WHOLE}
 
 
 class _Choice(NamedTuple):
@@ -168,12 +178,12 @@ def _hides_much(operators: Operators, stack: dask.array.Array) -> bool:
     return operators.objective.is_opaque or operators.working_dtype(stack.dtype).kind == "c"
 
 
-def _read_stack(given: Any, operators: Operators, arguments: dict[str, Any]) -> dask.array.Array:
+def _read_stack(call: Call, operators: Operators) -> dask.array.Array:
     if isinstance(operators.frame, Split):
         raise ValueError("out cannot be used with a SplitFrame, whose signals are on the client")
-    if arguments["callback"] is not None:
+    if call.callback is not None:
         raise ValueError("callback cannot be used with out, as the chunks are solved apart")
-    stack = as_dask("coefficients", given)
+    stack = as_dask("coefficients", call.coefficients)
     if not has_signals("coefficients", stack.shape, operators.dimsd):
         raise ValueError(f"with out, coefficients needs a last axis of signals, not {stack.shape}")
     return stack
@@ -182,7 +192,8 @@ def _read_stack(given: Any, operators: Operators, arguments: dict[str, Any]) -> 
 def _take_per_signal(arguments: dict[str, Any], operators: Operators, batch: int) -> dict[str, Any]:
     """Remove the arguments that differ from signal to signal, and return them as dask arrays."""
     dims, dimsd, taken = operators.dims, operators.dimsd, {}
-    if is_pair(arguments["saturation"], math.prod(dimsd)) and len(arguments["saturation"]) == 2:
+    limits: Any = arguments.get("saturation")
+    if is_pair(limits, math.prod(dimsd)) and len(limits) == 2:
         arguments.update(zip(_SIDES, arguments.pop("saturation"), strict=True))
     shapes = dict.fromkeys(("erased", "saturation", *_SIDES, "weights", "quantization"), dimsd)
     for name, shape in (shapes | {"x0": dims, "noise": ()}).items():

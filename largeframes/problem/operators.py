@@ -1,7 +1,7 @@
 """Reading the operators that `reconstruct` is given. Nothing of the data's size is allocated."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.compose import split_mask
 from largeframes.operators.forms.split import Split
 from largeframes.operators.simplify import simplify
+from largeframes.problem.call import Call
 from largeframes.problem.objective.losses.base import Loss
 from largeframes.problem.objective.statement import Statement
 from largeframes.problem.objective.total import Objective
@@ -43,23 +44,15 @@ class Operators:
         return np.result_type(dtype, float) if self.objective.loss.is_constraint else dtype
 
 
-def read_operators(
-    frame: Any,
-    regularizer: Any = None,
-    preconditioner: Any = None,
-    prior: Any = None,
-    within: Any = None,
-    loss: Any = None,
-    *,
-    name: str = "frame",
-) -> Operators:
+def read_operators(call: Call, name: str = "frame") -> Operators:
     """Check and simplify the operators; `name` is that of the frame's argument."""
-    whole = as_operator(name, frame)
+    whole = as_operator(name, call.frame)
     dropped, form = split_mask(simplify(whole))
     dtype = checks.with_field(checks.working_dtype(whole.dtype), form.is_complex)
-    if isinstance(loss, Loss):
-        loss = loss.for_shape(None if isinstance(form, Split) else shape_of(whole.dimsd))
-    statement = Statement(shape_of(whole.dims), loss, prior, within, regularizer)
+    if isinstance(call.loss, Loss):
+        dimsd = None if isinstance(form, Split) else shape_of(whole.dimsd)
+        call = replace(call, loss=call.loss.for_shape(dimsd))
+    statement, preconditioner = Statement(shape_of(whole.dims), call), call.preconditioner
     named = _read_name(preconditioner) if isinstance(preconditioner, str) else None
     return Operators(
         form,

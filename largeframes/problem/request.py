@@ -11,9 +11,9 @@ from largeframes.operators.maps import (
     frame_map,
     preconditioner_map,
 )
+from largeframes.problem.call import PER_COEFFICIENT, Call
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import (
-    Amounts,
     Measurements,
     as_rows,
     has_signals,
@@ -47,38 +47,38 @@ class Request:
         return values.T.reshape(*self.dims, -1) if self.batched else values.reshape(self.dims)
 
 
-def read_coefficients(operators: Operators, coefficients: Any) -> Any:
-    """Return an array that may be masked. For a `SplitFrame`, a dask array stays one."""
+def with_arrays(operators: Operators, call: Call) -> Call:
+    """Make the coefficients an array that may be masked, or for a `SplitFrame` lazy."""
     read = lazy_numbers if isinstance(operators.frame, Split) else masked_numbers
-    return read("coefficients", coefficients)
+    return replace(
+        aligned_by_names(operators, call), coefficients=read("coefficients", call.coefficients)
+    )
 
 
-def read_data(operators: Operators, coefficients: Any, given: Amounts) -> Measurements:
+def read_data(operators: Operators, call: Call) -> Measurements:
     """Classify the coefficients, here or beside the blocks of a `SplitFrame`."""
+    coefficients = call.coefficients
     dtype, dropped = operators.working_dtype(coefficients.dtype), operators.dropped
     if isinstance(operators.frame, Split):
-        return read_split(operators.frame, coefficients, dtype, dropped, given)
+        return read_split(operators.frame, coefficients, dtype, dropped, call)
     masks = [] if dropped is None else [dropped]
-    return read_measurements(coefficients, operators.dimsd, dtype, masks, given)
+    return read_measurements(coefficients, operators.dimsd, dtype, masks, call)
 
 
-def read_request(
-    operators: Operators, coefficients: Any, given: Amounts, noise: np.ndarray | None, x0: Any
-) -> Request:
-    """Check the arrays, of which `coefficients` may be masked, and classify the coefficients."""
+def read_request(operators: Operators, call: Call, noise: np.ndarray | None) -> Request:
+    """Check the arrays of a call from `with_arrays`, and classify its coefficients."""
+    coefficients, x0 = call.coefficients, call.x0
     batched = has_signals("coefficients", coefficients.shape, operators.dimsd)
     batch = coefficients.shape[-1] if batched else 1
     if noise is not None and noise.size not in (1, batch):
         raise ValueError(f"noise has {noise.size} values for {batch} signals")
     dtype = operators.working_dtype(coefficients.dtype)
-    data, objective = read_data(operators, coefficients, given), operators.objective
+    data, objective = read_data(operators, call), operators.objective
     frame = frame_map(operators.frame, dtype)
     if frame.domain.held is not None and not objective.is_least_squares:
         raise ValueError("prior, within and loss need a signal that is wholly real or complex")
-    problem, precision = (
-        Problem(frame, data, objective, noise=noise),
-        checks.precision(coefficients.dtype),
-    )
+    problem = Problem(frame, data, objective, noise=noise)
+    precision = checks.precision(coefficients.dtype)
     request = Request(problem, None, operators.dims, batched, frame.probes, precision)
     return request if x0 is None else replace(request, x0=read_signals("x0", x0, request))
 
@@ -108,19 +108,18 @@ def read_signals(name: str, signals: Any, request: Request) -> np.ndarray:
     return held
 
 
-def aligned_amounts(arguments: dict[str, Any], count: int) -> dict[str, Any]:
-    """Return the arguments for `count` coefficients, matched to a DataArray of those by name."""
-    data = arguments["coefficients"]
+def aligned_by_names(operators: Operators, call: Call) -> Call:
+    """If the coefficients are a DataArray, match the arguments that go with them by name."""
+    data, count = call.coefficients, operators.frame.shape[0]
     if not is_instance(data, "xarray", "DataArray"):
-        return {}
+        return call
 
     def aligned(name: str, argument: Any) -> Any:
         dims = getattr(argument, "dims", ())
         is_shared = data.size > count and data.dims[-1] not in dims  # by all signals of a batch
-        return (
-            aligned_by_name(data[..., 0] if is_shared else data, name, argument)
-            if dims
-            else argument
-        )
+        if not dims:
+            return argument
+        return aligned_by_name(data[..., 0] if is_shared else data, name, argument)
 
-    return {name: each_side(partial(aligned, name), arguments[name]) for name in Amounts._fields}
+    changes = {n: each_side(partial(aligned, n), getattr(call, n)) for n in PER_COEFFICIENT}
+    return replace(call, **changes)

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from largeframes.problem.call import Call
 from largeframes.problem.model.options import read_options
 from largeframes.problem.model.outcomes import Outcome, with_remarks
 from largeframes.problem.model.result import Reconstruction, warn_if_failed
@@ -144,7 +145,7 @@ def restore(
     >>> lf.restore([350, 356, -9999, 2, 5], missing=-9999, modulus=360).x.round(6)
     array([350., 356., 359.,   2.,   5.])
     """
-    options = read_options(np.dtype(float), rtol, maxiter, noise)
+    options = read_options(Call(rtol=rtol, maxiter=maxiter, noise=noise), np.dtype(float))
     if isinstance(saturation, str) and saturation != "auto":
         raise ValueError(f"saturation must be a limit, a pair or 'auto', got {saturation!r}")
     source = _read_source(samples, out, client)

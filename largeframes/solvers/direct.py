@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from largeframes.problem.call import Call
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import read_options
 from largeframes.problem.model.result import Reconstruction
@@ -22,7 +23,7 @@ NAME = "direct"
 #: Beyond these, conjugate gradients are as quick, and LAPACK's bits would depend on its threads.
 _MOST_UNKNOWNS, _MOST_ENTRIES = 127, 1 << 15
 
-_TAKEN = {"frame", "coefficients", "erased", "rtol", "method"}
+_TAKEN = {"frame", "coefficients", "erased", "rtol", "method", "verify"}
 
 _OBSTACLE = (
     f"method={NAME!r} needs one real signal of at most {_MOST_UNKNOWNS} values, a small and well "
@@ -30,34 +31,32 @@ _OBSTACLE = (
 )
 
 
-def solve_directly(arguments: dict[str, Any]) -> Reconstruction | None:
-    """Return the result for these arguments of `reconstruct`, if this method suits them."""
-    method = arguments["method"]
+def solve_directly(call: Call) -> Reconstruction | None:
+    """Return the result for this call of `reconstruct`, if this method suits them."""
+    method = call.method
     if not (isinstance(method, str) and method in ("auto", NAME)):
         return None
-    given = {name for name, value in arguments.items() if value is not None}
-    given -= {"verify", *(name for name in ("outliers", "progress") if arguments[name] is False)}
     with np.errstate(all="ignore"):
-        result = _attempt(arguments) if given <= _TAKEN else None
+        result = _attempt(call) if call.given().keys() <= _TAKEN else None
     if result is None and method == NAME:
         raise ValueError(_OBSTACLE)
     return result
 
 
-def _attempt(arguments: dict[str, Any]) -> Reconstruction | None:
-    frame, values = arguments["frame"], _plain(arguments["coefficients"])
+def _attempt(call: Call) -> Reconstruction | None:
+    frame, values = call.frame, _plain(call.coefficients)
     if values is None or not 0 < values.size <= _MOST_ENTRIES:
         return None
     matrix = _matrix(frame, values.shape)
     if matrix is None:
         return None
     kept = ~np.isnan(values).ravel()
-    if (erased := arguments["erased"]) is not None:
+    if (erased := call.erased) is not None:
         if type(erased) not in (np.ndarray, list):
             return None
         kept &= ~checks.flat_mask("erased", erased, values.shape)
     real = checks.precision(values.dtype)
-    rtol = read_options(real, arguments["rtol"], None, None).rtol
+    rtol = read_options(call, real).rtol
     data = np.where(kept, values.ravel(), 0).astype(float, copy=False)
     inverse = _inverse(matrix, kept, is_parseval=hasattr(frame, "form"))
     if inverse is None or not rtol:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels.rows import ratio
+from largeframes.problem.call import Call, Callback
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.options import DEFAULT_MAXITER, Options
 from largeframes.problem.model.result import Reconstruction
@@ -24,8 +25,6 @@ from largeframes.solvers.plan import Plan, make_plan, next_plan
 from largeframes.solvers.safeguards import check_rounding, keep_better_start
 from largeframes.solvers.warm_start import WarmStart
 
-Callback = Callable[[int, np.ndarray], object]
-
 #: Given the iteration, the measure of optimality and a way to the signals, says whether to stop.
 Watcher = Callable[[int, float, Callable[[], np.ndarray]], bool]
 
@@ -33,22 +32,16 @@ _log = logging.getLogger("largeframes")
 
 
 def solve(
-    request: Request,
-    options: Options,
-    asked: type[Method] | None = None,
-    verify: bool = False,
-    callback: Callback | None = None,
-    progress: bool = False,
-    start: WarmStart | None = None,
+    request: Request, call: Call, options: Options, asked: type[Method] | None, start: WarmStart
 ) -> Reconstruction:
     """Solve by the method that was `asked` for, or by the best ones."""
     # The frame check comes first, so that its workspace is gone before the solve's is made.
-    findings = examine(request.problem, verify, max(options.maxiter, DEFAULT_MAXITER))
+    findings = examine(request.problem, call.verify, max(options.maxiter, DEFAULT_MAXITER))
     if options.is_default and any(each.objection for each in findings):
         options = replace(options, undetermined=np.array([bool(f.objection) for f in findings]))
-    observer = partial(_observer, request, callback, progress)
+    observer = partial(_observer, request, call.callback, call.progress)
     plan = make_plan(request.problem, options, asked)
-    end = _carry_out(plan, options, start or WarmStart(request.x0), observer, findings)
+    end = _carry_out(plan, options, start, observer, findings)
     spent = request.applications + sum(finding.applications for finding in findings)
     return _result(request, end.assessor, end.run, spent + end.applications)
 

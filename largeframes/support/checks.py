@@ -42,6 +42,11 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return result
 
 
+def is_default(value: Any, default: Any) -> bool:
+    """Return whether an argument, which may be an array or an operator, is at its default."""
+    return value is default or (np.isscalar(value) and bool(value == default))
+
+
 def shape_tuple(name: str, value: Any) -> tuple[int, ...]:
     """Return a length, or a sequence of lengths, as a tuple of positive ints."""
     lengths = tuple(value) if np.iterable(value) else (value,)

@@ -9,7 +9,7 @@ from helpers import normal, opaque, quietly, relative_error
 from pylops.signalprocessing import Convolve1D, Convolve2D
 
 import largeframes as lf
-from largeframes.problem.model.measurements import Amounts
+from largeframes.problem.call import Call
 from largeframes.problem.operators import read_operators
 from largeframes.problem.request import preconditioned, read_request
 
@@ -85,11 +85,10 @@ def test_a_circulant_evens_out_uneven_sampling(shape):
     ],
 )
 def test_the_inverse_symbol_is_positive_definite(frame, regularizer):
-    operators = read_operators(frame, regularizer, "auto")
     ones = np.ones(frame.shape[0], frame.dtype)
-    inverse = preconditioned(
-        read_request(operators, ones, Amounts(), None, None), operators
-    ).problem.preconditioner
+    call = Call(frame, ones, regularizer=regularizer, preconditioner="auto")
+    operators = read_operators(call)
+    inverse = preconditioned(read_request(operators, call, None), operators).problem.preconditioner
     matrix = np.empty(inverse.shape)
     inverse.forward(np.eye(len(matrix)), matrix)
     assert inverse.form.transforms == ("FFT",)

@@ -17,19 +17,11 @@ from largeframes.operators.limits import (
     real_parts,
 )
 from largeframes.operators.maps import Map, OperatorMap, Weighted
+from largeframes.problem.call import Call
 from largeframes.support import checks
 from largeframes.support.checks import read_only
 from largeframes.support.containers import masked_numbers
 from largeframes.support.kinds import ERASED, EXACT
-
-
-class Amounts(NamedTuple):
-    """The arguments of `reconstruct` that have a value for each coefficient, as they were given."""
-
-    erased: Any = None
-    saturation: Any = None
-    weights: Any = None
-    quantization: Any = None
 
 
 class Summary(NamedTuple):
@@ -174,19 +166,19 @@ def read_measurements(
     dimsd: tuple[int, ...],
     dtype: np.dtype,
     dropped: list[np.ndarray],
-    given: Amounts,
+    call: Call,
 ) -> Measurements:
     """Check and classify `coefficients`, which may be masked. `dropped` has the frame's masks."""
     values = as_rows("coefficients", np.asarray(coefficients), dimsd)
-    limits = None if given.saturation is None else read_limits(given.saturation, values, dimsd)
+    limits = None if call.saturation is None else read_limits(call.saturation, values, dimsd)
     masks = [mask[None] for mask in dropped]
-    if given.erased is not None:
-        masks.append(erased_rows(given.erased, dimsd, len(values)))
+    if call.erased is not None:
+        masks.append(erased_rows(call.erased, dimsd, len(values)))
     if np.ma.is_masked(coefficients):
         masks.append(as_rows("coefficients", np.ma.getmaskarray(coefficients), dimsd))
     real = checks.precision(dtype)
-    weights = read_amounts("weights", given.weights, values, dimsd, real)
-    steps = read_amounts("quantization", given.quantization, values, dimsd, real)
+    weights = read_amounts("weights", call.weights, values, dimsd, real)
+    steps = read_amounts("quantization", call.quantization, values, dimsd, real)
     return classify(values, dtype, masks, limits, weights, steps)
 
 

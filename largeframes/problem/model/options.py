@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from largeframes.problem.call import Call
 from largeframes.problem.model.result import FrameBounds, enclosure
 from largeframes.support import checks
 
@@ -35,20 +36,16 @@ class Options:
     undetermined: np.ndarray | None = None  #: the signals that the data are too few for, if any
 
 
-def read_options(
-    real: np.dtype,
-    rtol: Any,
-    maxiter: Any,
-    noise: Any,
-    bounds: Any = None,
-    relaxation: Any = None,
-    accuracy: Any = None,
-    smooth: bool = True,
-) -> Options:
-    """Check the arguments and fill in the defaults for the precision `real`."""
+def read_options(call: Call, real: np.dtype, by_gradient: bool = True) -> Options:
+    """Check the arguments and fill in the defaults for the precision `real`.
+
+    The tolerance applies to the gradient, or else to the objective.
+    """
+    rtol, maxiter, noise, bounds = call.rtol, call.maxiter, call.noise, call.bounds
+    relaxation, accuracy = call.relaxation, call.accuracy
     if relaxation is not None:
         relaxation = checks.number("relaxation", relaxation, positive=True)
-    polishes = rtol is None and not smooth
+    polishes = rtol is None and not by_gradient
     is_default = rtol is None and maxiter is None and accuracy is None
     if accuracy is not None:
         if rtol is not None:
@@ -56,28 +53,26 @@ def read_options(
         accuracy = checks.number("accuracy", accuracy, positive=True)
         # Without bounds, an error estimate has to wait until the spectrum has been explored.
         rtol = min(accuracy, 0.5 * (EXPLORED if bounds is None else 1))
-    if noise is not None:
-        noise = checks.numeric_array("noise", noise)
-        if (
-            noise.dtype.kind in "bc"
-            or noise.ndim > 1
-            or not (np.isfinite(noise) & (noise >= 0)).all()
-        ):
-            raise ValueError(
-                "noise must be a finite 2-norm that is not negative, or one per signal"
-            )
-    default = PRIOR_RTOL if not smooth else 1e-5 if real == np.float32 else 1e-8
+    default = PRIOR_RTOL if not by_gradient else 1e-5 if real == np.float32 else 1e-8
     return Options(
         default if rtol is None else checks.number("rtol", rtol),
         DEFAULT_MAXITER if maxiter is None else checks.integer("maxiter", maxiter),
-        noise,
+        None if noise is None else _read_noise(noise),
         None if bounds is None else _read_bounds(bounds),
         relaxation,
         accuracy,
         real.itemsize,
         polishes,
         is_default,
+        preconditioned=call.preconditioner is not None,
     )
+
+
+def _read_noise(given: Any) -> np.ndarray:
+    noise = checks.numeric_array("noise", given)
+    if noise.dtype.kind in "bc" or noise.ndim > 1 or not (np.isfinite(noise) & (noise >= 0)).all():
+        raise ValueError("noise must be a finite 2-norm that is not negative, or one per signal")
+    return noise
 
 
 def _read_bounds(bounds: Any) -> tuple[float, float]:

@@ -13,8 +13,8 @@ from largeframes.operators.forms.compose import split_mask
 from largeframes.operators.forms.split import Split
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import OperatorMap, Space
+from largeframes.problem.call import PER_COEFFICIENT, Call
 from largeframes.problem.model.measurements import (
-    Amounts,
     Measurements,
     Summary,
     has_signals,
@@ -26,7 +26,7 @@ from largeframes.support.checks import read_only
 from largeframes.support.containers import is_instance, lazily_masked, masked_numbers
 from largeframes.support.kinds import EXACT
 from largeframes.support.workers.lazy import Lazy
-from largeframes.support.workers.residents import Call, Residents
+from largeframes.support.workers.residents import Residents
 
 
 class Part(NamedTuple):
@@ -93,7 +93,7 @@ def _width(data: Measurements) -> int:
     return data.summary.columns
 
 
-def _columns_recipe(whole: Measurements, ends: np.ndarray, slot: int) -> Call:
+def _columns_recipe(whole: Measurements, ends: np.ndarray, slot: int) -> tuple:
     def cut(values: np.ndarray | None) -> Any:
         if values is None:
             return None
@@ -129,21 +129,22 @@ def lazy_numbers(name: str, value: Any) -> Any:
 
 
 def read_split(
-    frame: Split, coefficients: Any, dtype: np.dtype, dropped: np.ndarray | None, given: Amounts
+    frame: Split, coefficients: Any, dtype: np.dtype, dropped: np.ndarray | None, call: Call
 ) -> SplitMeasurements:
     """Have each worker read its own rows of the arguments."""
     n = frame.shape[0]
     batched = has_signals("coefficients", coefficients.shape, (n,))
     shape = n, coefficients.shape[1] if batched else 1
-    arguments = coefficients, dropped, _by_rows(given, shape)
+    arguments = coefficients, dropped, _by_rows(call, shape)
     own = Residents(frame.shares.slots, partial(_recipe, frame, dtype, arguments))
     scales = scales_for(np.max(own.each(_peaks), axis=0), dtype)
     return SplitMeasurements.of(own.derive(_rescaled, scales))
 
 
-def _by_rows(given: Amounts, shape: tuple[int, int]) -> Amounts:
-    """Return the arguments as arrays that are 0-d, or have an axis of all rows or of one."""
-    erased, limits, weights, steps = given
+def _by_rows(call: Call, shape: tuple[int, int]) -> tuple:
+    """Return those `PER_COEFFICIENT` as 0-d arrays, or with an axis of all rows or of one."""
+    erased: Any = call.erased
+    limits: Any = call.saturation
     if erased is not None and not is_instance(erased, "dask.array", "Array"):
         erased = checks.index_array("erased", erased)
     if erased is not None and erased.dtype != bool:
@@ -154,12 +155,8 @@ def _by_rows(given: Amounts, shape: tuple[int, int]) -> Amounts:
         limits = tuple(_with_rows("saturation", each, shape) for each in limits)
     else:
         limits = _with_rows("saturation", limits, shape)
-    return Amounts(
-        erased,
-        limits,
-        _with_rows("weights", weights, shape),
-        _with_rows("quantization", steps, shape),
-    )
+    weights = _with_rows("weights", call.weights, shape)
+    return erased, limits, weights, _with_rows("quantization", call.quantization, shape)
 
 
 def _with_rows(name: str, value: Any, shape: tuple[int, int]) -> Any:
@@ -176,7 +173,7 @@ def _with_rows(name: str, value: Any, shape: tuple[int, int]) -> Any:
     )
 
 
-def _recipe(frame: Split, dtype: np.dtype, arguments: tuple, slot: int) -> Call:
+def _recipe(frame: Split, dtype: np.dtype, arguments: tuple, slot: int) -> tuple:
     own = frame.rows[slot]
 
     def cut(value: Any) -> Any:
@@ -192,7 +189,8 @@ def _read(form: Form, own: slice, dtype: np.dtype, arguments: Lazy, *held: Any) 
     dropped = [mask for mask in (outer, split_mask(form)[0]) if mask is not None]
     try:
         values = masked_numbers("coefficients", coefficients)
-        return read_measurements(values, form.shape[:1], dtype, dropped, Amounts(*given))
+        call = Call(**dict(zip(PER_COEFFICIENT, given, strict=True)))
+        return read_measurements(values, form.shape[:1], dtype, dropped, call)
     except ValueError as error:
         raise ValueError(
             f"among the coefficients from {own.start} up to {own.stop}: {error}"

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from largeframes.operators.wavelets import WaveletFrame
+from largeframes.problem.call import Call
 from largeframes.problem.objective.penalty import is_automatic
 from largeframes.problem.objective.priors.hessian_norm import HessianNorm
 from largeframes.problem.objective.priors.sparsity import Sparsity
@@ -22,13 +23,14 @@ Priors = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Statement:
-    """Its fields are the arguments of `reconstruct`, for a signal of the shape `dims`."""
+    """The terms that a `call` asks for, for a signal of the shape `dims`."""
 
     dims: tuple[int, ...]
-    loss: Any
-    prior: Any
-    within: Any
-    regularizer: Any
+    call: Call
+
+    @property
+    def prior(self) -> Any:
+        return self.call.prior
 
     @cached_property
     def candidates(self) -> list[Priors]:
@@ -44,7 +46,7 @@ class Statement:
         return any(map(is_automatic, self.candidates[0]))
 
     def objective(self, priors: Priors) -> Objective:
-        return read_objective(self.dims, self.loss, priors, self.within, self.regularizer)
+        return read_objective(self.dims, self.call, priors)
 
     def encoded(self, chosen: Priors) -> tuple[int, list[float]]:
         """Return which of the candidates was `chosen`, and the weights for its open priors."""

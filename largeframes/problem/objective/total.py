@@ -9,6 +9,7 @@ import numpy as np
 
 from largeframes.operators.forms.base import ONE
 from largeframes.operators.forms.compose import blocks
+from largeframes.problem.call import Call
 from largeframes.problem.objective.box import read_box
 from largeframes.problem.objective.losses.base import Loss
 from largeframes.problem.objective.losses.noise_limit import NoiseLimit
@@ -61,10 +62,9 @@ class Objective:
         return covered, others
 
 
-def read_objective(
-    dims: tuple[int, ...], loss: Any, priors: tuple, within: Any, regularizer: Any
-) -> Objective:
-    """Check the arguments for a signal of the shape `dims`."""
+def read_objective(dims: tuple[int, ...], call: Call, priors: tuple) -> Objective:
+    """Check the call's terms, with these `priors`, for a signal of the shape `dims`."""
+    loss, within, regularizer = call.loss, call.within, call.regularizer
     if loss is None and not priors and within is None and regularizer is None:
         return Objective()
     if not (loss is None or isinstance(loss, Loss)):

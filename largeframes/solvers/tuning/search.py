@@ -48,9 +48,9 @@ class Findings(NamedTuple):
     unsure: np.ndarray | None = None  #: the signals whose outliers could not be told apart
 
 
-def search(problem: Problem, statement: Statement, outliers: bool, progress: bool) -> Findings:
-    with _reporter(progress) as report:
-        if not outliers:
+def search(problem: Problem, statement: Statement) -> Findings:
+    with _reporter(statement.call.progress) as report:
+        if not statement.call.outliers:
             return _with_priors(problem, statement, report)
         finder = OutlierSearch(problem)
         leverage, verdict, spent = _erase_outliers(finder, statement, report)
