@@ -19,6 +19,7 @@ from .operators.split import SplitFrame as SplitFrame
 from .operators.wavelets import WaveletFrame as WaveletFrame
 from .problem.model.result import ConvergenceWarning as ConvergenceWarning
 from .problem.model.result import FrameBounds as FrameBounds
+from .problem.model.result import ModelWarning as ModelWarning
 from .problem.model.result import Reconstruction as Reconstruction
 from .problem.model.result import Status as Status
 from .problem.objective.losses.huber import Huber as Huber

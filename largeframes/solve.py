@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from numpy.typing import ArrayLike
 
 from largeframes.problem.call import Call, Callback
-from largeframes.problem.model.result import FrameBounds, Reconstruction, warn_if_failed
+from largeframes.problem.model.result import FrameBounds, Reconstruction, reported
 from largeframes.solvers.direct import solve_directly
 from largeframes.support import checks
 
@@ -153,6 +153,8 @@ def reconstruct(
     -----
     ConvergenceWarning
         If the answer has not converged and that was not asked for.
+    ModelWarning
+        If one of the result's ``notes`` is a doubt.
 
     Examples
     --------
@@ -165,7 +167,7 @@ def reconstruct(
     (True, True)
     """
     call = Call(**locals())
-    return warn_if_failed(solve_directly(call) or _solve(call), rtol != 0)
+    return reported(solve_directly(call) or _solve(call), rtol != 0)
 
 
 def _solve(call: Call) -> Reconstruction:

@@ -10,7 +10,6 @@ import numpy as np
 
 from largeframes.files.base import Group, Loaded
 from largeframes.jobs.merging import merged
-from largeframes.problem.model.outcomes import remarks_in, without_remarks
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.fields import pooled_error, with_stranded
 from largeframes.restoration.report import UNDAMAGED
@@ -55,20 +54,20 @@ def restore_columns(
             results.append(replace(result, x=UNDAMAGED.x))
     whole = merged(results, values)
     failed = [c for c, result in zip(columns, results, strict=True) if not result.converged]
-    message = without_remarks(whole.message)
+    message = whole.message
     if failed:
         message = f"{_label(failed[0])}: {message}"
     elif len(results) > 1:
         mended = sum(column.model is not None for column in columns)
         message = f"Mended {mended:,} of {len(columns):,} series." if mended else UNDAMAGED.message
     error = pooled_error([each.fill_error for each in columns], [each.filled for each in columns])
-    return replace(whole, message=message, fill_error=error), columns
+    return replace(whole, message=message, fill_error=error, notes=()), columns
 
 
 def stranded(values: np.ndarray) -> Reconstruction:
     """Return the result for a series that has no good value."""
     return with_stranded(
-        replace(UNDAMAGED, x=values.astype(np.result_type(values, float))), len(values)
+        replace(UNDAMAGED, x=values.astype(np.result_type(values, float))), len(values), 0
     )
 
 
@@ -81,7 +80,8 @@ def _described(
     lifted = int(np.count_nonzero(is_mended)) - len(gaps)
     used: str | None = model if model not in (None, "auto", "autoregressive") else result.path
     longest = int(np.diff(ends).max(initial=0))
-    used, remarks = used if is_mended.any() else None, remarks_in(result.message)
+    used = used if is_mended.any() else None
+    remarks = [note.text for note in result.notes]
     return Column(name, group.name, len(gaps), lifted, longest, used, result.fill_error, remarks)
 
 

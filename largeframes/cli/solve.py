@@ -16,7 +16,7 @@ from largeframes.cli.report import show
 from largeframes.files.access import check_target, save
 from largeframes.files.base import Output
 from largeframes.files.formats import TEXT, WRITTEN, format_of
-from largeframes.problem.model.result import Reconstruction, Status, silently
+from largeframes.problem.model.result import Reconstruction, Status, full_message, silently
 from largeframes.support.kinds import ERASED, EXACT
 
 UNTRUSTED = 1
@@ -63,7 +63,8 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         **counts,
         "status": result.status.name,
         "converged": result.converged,
-        "message": result.message,
+        "message": full_message(result),
+        "result_notes": [note._asdict() for note in result.notes],
         "method": result.method,
         "iterations": result.iterations,
         "error_estimate": float(np.max(result.error_estimate)),
@@ -76,7 +77,8 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         "notes": notes,
     }
     show(report, _lines(report, arguments.command, columns), arguments.json)
-    return 0 if result.converged or result.status is Status.COMPLETED else UNTRUSTED
+    has_ended = result.converged or result.status is Status.COMPLETED
+    return 0 if has_ended and not any(note.is_doubt for note in result.notes) else UNTRUSTED
 
 
 def _plain(weight: Any) -> Any:

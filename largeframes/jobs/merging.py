@@ -14,6 +14,7 @@ def merged(parts: Sequence[Reconstruction], x: Any) -> Reconstruction:
     """Return the worst part's status and message, with the history of the one that took longest."""
     worst = max(parts, key=lambda part: (severity(part.status), part.iterations))
     longest = max(parts, key=lambda part: part.iterations)
+    by_code = {note.code: note for part in (*parts, worst) for note in part.notes}
     return Reconstruction(
         x=x,
         status=worst.status,
@@ -26,6 +27,7 @@ def merged(parts: Sequence[Reconstruction], x: Any) -> Reconstruction:
         statuses=tuple(part.status for part in parts),
         path=longest.path,
         method=longest.method,
+        notes=tuple(by_code.values()),
     )
 
 

@@ -18,7 +18,7 @@ import zarr
 from largeframes.jobs.details import first_difference
 from largeframes.jobs.identity import difference
 from largeframes.jobs.store import WRITE_ALL, Region, Store, write_json
-from largeframes.problem.model.result import Reconstruction, Status
+from largeframes.problem.model.result import Note, Reconstruction, Status
 from largeframes.support.disk import write_whole
 
 _RECORDS, _WORK = "records", "work"
@@ -140,14 +140,20 @@ def as_record(result: Reconstruction) -> Record:
     """Return all of a result but its signal and its weight, as arrays."""
     plain = {name: getattr(result, name) for name in _PLAIN_FIELDS}
     plain |= {"status": result.status.name, "statuses": [each.name for each in result.statuses]}
-    return {"report": json.dumps(plain)} | {name: getattr(result, name) for name in _ARRAY_FIELDS}
+    arrays = {name: getattr(result, name) for name in _ARRAY_FIELDS}
+    return {"report": json.dumps(plain), "notes": json.dumps(result.notes)} | arrays
 
 
 def from_record(record: Record, x: Any = None) -> Reconstruction:
     fields = json.loads(str(record["report"])) | {name: record[name] for name in _ARRAY_FIELDS}
     fields["status"] = Status[fields["status"]]
     fields["statuses"] = tuple(Status[name] for name in fields["statuses"])
-    return Reconstruction(x=x, **fields)
+    return Reconstruction(x=x, notes=notes_in(record), **fields)
+
+
+def notes_in(record: Record) -> tuple[Note, ...]:
+    """A record need not have any."""
+    return tuple(Note(*each) for each in json.loads(str(record.get("notes", "[]"))))
 
 
 @contextmanager

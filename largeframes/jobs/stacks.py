@@ -1,5 +1,6 @@
 """`reconstruct` with ``out``: a stack of signals, solved chunk by chunk into a store."""
 
+import json
 import math
 import numbers
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from largeframes.jobs.results import (
     ResultStore,
     as_record,
     from_record,
+    notes_in,
     open_results,
 )
 from largeframes.jobs.store import Region
@@ -32,12 +34,13 @@ from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map
 from largeframes.problem.call import Call
 from largeframes.problem.model.measurements import has_signals
-from largeframes.problem.model.result import Reconstruction, silently
+from largeframes.problem.model.notes import LARGE_MISFIT
+from largeframes.problem.model.result import Note, Reconstruction, silently
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
 from largeframes.problem.operators import Operators, read_operators
 from largeframes.problem.request import aligned_by_names
-from largeframes.solvers.tuning.search import choice_in
 from largeframes.solvers.tuning.validation import sampled_signals
+from largeframes.solvers.tuning.weights import describe
 from largeframes.support import checks
 from largeframes.support.containers import is_instance
 from largeframes.support.visibility import computed
@@ -118,9 +121,12 @@ def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruct
     if job.finds_weight:
         result = replace(result, weight=np.concatenate([each["weight"] for each in records]))
     if choice:
+        judged = {LARGE_MISFIT, *(note.code for note in choice.notes)}
+        own_notes = [note for note in result.notes if note.code not in judged]
         result = replace(
             result,
             message=f"{result.message} {choice.message}",
+            notes=(*own_notes, *choice.notes),
             prior=job.arguments["prior"],
             weight=statement.objective(choice.priors).weight,
             noise=np.full(stack.shape[-1], choice.noise),
@@ -141,6 +147,7 @@ class _Choice(NamedTuple):
     priors: Priors
     message: str
     noise: float  #: typical of the signals that it was made on
+    notes: tuple[Note, ...]
 
 
 def _choose(
@@ -154,13 +161,14 @@ def _choose(
         found = result.prior if isinstance(result.prior, list | tuple) else [result.prior]
         number, weights = statement.encoded(tuple(found))
         record = {"number": number, "weights": weights, "noise": np.median(np.array(result.noise))}
-        message = f"On {len(sample)} of the signals: {choice_in(result.message)}"
-        store.save(_CHOICE, record | {"message": message, "input": _digest(arrays)})
+        message = f"On {len(sample)} of the signals: Chose {describe(tuple(found))}."
+        record |= {"message": message, "notes": json.dumps(result.notes)}
+        store.save(_CHOICE, record | {"input": _digest(arrays)})
     stored = store.load(_CHOICE)
     if stored["input"] != _digest(arrays):
         raise store.refusal("a weight that was chosen for other coefficients")
     priors = with_weights(statement.candidates[stored["number"]], stored["weights"])
-    return _Choice(priors, str(stored["message"]), float(stored["noise"]))
+    return _Choice(priors, str(stored["message"]), float(stored["noise"]), notes_in(stored))
 
 
 def _outliers(records: list[Record], shape: tuple[int, ...]) -> dask.array.Array:

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from largeframes.problem.call import Call
 from largeframes.problem.model.options import read_options
-from largeframes.problem.model.outcomes import Outcome, with_remarks
-from largeframes.problem.model.result import Reconstruction, warn_if_failed
+from largeframes.problem.model.result import Note, Reconstruction, reported, with_notes
 from largeframes.restoration.cycles import read_modulus, read_periodic
 from largeframes.restoration.damage import check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
@@ -170,9 +169,8 @@ def restore(
         from largeframes.restoration.tiled.api import restore_tiled
 
         result = restore_tiled(recipe, *arrays, out, client)
-    message = with_remarks(Outcome(result.status, result.message), notes).message
-    result = replace(result, message=message, labelled=source.labelled(result.x))
-    return warn_if_failed(result, options.rtol)
+    result = with_notes(result, *(Note("irregular-coordinates", text) for text in notes))
+    return reported(replace(result, labelled=source.labelled(result.x)), options.rtol)
 
 
 def _with_cycles(
@@ -213,15 +211,15 @@ def _restore_in_memory(
         damage = without_suspects(damage, suspects, recipe.apart)
     damage = damage.with_found_limits(axis, outside) if finds_limits else damage
     result = recipe.restore(damage, inside, strict)
-    outcome = Outcome(result.status, result.message)
     if finds_limits and damage.limits:
-        outcome = outcome.plus(describe_limits(damage.limits))
+        result = replace(result, message=f"{result.message} {describe_limits(damage.limits)}")
     if suspects is not None:
         result.x[suspects] = damage.samples[suspects]
-        outcome = with_remarks(outcome, [describe_suspects(damage.samples[suspects], is_left_out)])
+        text = describe_suspects(damage.samples[suspects], is_left_out)
+        result = with_notes(result, Note("suspect-values", text))
     if outside is not None:
         result.x[np.ma.getmask(values) & outside] = np.nan  # and not a fill value
-    return replace(result, message=outcome.message)
+    return result
 
 
 def _separate_axes(

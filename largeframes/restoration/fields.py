@@ -38,9 +38,8 @@ class Filled(NamedTuple):
         )
 
     def result(self) -> Reconstruction:
-        return self._replace(
-            results=list(map(with_stranded, self.results, self.stranded))
-        ).unstranded()
+        results = list(map(with_stranded, self.results, self.stranded, self.damaged))
+        return self._replace(results=results).unstranded()
 
 
 def require_good_samples(good: list[bool], in_every_plane: bool) -> None:
@@ -89,7 +88,7 @@ def fill_plane(fill: Fill, plane: Plane, out: np.ndarray) -> Reconstruction:
     return replace(result, x=UNDAMAGED.x)
 
 
-def with_stranded(result: Reconstruction, stranded: int) -> Reconstruction:
+def with_stranded(result: Reconstruction, stranded: int, mended: int) -> Reconstruction:
     if not stranded:
         return result
     message = (
@@ -97,7 +96,7 @@ def with_stranded(result: Reconstruction, stranded: int) -> Reconstruction:
         "slice or their part of the domain. Fill across more axes, or leave them out of the domain."
     )
     status = max(Status.NOT_A_FRAME, result.status, key=outcomes.severity)
-    rest = "" if result.message == UNDAMAGED.message else f" The others: {result.message}"
+    rest = f" The others: {result.message}" if mended else ""
     return replace(result, status=status, message=message + rest, error_estimate=math.inf)
 
 

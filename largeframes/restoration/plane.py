@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.problem.model.outcomes import without_remarks
 from largeframes.problem.model.result import Reconstruction, silently
 from largeframes.restoration.grid import Grid
 from largeframes.solve import reconstruct
@@ -52,7 +51,7 @@ class Solver:
         return self if self.rtol is not None else replace(self, rtol=rtol)
 
     def __call__(self, frame: Any, coefficients: np.ndarray, **more: Any) -> Reconstruction:
-        """Solve with no warning and no remarks, as the caller did not pose this problem."""
+        """Solve with no warning and no notes, as the caller did not pose this problem."""
         with silently():
             result = reconstruct(frame, coefficients, **vars(self), **more)
-        return replace(result, message=without_remarks(result.message))
+        return replace(result, notes=())

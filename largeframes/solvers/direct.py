@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from largeframes.problem.call import Call
-from largeframes.problem.model import outcomes
+from largeframes.problem.model import notes, outcomes
 from largeframes.problem.model.options import read_options
 from largeframes.problem.model.result import Reconstruction
 from largeframes.support import checks
@@ -147,8 +147,7 @@ def _solve(
     rounding = (length + misfit / math.sqrt(inverse.lower)) * math.sqrt(
         inverse.upper / inverse.lower
     )
-    remarks = outcomes.on_misfit(misfit / blas.dnrm2(data))
-    outcome = outcomes.with_remarks(outcomes.CONVERGED, remarks)
+    outcome = outcomes.CONVERGED
     return Reconstruction(
         x=x.reshape(dims),
         status=outcome.status,
@@ -161,4 +160,5 @@ def _solve(
         statuses=(outcome.status,),
         path="dense",
         method=NAME,
+        notes=notes.on_misfit(misfit / blas.dnrm2(data)),
     )

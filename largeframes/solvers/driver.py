@@ -153,6 +153,7 @@ def _result(request: Request, assessor: Assessor, run: Run, applications: int) -
         path=method.backend.path,
         weight=problem.objective.weight if found is None else per_signal(found),
         method=method.name,
+        notes=assessment.notes,
     )
 
 

@@ -21,7 +21,7 @@ from largeframes.solvers.driver import solve
 from largeframes.solvers.names import named_method
 from largeframes.solvers.plan import require_memory
 from largeframes.solvers.tuning.counts import start_for_counts
-from largeframes.solvers.tuning.search import reported, search
+from largeframes.solvers.tuning.search import search, with_findings
 from largeframes.solvers.warm_start import WarmStart
 from largeframes.support import checks
 
@@ -52,7 +52,7 @@ def solve_iteratively(call: Call) -> Reconstruction:
         start = start._replace(frame_norm=None)
     result = solve(request, call, options, asked, start)
     result = replace(result, prior=statement.as_argument(priors, result.weight))
-    return reported(result, found, request, call.coefficients.shape) if found else result
+    return with_findings(result, found, request, call.coefficients.shape) if found else result
 
 
 def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] | None, Options]:

@@ -11,8 +11,8 @@ class Outcome(NamedTuple):
     status: Status
     message: str
 
-    def plus(self, note: str) -> "Outcome":
-        return Outcome(self.status, f"{self.message} {note}") if note else self
+    def plus(self, sentence: str) -> "Outcome":
+        return Outcome(self.status, f"{self.message} {sentence}") if sentence else self
 
 
 CONVERGED = Outcome(Status.CONVERGED, "Converged: the gradient fell to rtol.")
@@ -86,12 +86,6 @@ NOT_FINITE = Outcome(
     "An operator returned NaN or infinity. Check the frame, regularizer and preconditioner.",
 )
 
-#: A misfit that is this share of the data gets a remark, unless noise was declared.
-_LARGE_MISFIT = 0.1
-MISFIT = "the fit misses the coefficients by"  #: how that remark begins
-
-_REMARK = " Note: "
-
 _SPAN_REMEDY = (
     "x is one of many signals that fit. Add a regularizer or a prior, such as prior='auto'; "
     "measure more coefficients; or reduce the signal's dimension."
@@ -132,30 +126,6 @@ def out_of_reach(by_noise: bool) -> Outcome:
         "regularizer."
     )
     return Outcome(Status.STALLED, f"accuracy is out of reach: {cause} See error_estimate.")
-
-
-def on_misfit(share: float) -> list[str]:
-    """Return any remark on a fit that misses by this share of the coefficients' norm."""
-    if not share > _LARGE_MISFIT:
-        return []
-    return [
-        f"{MISFIT} {share:.0%} of their norm. If that is noise, pass noise; if not, check that "
-        "they come from this frame."
-    ]
-
-
-def with_remarks(outcome: Outcome, remarks: list[str]) -> Outcome:
-    """Add doubts about the answer, in terms of `reconstruct` and its arguments."""
-    return Outcome(outcome.status, _REMARK.join([outcome.message, *remarks]))
-
-
-def without_remarks(message: str) -> str:
-    """Return a message for a caller who did not pose the problem that the remarks are about."""
-    return message.partition(_REMARK)[0]
-
-
-def remarks_in(message: str) -> list[str]:
-    return message.split(_REMARK)[1:]
 
 
 def severity(status: Status) -> int:

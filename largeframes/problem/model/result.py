@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,30 @@ class ConvergenceWarning(UserWarning):
     ...     lf.reconstruct([[1.0, 1.0]], [2.0]).converged
     False
     """
+
+
+class ModelWarning(UserWarning):
+    """There is a doubt that the frame, the loss or the prior describes the data.
+
+    The text is that of the notes in `Reconstruction.notes` for which ``is_doubt`` is true.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, largeframes as lf
+    >>> unrelated = np.random.default_rng(0).standard_normal((200, 4))
+    >>> with warnings.catch_warnings(action="ignore", category=lf.ModelWarning):
+    ...     result = lf.reconstruct(unrelated[:, 1:], unrelated[:, 0], prior="auto")
+    >>> any(note.is_doubt for note in result.notes)
+    True
+    """
+
+
+class Note(NamedTuple):
+    """Something to know about a result, beside its status."""
+
+    code: str  #: stays the same in every release, unlike the text
+    text: str
+    is_doubt: bool = False  #: whether the model may not describe the data
 
 
 class Status(enum.Enum):
@@ -60,7 +84,8 @@ class Reconstruction:
     status : Status
         Why the iteration ended.
     message : str
-        The same in words, with a remedy after a failure.
+        The same in words, with a remedy after a failure. The text of each of the `notes` follows,
+        after "Note:".
     iterations : int
         The number of steps taken.
     applications : int
@@ -93,6 +118,9 @@ class Reconstruction:
         ``outliers`` was asked for.
     outliers : numpy.ndarray or None
         With ``outliers=True``: a mask of those that were erased, shaped like the coefficients.
+    notes : tuple
+        What else there is to know. Each note has a ``code`` that programs can rely on, its
+        ``text``, and ``is_doubt``, which is true if the model may not describe the data.
 
     Examples
     --------
@@ -119,6 +147,7 @@ class Reconstruction:
     prior: Any = None
     noise: float | np.ndarray | None = None
     outliers: Any = None
+    notes: tuple[Note, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -137,7 +166,10 @@ _silent = ContextVar("largeframes_silent", default=False)
 
 @contextmanager
 def silently() -> Iterator[None]:
-    """Hold back this thread's convergence warnings. Python's filters are shared by all threads."""
+    """Keep `reported` from acting in this thread, for a caller that reports by itself.
+
+    Python's filters for warnings would be shared by all threads.
+    """
     token = _silent.set(True)
     try:
         yield
@@ -145,11 +177,28 @@ def silently() -> Iterator[None]:
         _silent.reset(token)
 
 
-def warn_if_failed(result: Reconstruction, rtol: float) -> Reconstruction:
-    """Warn the caller's caller of a failure that neither ``rtol=0`` nor a callback asked for."""
-    expected = (*SUCCESSES, Status.COMPLETED, Status.STOPPED)
-    if rtol > 0 and result.status not in expected and not _silent.get():
+def with_notes(result: Reconstruction, *notes: Note) -> Reconstruction:
+    return replace(result, notes=(*result.notes, *notes))
+
+
+def full_message(result: Reconstruction) -> str:
+    """Return the message of a result that has not been `reported`, with its notes."""
+    return " Note: ".join([result.message, *(note.text for note in result.notes)])
+
+
+def reported(result: Reconstruction, rtol: float) -> Reconstruction:
+    """Put the notes into the message, and warn the caller's caller of any doubt or failure.
+
+    What ``rtol=0`` or a callback has asked for is no failure.
+    """
+    if _silent.get():
+        return result
+    if result.notes:
+        result = replace(result, message=full_message(result))
+    if rtol > 0 and result.status not in (*SUCCESSES, Status.COMPLETED, Status.STOPPED):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    if doubts := [note.text for note in result.notes if note.is_doubt]:
+        warnings.warn(" ".join(doubts), ModelWarning, stacklevel=3)
     return result
 
 

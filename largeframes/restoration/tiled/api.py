@@ -20,8 +20,7 @@ from largeframes.jobs.results import (
     from_record,
     open_results,
 )
-from largeframes.problem.model.outcomes import Outcome, with_remarks
-from largeframes.problem.model.result import Reconstruction
+from largeframes.problem.model.result import Note, Reconstruction, with_notes
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
 from largeframes.restoration.fields import pooled_error, with_stranded
 from largeframes.restoration.models.smooth import Smooth
@@ -58,7 +57,7 @@ def restore_tiled(
         layout = {"tiling": planned._asdict(), "chunks": planned.core, "blocks": blocks}
         with open_results(out, identity, {}, layout) as store:
             tiles = tiling.Tiling(**store.layout["tiling"])
-            recipe, remarks = _within_tiles(recipe, tiles)
+            recipe, notes = _within_tiles(recipe, tiles)
             staging.refuse_other_input(executor, store, arrays)
             store.create(
                 "x", samples.shape, tiles.unit, checks.working_dtype(samples.dtype), recipe.names
@@ -71,8 +70,7 @@ def restore_tiled(
                 checksums = executor.run("seal", _seal, store, [(each,) for each in tiles.tiles()])
                 store.save(DONE, record | {"checksums": checksums})
             result = from_record(store.load(DONE), store.finish())
-    message = with_remarks(Outcome(result.status, result.message), remarks).message
-    return replace(result, message=message, error_estimate=float(result.error_estimate))
+    return with_notes(replace(result, error_estimate=float(result.error_estimate)), *notes)
 
 
 def _as_begun(recipe: Recipe, out: Any) -> Recipe:
@@ -84,8 +82,8 @@ def _as_begun(recipe: Recipe, out: Any) -> Recipe:
     return replace(recipe, model=Smooth()) if is_smooth else recipe
 
 
-def _within_tiles(recipe: Recipe, tiles: tiling.Tiling) -> tuple[Recipe, list[str]]:
-    """Return the recipe without what needs whole slices, if they are cut, and a remark on that."""
+def _within_tiles(recipe: Recipe, tiles: tiling.Tiling) -> tuple[Recipe, list[Note]]:
+    """Return the recipe without what needs whole slices, if they are cut, and a note on that."""
     if not (tiles.cut and (recipe.periodic or recipe.modulus)):
         return recipe, []
     if recipe.must_cycle:
@@ -93,8 +91,8 @@ def _within_tiles(recipe: Recipe, tiles: tiling.Tiling) -> tuple[Recipe, list[st
             "periodic and modulus need whole slices, but these are too large for one tile; fill "
             "across fewer dims, or restore in memory"
         )
-    remark = "The attributes say that an axis or the values wrap round, which tiles could not use."
-    return replace(recipe, periodic=(), modulus=None), [remark]
+    text = "The attributes say that an axis or the values wrap round, which tiles could not use."
+    return replace(recipe, periodic=(), modulus=None), [Note("unused-cycles", text)]
 
 
 def _seal(store: Broadcast, tile: Region) -> int:
@@ -203,5 +201,7 @@ def _joined(records: list[Record], tiles: tiling.Tiling, notes: list[str]) -> Re
     result = replace(result, message=" ".join([result.message, *notes]))
     if tiles.cut:  # the tiles' own estimates say nothing of what they cannot see
         result = replace(result, error_estimate=math.inf)
-    result = with_stranded(result, sum(int(record["stranded"]) for record in records))
+    stranded = sum(int(record["stranded"]) for record in records)
+    damaged = sum(int(record["erased"] + record["saturated"]) for record in records)
+    result = with_stranded(result, stranded, damaged - stranded)
     return replace(result, statuses=(result.status,))

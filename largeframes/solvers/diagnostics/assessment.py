@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.problem.definition import Problem
-from largeframes.problem.model import outcomes
+from largeframes.problem.model import notes, outcomes
 from largeframes.problem.model.outcomes import Outcome
-from largeframes.problem.model.result import SUCCESSES, Status
+from largeframes.problem.model.result import SUCCESSES, Note, Status
 from largeframes.solvers.base import Estimate, Knowledge, Method
 from largeframes.solvers.diagnostics.frame_check import Finding
 from largeframes.solvers.loop import Run
 
-#: So does an error estimate that is this share of the signal. The estimate can be a few times
+#: An error estimate that is this share of the signal gets a note. It can be a few times
 #: too low, and an error of 1% must not pass without a word.
 _LARGE_ERROR = 1e-3
 
-#: And so does a solve of this many iterations.
+#: So does a solve of this many iterations.
 _SLOW = 100
 
 _NOISIER = "The misfit is well above noise, so noise may be too small."
@@ -30,6 +30,7 @@ class Assessment(NamedTuple):
     overall: Outcome
     statuses: tuple[Status, ...]
     errors: np.ndarray
+    notes: tuple[Note, ...]
 
 
 @dataclass(frozen=True)
@@ -59,16 +60,17 @@ class Assessor:
         norms, scales = self._norms(), self.problem.data.scales.tolist()
         judged = [self._judge(run, signal, norm) for signal, norm in enumerate(norms)]
         overall = outcomes.combine([outcome for outcome, _ in judged])
-        remarks = self._remarks(judged, norms)
+        own = self._notes(judged, norms)
         could_be_faster = (
             self.method.takes_preconditioner and not self.method.options.preconditioned
         )
         if could_be_faster and overall.status in SUCCESSES and len(run.steps) >= _SLOW:
-            remarks.append("that took many iterations; preconditioner='auto' may need fewer.")
+            own += (notes.SLOW,)
         return Assessment(
-            outcomes.with_remarks(overall, remarks),
+            overall,
             tuple(outcome.status for outcome, _ in judged),
             np.array([each.total / scale for (_, each), scale in zip(judged, scales, strict=True)]),
+            own,
         )
 
     def _norms(self) -> list[float]:
@@ -104,7 +106,9 @@ class Assessor:
             return outcomes.out_of_reach(by_noise=estimate.noise > estimate.rounding)
         return outcome if outcome is outcomes.NOISE_LEVEL else outcomes.ACCURATE
 
-    def _remarks(self, judged: list[tuple[Outcome, Estimate]], norms: list[float]) -> list[str]:
+    def _notes(
+        self, judged: list[tuple[Outcome, Estimate]], norms: list[float]
+    ) -> tuple[Note, ...]:
         """Return what a caller should know about signals that succeeded, of the worst of them."""
         backend, options = self.method.backend, self.method.options
         misfit = error = 0.0
@@ -114,13 +118,9 @@ class Assessor:
                     misfit = max(misfit, backend.misfit[signal] / backend.misfit_at_zero[signal])
                 if outcome.status is Status.CONVERGED and norm and estimate.iteration < math.inf:
                     error = max(error, (estimate.iteration + estimate.rounding) / norm)
-        remarks = outcomes.on_misfit(math.sqrt(misfit))
-        if error > _LARGE_ERROR and options.accuracy is None:
-            remarks.append(
-                f"the error may still be {error:.2g} times the signal's norm, as a small gradient "
-                "hides a larger error in an ill-conditioned frame. Pass accuracy to go on."
-            )
-        return remarks
+        own = notes.on_misfit(math.sqrt(misfit))
+        is_large = error > _LARGE_ERROR and options.accuracy is None
+        return (*own, notes.large_error(error)) if is_large else own
 
     def _check_range(self, signal: int, norm: float) -> None:
         backend = self.method.backend

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeframes.problem.model import notes
+from largeframes.problem.model.result import Note
 from largeframes.solvers.tuning.validation import Trial
 
 _STEP = math.log(3)
@@ -29,20 +31,6 @@ _HOPE = 4
 #: is not the prior's doing either, and lighter weights would only bend the signal to explain it.
 _SMOOTH, _LITTLE = 0.8, 0.15
 
-MISFIT = (
-    "the residual is smooth, and not like noise, so the weight was lowered no further. The frame "
-    "may not describe the data: check any point-spread function, geometry and background."
-)
-TOO_LOW = (
-    "the weight is at the low end of its range, where the fit all but follows the data. They may "
-    "be exact, or too few to tell noise from signal."
-)
-TOO_HIGH = (
-    "the weight is at the high end of its range, where the prior alone decides. The data may be "
-    "all noise, or the prior may not suit them."
-)
-FLAT = "the score is flat around this weight, so the data say little about it."
-
 #: Scores a logarithm of the weight, from the solve at another.
 Scorer = Callable[[float, float, Trial], Trial]
 
@@ -52,7 +40,7 @@ class Minimum(NamedTuple):
     score: float  #: as it is expected there
     nearest: float  #: the best place that was tried
     trial: Trial  #: at that one
-    doubt: str = ""
+    note: Note | None = None
 
 
 class LineSearch:
@@ -62,15 +50,15 @@ class LineSearch:
         self._scores = {0.0: self._best.score}
 
     def minimum(self) -> Minimum:
-        doubt = self._walk(-1)
-        if self._place == 0 and doubt != MISFIT:
-            doubt = self._walk(1) or (doubt if self._place <= 0 else "")
+        note = self._walk(-1)
+        if self._place == 0 and note != notes.SMOOTH_RESIDUAL:
+            note = self._walk(1) or (note if self._place <= 0 else None)
         for _ in range(4):
-            if doubt or not self._is_sharp():
+            if note or not self._is_sharp():
                 break
             self._try(self._next_place())
-        place, score = (self._place, self._best.score) if doubt else self._vertex()
-        return Minimum(place, score, self._place, self._best, doubt)
+        place, score = (self._place, self._best.score) if note else self._vertex()
+        return Minimum(place, score, self._place, self._best, note)
 
     def _try(self, place: float) -> Trial:
         trial = self._scorer(place, self._place, self._best)
@@ -82,25 +70,25 @@ class LineSearch:
             self._place, self._best = place, trial
         return trial
 
-    def _walk(self, sign: int) -> str:
+    def _walk(self, sign: int) -> Note | None:
         """Go on until the score rises, and return any reason why it ended before."""
         place, last, moves = 0.0, self._best, 0
         while _LOWEST < place < _HIGHEST:
             if sign < 0 and last.leverage > _FULL_LEVERAGE:
-                return TOO_LOW
+                return notes.LOWEST_WEIGHT
             is_far = moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE)
             place, moves = place + sign * _STEP * (2 if is_far else 1), moves + 1
             best, before, last = self._best, last, self._try(place)
             gain = before.score - last.score
             if last.score > best.score + best.resolution:
-                return ""
+                return None
             if sign < 0 and _is_misfit(last) and gain < _LITTLE * before.score:
-                return MISFIT
+                return notes.SMOOTH_RESIDUAL
             if best.resolution < gain < (last.score - self._rival) / _HOPE:
-                return FLAT
+                return notes.FLAT_SCORE
             if gain <= last.resolution and _is_plateau(sign, before, last):
-                return FLAT if sign < 0 else TOO_HIGH
-        return TOO_LOW if sign < 0 else TOO_HIGH
+                return notes.FLAT_SCORE if sign < 0 else notes.HIGHEST_WEIGHT
+        return notes.LOWEST_WEIGHT if sign < 0 else notes.HIGHEST_WEIGHT
 
     def _neighbours(self) -> np.ndarray:
         """Return the places and the scores of the best trial and those beside it."""

@@ -10,8 +10,9 @@ import numpy as np
 from largeframes.kernels import rows
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
-from largeframes.problem.model import outcomes
-from largeframes.problem.model.result import SUCCESSES, Reconstruction
+from largeframes.problem.model import notes, outcomes
+from largeframes.problem.model.result import SUCCESSES, Note, Reconstruction
+from largeframes.problem.objective.losses.base import to_residual
 from largeframes.problem.objective.penalty import Prior
 from largeframes.problem.objective.statement import Priors, Statement
 from largeframes.problem.request import Request, read_signals
@@ -30,11 +31,6 @@ _STIFFEST, _STIFF = 0.15, 0.35
 #: Beyond this leverage, a prior would have to vouch for each value almost alone.
 _MOST_LEVERAGE = 0.7
 
-_DETAILS = (
-    "the data have little redundancy, so the prior decided what is wild, and may have taken thin "
-    "details for that. Look at the mask."
-)
-
 
 class Findings(NamedTuple):
     problem: Problem  #: with the priors' weights filled in, and the outliers erased
@@ -43,7 +39,7 @@ class Findings(NamedTuple):
     leverage: float | None  #: None stands for that of least squares
     applications: int
     choice: str = ""  #: what was chosen, and how
-    doubts: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     outliers: np.ndarray | None = None
     unsure: np.ndarray | None = None  #: the signals whose outliers could not be told apart
 
@@ -61,7 +57,7 @@ def search(problem: Problem, statement: Statement) -> Findings:
             start = WarmStart(finder.start.signals)
             found = Findings(erased, statement.candidates[0], start, leverage, 0)
     if (leverage or 0) > _STIFF and finder.mask.any():
-        found = found._replace(doubts=(*found.doubts, _DETAILS))
+        found = found._replace(notes=(*found.notes, notes.LITTLE_REDUNDANCY))
     spent += found.applications + finder.applications
     return found._replace(applications=spent, outliers=finder.mask, unsure=verdict.unsure)
 
@@ -76,7 +72,7 @@ def _with_priors(problem: Problem, statement: Statement, report: Reporter) -> Fi
     )
     problem = replace(problem, objective=statement.objective(best.priors))
     return Findings(
-        problem, best.priors, best.start, best.leverage, tuner.applications, choice, best.doubts
+        problem, best.priors, best.start, best.leverage, tuner.applications, choice, best.notes
     )
 
 
@@ -129,11 +125,12 @@ def _reporter(progress: bool) -> Iterator[Reporter]:
         yield report
 
 
-def reported(
+def with_findings(
     result: Reconstruction, found: Findings, request: Request, shape: tuple[int, ...]
 ) -> Reconstruction:
     """Add the findings to the `result`. Its coefficients had this `shape`."""
-    noise, notes = _noise(found, read_signals("x", result.x, request)), [found.choice]
+    noise, missed = _noise_and_misfit(found, read_signals("x", result.x, request))
+    sentences = [found.choice]
     result = replace(
         result,
         noise=noise if request.batched else float(noise[0]),
@@ -141,16 +138,15 @@ def reported(
     )
     if found.outliers is not None and found.unsure is not None:
         count = np.count_nonzero(found.outliers)
-        notes.append(
+        sentences.append(
             f"Erased {count:,} of the values as outliers ({count / found.outliers.size:.2%})."
         )
         result = _withdrawn(replace(result, outliers=found.outliers.T.reshape(shape)), found.unsure)
-    message = " ".join([outcomes.without_remarks(result.message), *filter(None, notes)])
-    # The search has measured the noise, so a large misfit is no cause for doubt.
-    remarks = [r for r in outcomes.remarks_in(result.message) if not r.startswith(outcomes.MISFIT)]
-    outcome = outcomes.Outcome(result.status, message)
-    outcome = outcomes.with_remarks(outcome, [*remarks, *found.doubts])
-    return replace(result, message=outcome.message)
+    own = [note for note in result.notes if note.code != notes.LARGE_MISFIT]
+    if found.problem.objective.loss.is_squares:
+        own += notes.on_misfit_after_search(missed)
+    message = " ".join([result.message, *filter(None, sentences)])
+    return replace(result, message=message, notes=(*own, *found.notes))
 
 
 def _withdrawn(result: Reconstruction, unsure: np.ndarray) -> Reconstruction:
@@ -170,8 +166,11 @@ def _withdrawn(result: Reconstruction, unsure: np.ndarray) -> Reconstruction:
     )
 
 
-def _noise(found: Findings, signals: np.ndarray) -> np.ndarray:
-    """Return each signal's noise, as a 2-norm over all the values that are not erased."""
+def _noise_and_misfit(found: Findings, signals: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return each signal's noise, as a 2-norm over all the values that are not erased.
+
+    Also return the share of their norm by which the exact values of the best signal are missed.
+    """
     problem = found.problem
     data = problem.data.gathered()
     image = weighted_image(problem, signals) + problem.objective.loss.offset(data)
@@ -180,11 +179,8 @@ def _noise(found: Findings, signals: np.ndarray) -> np.ndarray:
     exact = np.maximum(data.exact, 1)
     leverage = problem.frame.shape[1] / exact if found.leverage is None else found.leverage
     measured = np.array([np.count_nonzero(row != ERASED) for row in data.kinds])
-    return (
-        np.sqrt(rows.ratio(rows.dot(image, image) * measured, exact * (1 - leverage))) / data.scales
-    )
-
-
-def choice_in(message: str) -> str:
-    """Return the part of a result's message that is about the choice of its priors."""
-    return "".join(message.partition("Chose ")[1:])
+    misfit = rows.dot(image, image)
+    noise = np.sqrt(rows.ratio(misfit * measured, exact * (1 - leverage))) / data.scales
+    image[:] = 0
+    energy = to_residual(image, data)
+    return noise, float(np.sqrt(rows.ratio(misfit, energy).min()))

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeframes.problem.definition import Problem
+from largeframes.problem.model.notes import SMOOTH_RESIDUAL
+from largeframes.problem.model.result import Note
 from largeframes.problem.objective.penalty import Prior, is_automatic
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
-from largeframes.solvers.tuning.line_search import MISFIT, LineSearch
+from largeframes.solvers.tuning.line_search import LineSearch
 from largeframes.solvers.tuning.pilot import Pilot
 from largeframes.solvers.tuning.validation import CrossValidation, Trial, sampled_signals
 from largeframes.solvers.warm_start import WarmStart
@@ -36,7 +38,7 @@ class Tuned(NamedTuple):
     score: float
     leverage: float
     start: WarmStart
-    doubts: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     multiple: float = 1.0  #: of the first guess, that the weights are
 
 
@@ -68,9 +70,9 @@ class Tuner:
         is_large = self._problem.data.exact.sum() >= _LARGE
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
-        self.compared = 1 if MISFIT in first.doubts else len(candidates)  # scores then mislead
+        self.compared = 1 if SMOOTH_RESIDUAL in first.notes else len(candidates)
         for priors in candidates[1 : self.compared]:
-            if is_large and not first.doubts:
+            if is_large and not first.notes:
                 hope = math.sqrt(best.score * to_beat)
                 other = self._tuned(priors, first.start.signals, to_beat, first.multiple, hope)
             else:
@@ -132,17 +134,17 @@ class Tuner:
             self._statement.objective(with_weights(priors, weights)), signals
         )
         trial = self._trial(with_weights(priors, weights), trial._replace(score=hope), 1.0)
-        score, doubts, factor = trial.score, [], 1.0
+        score, notes, factor = trial.score, [], 1.0
         for moving in np.eye(len(weights) if score < hope else 0):
             scorer = partial(self._along, priors, weights, moving)
             found = LineSearch(scorer, trial, rival).minimum()
             weights = weights * np.exp(found.place * moving)
             score, trial, factor = found.score, found.trial, math.exp(found.place - found.nearest)
-            doubts += [found.doubt] if found.doubt else []
+            notes += [found.note] if found.note else []
         start = validation.unprobed(trial.start).reweighted(factor if len(priors) == 1 else 1)
         multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0
         priors = with_weights(priors, weights)
-        return Tuned(priors, score, trial.leverage, start, tuple(dict.fromkeys(doubts)), multiple)
+        return Tuned(priors, score, trial.leverage, start, tuple(dict.fromkeys(notes)), multiple)
 
 
 def _tripled(prior: Any) -> Any:
