@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from largeframes.problem.call import Call, Callback
 from largeframes.problem.model.result import FrameBounds, Reconstruction, reported
 from largeframes.solvers.direct import solve_directly
+from largeframes.solvers.planner.route import Route, no_route, routes
 from largeframes.support import checks
 
 if TYPE_CHECKING:
@@ -167,12 +168,17 @@ def reconstruct(
     (True, True)
     """
     call = Call(**locals())
-    return reported(solve_directly(call) or _solve(call), rtol != 0)
+    for route in routes(call):
+        if result := _solve(route, call):
+            return reported(result, rtol != 0)
+    raise no_route()
 
 
-def _solve(call: Call) -> Reconstruction:
+def _solve(route: Route, call: Call) -> Reconstruction | None:
     """PyLops, numba and dask take far longer to import than a small problem takes to solve."""
-    if call.out is not None:
+    if route is Route.DIRECT:
+        return solve_directly(call)
+    if route is Route.STACK:
         from largeframes.jobs.stacks import solve_stack
 
         return solve_stack(reconstruct, call)

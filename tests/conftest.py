@@ -73,8 +73,8 @@ def either_way(request):
 
 @pytest.fixture
 def matrix_free(monkeypatch):
-    from largeframes.solvers import direct, plan
+    from largeframes.solvers.planner import plan, route
 
-    monkeypatch.setattr(direct, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(route, "_MAX_DIRECT_UNKNOWNS", 0)
     monkeypatch.setattr(plan, "_SMALL", 0)
     monkeypatch.setattr(plan, "_AFFORDABLE", 0)

@@ -16,7 +16,7 @@ from largeframes.problem.request import read_data
 from largeframes.solvers.backends.choose import Outline, build_backend
 from largeframes.solvers.diagnostics.frame_check import count_objection
 from largeframes.solvers.diagnostics.spectrum import lanczos_bounds
-from largeframes.solvers.plan import require_memory
+from largeframes.solvers.planner.plan import require_memory
 from largeframes.support import checks
 from largeframes.support.checks import Seed
 

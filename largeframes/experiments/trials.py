@@ -10,21 +10,23 @@ from largeframes.kernels import rows
 from largeframes.kernels.transforms.stack import StackedDCT, can_stack
 from largeframes.operators.dct import DCTFrame
 from largeframes.operators.maps import Space, frame_map
+from largeframes.problem.call import Call
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements, classify
 from largeframes.problem.model.options import Options
+from largeframes.problem.objective.carrier import LossCarrier
+from largeframes.problem.objective.losses.squares import Squares
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import LineBackend
-from largeframes.solvers.backends.carriers import ResidualCarrier
 from largeframes.solvers.backends.choose import Outline, build_backend
 from largeframes.solvers.backends.general import GeneralBackend
 from largeframes.solvers.base import Method
 from largeframes.solvers.conjugate_gradients import ConjugateGradients
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
 from largeframes.solvers.loop import iterate
-from largeframes.solvers.names import named_method
-from largeframes.solvers.plan import FRAME_METHODS, require_memory
+from largeframes.solvers.planner.methods import FRAME_METHODS, check_method, named_method
+from largeframes.solvers.planner.plan import require_memory
 
 #: Coefficients in one stacked batch: enough to hide Python's overhead, few enough for the cache.
 _STACK_SIZE = 1 << 17
@@ -36,10 +38,9 @@ _DOUBLE = np.dtype(float)
 
 
 def frame_method(name: object, saturated: bool = False) -> type[Method]:
-    method = named_method(
-        name, Objective(), among=FRAME_METHODS, argument="methods", saturated=saturated
-    )
-    return method or ConjugateGradients
+    method = named_method(name, FRAME_METHODS, "methods") or ConjugateGradients
+    check_method(method, Call(saturation=1.0 if saturated else None), Objective())
+    return method
 
 
 class Experiment(BatchedTrial):
@@ -92,7 +93,7 @@ class _Draws:
             return np.concatenate(
                 [self._alone(row, method, options) for row in range(len(self._signals))]
             )
-        fit = ResidualCarrier(self._stack, Context(self._data, Space(self._n, _DOUBLE)))
+        fit = LossCarrier(Squares(), Context(self._data, Space(self._n, _DOUBLE)), self._stack)
         backend = GeneralBackend(fit, self._signals.shape[1], self._data)
         return _errors(backend, self._signals, method, options, None)
 

@@ -86,7 +86,7 @@ def read_request(operators: Operators, call: Call, noise: np.ndarray | None) -> 
 def preconditioned(request: Request, operators: Operators) -> Request:
     """Add the preconditioner that was given, or build the one that was named."""
     problem, inverse, spent = request.problem, operators.preconditioner, 0
-    if operators.preconditioner_name and problem.objective.is_smooth:
+    if operators.preconditioner_name and problem.objective.relies_on_frame:
         inverse, spent = BUILDERS[operators.preconditioner_name](problem)
     if inverse:
         problem = replace(problem, preconditioner=preconditioner_map(inverse, problem.frame.domain))

@@ -15,6 +15,7 @@ from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import Options
 from largeframes.problem.model.outcomes import Outcome
+from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
 from largeframes.solvers.warm_start import WarmStart
@@ -81,8 +82,10 @@ class Method(ABC):
     """An iteration on a backend that stands at its starting point."""
 
     name: ClassVar[str]
+    #: The loss, and each penalty, must have one of these abilities. The planner checks that.
+    needs_of_loss: ClassVar[Ability]
+    needs_of_penalties: ClassVar[Ability]
     handles_saturation: ClassVar[bool] = True
-    handles_regularizer: ClassVar[bool] = True
     takes_preconditioner: ClassVar[bool] = True
     handles_priors: ClassVar[bool] = False
     takes_relaxation: ClassVar[bool] = False
@@ -102,7 +105,7 @@ class Method(ABC):
 
     @classmethod
     def obstacle(cls, problem: Problem, options: Options) -> str:
-        """Return why it cannot solve a problem that its traits allow, if it cannot."""
+        """Return why it cannot solve a problem that meets its needs, if it cannot."""
         return ""
 
     @classmethod

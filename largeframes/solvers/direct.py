@@ -20,32 +20,19 @@ from largeframes.support.containers import is_instance
 
 NAME = "direct"
 
-#: Beyond these, conjugate gradients are as quick, and LAPACK's bits would depend on its threads.
-_MOST_UNKNOWNS, _MOST_ENTRIES = 127, 1 << 15
-
-_TAKEN = {"frame", "coefficients", "erased", "rtol", "method", "verify"}
-
-_OBSTACLE = (
-    f"method={NAME!r} needs one real signal of at most {_MOST_UNKNOWNS} values, a small and well "
-    "conditioned matrix or DCTFrame, and no argument but erased, rtol and verify; use method='auto'"
-)
+#: Those of `reconstruct` that it can honour.
+ARGUMENTS = {"frame", "coefficients", "erased", "rtol", "method", "verify"}
 
 
 def solve_directly(call: Call) -> Reconstruction | None:
-    """Return the result for this call of `reconstruct`, if this method suits them."""
-    method = call.method
-    if not (isinstance(method, str) and method in ("auto", NAME)):
-        return None
+    """Return the result for a small frame, unless that would be in any doubt."""
     with np.errstate(all="ignore"):
-        result = _attempt(call) if call.given().keys() <= _TAKEN else None
-    if result is None and method == NAME:
-        raise ValueError(_OBSTACLE)
-    return result
+        return _attempt(call)
 
 
 def _attempt(call: Call) -> Reconstruction | None:
     frame, values = call.frame, _plain(call.coefficients)
-    if values is None or not 0 < values.size <= _MOST_ENTRIES:
+    if values is None:
         return None
     matrix = _matrix(frame, values.shape)
     if matrix is None:
@@ -82,9 +69,7 @@ def _matrix(frame: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     entries = frame if is_dct and np.dtype(frame.dtype).kind == "f" else _plain(frame)
     if entries is None or len(entries.shape) != 2:
         return None
-    rows, columns = entries.shape
-    is_small = 0 < columns <= min(rows, _MOST_UNKNOWNS) and rows * columns <= _MOST_ENTRIES
-    if not is_small or shape not in ((rows,), getattr(frame, "dimsd", None)):
+    if shape not in (entries.shape[:1], getattr(frame, "dimsd", None)):
         return None
     return frame.form.entries() if is_dct else entries.astype(float, copy=False)
 

@@ -21,7 +21,7 @@ from largeframes.solvers.diagnostics.assessment import Assessor
 from largeframes.solvers.diagnostics.frame_check import Finding, examine
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
 from largeframes.solvers.loop import Observer, Run, iterate
-from largeframes.solvers.plan import Plan, make_plan, next_plan
+from largeframes.solvers.planner.plan import Plan, make_plan, next_plan
 from largeframes.solvers.safeguards import check_rounding, keep_better_start
 from largeframes.solvers.warm_start import WarmStart
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from largeframes.kernels.rows import ratio
 from largeframes.problem.model import outcomes
+from largeframes.problem.objective.term import Ability
 from largeframes.solvers.base import Signals
 from largeframes.solvers.line import LineMethod
 
@@ -28,7 +29,8 @@ class GreedyEuclidean(LineMethod):
     """Proposition 3.2: the step ``‖r‖² / ‖g‖²``, best in the 2-norm for exact data."""
 
     name = "greedy-euclidean"
-    handles_saturation = handles_regularizer = takes_preconditioner = False
+    needs_of_penalties = Ability(0)
+    handles_saturation = takes_preconditioner = False
     keeps_residual = True
     advice = "On noisy coefficients this method cannot converge; use 'greedy'."
 

@@ -18,8 +18,8 @@ from largeframes.problem.request import (
 from largeframes.solvers.backends.choose import Outline
 from largeframes.solvers.base import Method
 from largeframes.solvers.driver import solve
-from largeframes.solvers.names import named_method
-from largeframes.solvers.plan import require_memory
+from largeframes.solvers.planner.methods import check_method, named_method
+from largeframes.solvers.planner.plan import require_memory
 from largeframes.solvers.tuning.counts import start_for_counts
 from largeframes.solvers.tuning.search import search, with_findings
 from largeframes.solvers.warm_start import WarmStart
@@ -56,14 +56,8 @@ def solve_iteratively(call: Call) -> Reconstruction:
 
 
 def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] | None, Options]:
-    inverse = call.preconditioner
-    asked = named_method(
-        call.method,
-        objective,
-        saturated=call.has_intervals,
-        preconditioner=inverse if isinstance(inverse, str) else inverse is not None,
-        relaxed=call.relaxation is not None,
-    )
+    asked = named_method(call.method)
+    check_method(asked, call, objective)
     by_gradient = not asked.handles_priors if asked else objective.is_least_squares
     options = read_options(call, checks.precision(call.coefficients.dtype), by_gradient)
     has_estimate = by_gradient and objective.is_least_squares and call.quantization is None

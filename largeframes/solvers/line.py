@@ -15,6 +15,7 @@ from largeframes.kernels.rows import ratio
 from largeframes.operators.maps import adjoint_tolerance
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import EXPLORED, Options
+from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.base import Estimate, Knowledge, Method, Signals, Spectrum
 from largeframes.solvers.ritz import History, two_step_ritz
@@ -34,6 +35,8 @@ class LineMethod(Method):
     """A rule for the momentum and the step. Its measure of optimality is ``‖g‖²``."""
 
     backend: LineBackend
+    needs_of_loss = Ability.GRADIENT
+    needs_of_penalties = Ability.SQUARES
 
     #: The lower bound that was estimated in order to choose the steps, if one was.
     _estimated_lower = math.inf

@@ -12,8 +12,7 @@ import numpy as np
 from largeframes.kernels import box
 from largeframes.kernels.rows import ratio
 from largeframes.kernels.shrinkage import Shrinkage
-from largeframes.problem.definition import Problem
-from largeframes.problem.model.options import Options
+from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system, general_backend
 from largeframes.solvers.backends.general import GeneralBackend
 from largeframes.solvers.base import Signals, Spectrum
@@ -35,13 +34,9 @@ _SHORT_RUN = 100
 
 class ProjectedConjugateGradients(ProximalMethod):
     name = "projected-cg"
+    needs_of_loss = Ability.GRADIENT
+    needs_of_penalties = Ability.GRADIENT | Ability.LIMITS
     backend: GeneralBackend
-
-    @classmethod
-    def obstacle(cls, problem: Problem, options: Options) -> str:
-        terms, others = problem.objective.split(problem.is_complex)
-        is_smooth = all(each.is_smooth for each in (problem.objective.loss, *others))
-        return "" if is_smooth and not terms.weights.any() else "it needs a smooth objective"
 
     @classmethod
     def choose_backend(cls, outline: Outline) -> Choice:

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.solvers import plan
 from largeframes.solvers.backends.completion import CompletionBackend
 from largeframes.solvers.backends.mixed import MixedBackend
+from largeframes.solvers.planner import plan
 
 N = 4500
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.pointwise import scaling
 from largeframes.operators.maps import OperatorMap, Space, regularizer_map
 from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.carrier import Carrier
 from largeframes.problem.objective.dual import Dual
 from largeframes.problem.objective.term import Context, Term
 from largeframes.support import checks
@@ -26,6 +27,14 @@ class Penalty(Term):
         operator = self.operator(signals)
         return Dual(self, Context(data, operator.range), operator)
 
+    def carrier(self, signals: Space, data: Measurements) -> Carrier:
+        operator = self.operator(signals)
+        return Carrier(self, Context(data, operator.range), operator)
+
+    def carried_values(self, size: int) -> int:
+        """Return how many values its `carrier` holds, for a signal of this `size`."""
+        return 3 * (size if self.form is None else self.form.shape[0])
+
     def dual_values(self, size: int) -> int:
         """Return how many values its `dual` holds, for a signal of this `size`."""
         return 3 * (size if self.form is None else self.form.shape[0])
@@ -41,6 +50,46 @@ class Penalty(Term):
     def of_transform(self) -> "Penalty | None":
         """Return ``f`` itself as a term, if that is pointwise."""
         return None
+
+
+class Derivatives(NamedTuple):
+    """A smooth function at some ``K y``."""
+
+    value: np.ndarray  #: for each signal
+    gradient: np.ndarray
+    curvature: np.ndarray | float  #: for each entry: the second derivative, or a bound for it
+
+
+class SmoothPenalty(Penalty):
+    """Has its value, gradient and line search from one method, `derivatives`."""
+
+    is_smooth = True
+
+    @abstractmethod
+    def derivatives(self, image: np.ndarray, context: Context) -> Derivatives: ...
+
+    def sums(self, image: np.ndarray, dual: np.ndarray, context: Context) -> np.ndarray:
+        """The gap is that of a parabola with the term's curvature."""
+        value, gradient, curvature = self.derivatives(image, context)
+        return np.array([value, (np.square(gradient - dual) / curvature).sum(axis=1) / 2])
+
+    def along(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        image = steps[:, None].astype(change.dtype) * change - deviation
+        value, gradient, curvature = self.derivatives(image, context)
+        sums = (
+            np.einsum("ij,ij->i", v, change, dtype=float) for v in (-gradient, curvature * change)
+        )
+        return np.array([*sums, 2 * value])
+
+    def update(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        deviation -= steps[:, None].astype(change.dtype) * change
+        value, gradient, _ = self.derivatives(-deviation, context)
+        np.negative(gradient, out=change, casting="same_kind")
+        return 2 * value
 
 
 class Prior(ABC):

@@ -9,9 +9,14 @@ from largeframes.kernels import rows
 from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.compose import product
 from largeframes.operators.forms.pointwise import diagonal, scaling
+from largeframes.operators.maps import Space
+from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.carrier import Carrier
+from largeframes.problem.objective.losses.squares import Squares
 from largeframes.problem.objective.penalty import Penalty
 from largeframes.problem.objective.term import Context
 from largeframes.support import checks
+from largeframes.support.kinds import EXACT
 
 
 class Regularizer(Penalty):
@@ -34,6 +39,23 @@ class Regularizer(Penalty):
         self, values: np.ndarray, step: float, context: Context, matrix: np.ndarray
     ) -> np.ndarray:
         return step / (1 + step) * (matrix.T @ matrix)
+
+    def along(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        return Squares().along(deviation, change, steps, context)
+
+    def update(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        return Squares().update(deviation, change, steps, context)
+
+    def carrier(self, signals: Space, data: Measurements) -> Carrier:
+        """To the kernels, its rows are exact measurements of zero."""
+        operator = self.operator(signals)
+        kinds = np.full((len(data.scales), operator.shape[0]), EXACT, np.uint8)
+        zeros = Measurements(data.targets[:, :0], kinds, data.scales, data.exact, piecewise=False)
+        return Carrier(self, Context(zeros, operator.range), operator)
 
     def rescaled(self, gains: np.ndarray) -> "Regularizer":
         return Regularizer(product(self.form, diagonal(gains)), self.is_prior)

@@ -2,9 +2,10 @@
 
 A term is a convex function ``f(K y)``. Its methods take real arrays with one signal per row, in
 the units of the scaled data: the signal is multiplied by ``data.scales``, and the objective by
-their squares. Solvers read a term's traits, and never test its type.
+their squares. Solvers ask for a term's `abilities`, and never test its type.
 """
 
+import enum
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -46,23 +47,67 @@ class Pointwise(NamedTuple):
         return Pointwise(*map(np.asarray, (self.weights + other.weights, *limits)))
 
 
+class Ability(enum.Flag):
+    """A way in which a method can take account of a term."""
+
+    SQUARES = enum.auto()  #: it is half a sum of squares
+    GRADIENT = enum.auto()  #: it is smooth, and has `Term.along` and `Term.update`
+    PROX = enum.auto()  #: it has `Term.subtract_prox`
+    HESSIAN = enum.auto()  #: it has the derivative of that map too
+    POINTWISE = enum.auto()  #: it is a threshold, or limits, on the signal's own entries
+    LIMITS = enum.auto()  #: it is only such limits
+    OPAQUE = enum.auto()  #: it is a function of the signal itself, with only a proximal map
+
+
 class Term(ABC):
     """The traits below are those of a term that offers solvers no shortcut."""
 
     form: Form | None = None  #: ``K``; None is the identity, or for a loss the frame
     pointwise: Pointwise | None = None  #: the whole term, if it is of this kind
     is_squares = False  #: whether it is half a sum of squares, which the fused kernels compute
-    is_smooth = False  #: whether its gradient has a Lipschitz constant of 1
+    is_smooth = False  #: whether it has a gradient everywhere
     is_prior = True  #: whether it, and not an early stop, is meant to keep the noise out
     is_opaque = False  #: whether only its proximal map is known
 
-    @abstractmethod
+    @property
+    def abilities(self) -> Ability:
+        """What its traits claim, as far as it has the methods for that."""
+        found = {
+            Ability.SQUARES: self.is_squares,
+            Ability.GRADIENT: self.is_smooth and self._overrides("along"),
+            Ability.PROX: self._overrides("subtract_prox"),
+            Ability.HESSIAN: self._overrides("subtract_prox") and self._overrides("hessian"),
+            Ability.POINTWISE: self.pointwise is not None,
+            Ability.LIMITS: self.pointwise is not None and not self.pointwise.weights.any(),
+            Ability.OPAQUE: self.is_opaque,
+        }
+        return Ability(sum(ability.value for ability, has_it in found.items() if has_it))
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(Term, name)
+
+    def along(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        """Return minus the slope, the curvature and twice the value after `steps`.
+
+        The `deviation` is a loss's targets less ``K y``, or minus ``K y``. `change` is ``K p``.
+        """
+        raise NotImplementedError
+
+    def update(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        """Take the `steps`, leave minus the gradient in `change`, and return twice the value."""
+        raise NotImplementedError
+
     def subtract_prox(self, values: np.ndarray, steps: np.ndarray, context: Context) -> np.ndarray:
         """Turn ``v = K y + u / step`` into ``v - prox(v, 1 / step)``, in place.
 
         By Moreau's identity that is the next ``u / step``. The result may lack a factor for each
         signal, which `dual_factors` supplies from the sums that are returned here.
         """
+        raise NotImplementedError
 
     def dual_factors(self, sums: np.ndarray, steps: np.ndarray, context: Context) -> np.ndarray:
         """Return what turns the result of `subtract_prox` into the next ``u``."""

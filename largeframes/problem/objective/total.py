@@ -32,14 +32,19 @@ class Objective:
     def regularizer(self) -> Penalty | None:
         return next((each for each in self.penalties if each.is_squares), None)
 
+    @property
+    def smooth_penalties(self) -> list[Penalty]:
+        return [each for each in self.penalties if each.is_smooth]
+
     @cached_property
-    def is_smooth(self) -> bool:
-        return all(each.is_smooth for each in (self.loss, *self.penalties))
+    def relies_on_frame(self) -> bool:
+        """Whether a smooth loss, with nothing but a regularizer, has to determine the signal."""
+        return self.loss.is_smooth and all(each.is_squares for each in self.penalties)
 
     @property
     def is_least_squares(self) -> bool:
         """Whether it is the paper's problem, with any regularizer."""
-        return self.is_smooth and self.loss.is_squares
+        return self.relies_on_frame and self.loss.is_squares
 
     @property
     def is_opaque(self) -> bool:

@@ -12,13 +12,14 @@ from largeframes.operators.forms.cosine import Cosine
 from largeframes.operators.forms.pointwise import listed
 from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
+from largeframes.problem.objective.carrier import Carrier, LossCarrier
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import Backend, LineBackend
-from largeframes.solvers.backends.carriers import GradientCarrier, ResidualCarrier
 from largeframes.solvers.backends.cosine_system import CosineSystem, cosine_system
 from largeframes.solvers.backends.fused import FusedBackend
 from largeframes.solvers.backends.general import GeneralBackend
+from largeframes.solvers.backends.normal import GradientCarrier
 from largeframes.solvers.backends.split import SplitCarrier
 from largeframes.support import checks
 
@@ -101,6 +102,8 @@ def fused_system(outline: Outline) -> CosineSystem | str:
         return system
     if not objective.loss.is_squares:
         return "the loss is not squares"
+    if not all(each.is_squares for each in objective.smooth_penalties):
+        return "a smooth prior is not squares"
     if objective.is_opaque or outline.dtype.kind == "c":
         return "the prior is someone else's, or meets a complex signal"
     return system
@@ -116,6 +119,8 @@ def general_backend(outline: Outline, reason: str) -> Choice:
         )
     # Our own arrays, and one result of the operator in each direction.
     size = ((3 + 2 * outline.weighted) * item + 2) * n + 6 * item * d
+    priors = (each for each in outline.objective.smooth_penalties if not each.is_squares)
+    size += item * sum(each.carried_values(d) for each in priors)
     normal = outline.can_use_normal
     if frame.transforms or normal:  # tables of places, a symbol and a work array
         size += 3 * checks.with_field(outline.dtype, True).itemsize * max(n, d)
@@ -147,23 +152,23 @@ def _fused_bytes(outline: Outline, system: CosineSystem) -> int:
     return per_coefficient * n + (3 * item + diagonals * real + 4) * d
 
 
-def _general(carrier: Callable[[Problem], ResidualCarrier], problem: Problem) -> GeneralBackend:
-    others = problem.data, problem.regularizer, problem.preconditioner
-    backend = GeneralBackend(carrier(problem), problem.frame.shape[1], *others)
-    backend.piecewise |= not problem.objective.loss.is_squares
-    return backend
+def _general(carrier: Callable[[Problem], Carrier], problem: Problem) -> GeneralBackend:
+    space, data = problem.frame.domain, problem.data
+    penalties = [each.carrier(space, data) for each in problem.objective.smooth_penalties]
+    fit = carrier(problem)
+    return GeneralBackend(fit, space.dimensions, data, penalties, problem.preconditioner)
 
 
-def _gradient_carrier(problem: Problem) -> ResidualCarrier:
+def _gradient_carrier(problem: Problem) -> Carrier:
     return GradientCarrier(problem.frame, Context(problem.data, problem.frame.range))
 
 
-def _residual_carrier(problem: Problem) -> ResidualCarrier:
+def _residual_carrier(problem: Problem) -> Carrier:
     """A short, bare DCT of real data runs with one signal in each vector lane."""
     frame, data, loss = problem.frame, problem.data, problem.objective.loss
     form, n, context = frame.form, frame.form.shape[0], Context(data, frame.range)
     if isinstance(form, Cosine) and len(form.grid) == frame.range.parts == 1 and can_stack(n):
         support, batch = listed(form.support, n)[None], len(data.targets)
         stack = StackedDCT(n, support, form.kind, frame.range.dtype, batch)
-        return ResidualCarrier(stack, context, loss)
-    return ResidualCarrier(frame, context, loss)
+        return LossCarrier(loss, context, stack)
+    return LossCarrier(loss, context, frame)

@@ -1,40 +1,39 @@
 """The backend for any operator, whose vectors are in the caller's order."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from largeframes.kernels import rows
 from largeframes.kernels.shrinkage import Progress, Shrinkage, prox_step_rows, repeated
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.objective.carrier import Carrier
 from largeframes.solvers.backends.base import LineBackend
-from largeframes.solvers.backends.carriers import (
-    GradientCarrier,
-    RegularizerCarrier,
-    ResidualCarrier,
-)
+from largeframes.solvers.backends.normal import GradientCarrier
 
 
 class GeneralBackend(LineBackend):
-    """Adds up the loss and any regularizer."""
+    """Adds up the loss, which `fit` carries, and any smooth `penalties`."""
 
     def __init__(
         self,
-        fit: ResidualCarrier,
+        fit: Carrier,
         dimensions: int,
         data: Measurements,
-        regularizer: OperatorMap | None = None,
+        penalties: Sequence[Carrier] = (),
         preconditioner: OperatorMap | None = None,
     ) -> None:
         super().__init__(data)
-        self._fit, self._penalty, self._preconditioner = fit, None, preconditioner
+        self._fit, self._penalties, self._preconditioner = fit, penalties, preconditioner
+        self._carriers = [fit, *penalties]
         self.keeps_residual = not isinstance(fit, GradientCarrier)
+        self.piecewise |= not all(each.term.is_squares for each in self._carriers)
         self.signal, self.direction, self.gradient, self.spare = (
             np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
         )
-        if regularizer is not None:
-            self._penalty = RegularizerCarrier(regularizer, data)
+        if penalties:
             self._penalty_gradient = np.zeros_like(self.signal)
-        self._carriers = [fit] if self._penalty is None else [fit, self._penalty]
         if preconditioner is not None:
             self.preconditioned, self.preconditioner_norm = True, self.zeros
 
@@ -68,7 +67,7 @@ class GeneralBackend(LineBackend):
 
     def advance_at(self, steps: np.ndarray, wanted: np.ndarray) -> None:
         """Like `advance`, but ``g`` may be left at 0 where it is not `wanted`."""
-        self._fit.wanted = wanted if self._penalty is None else None
+        self._fit.wanted = None if self._penalties else wanted
         self.advance(steps)
         self._fit.wanted = None
 
@@ -82,13 +81,13 @@ class GeneralBackend(LineBackend):
 
     def try_step(self, steps: np.ndarray) -> np.ndarray:
         sums = self._fit.try_step(steps)
-        return sums if self._penalty is None else sums + self._penalty.try_step(steps)
+        return sum((penalty.try_step(steps) for penalty in self._penalties), sums)
 
     def advance(self, steps: np.ndarray) -> None:
         self.applications += 1
         self.misfit = self.objective = self._fit.advance(steps, self.spare)
-        if self._penalty is not None:
-            self.objective = self.misfit + self._penalty.advance(steps, self._penalty_gradient)
+        for penalty in self._penalties:
+            self.objective = self.objective + penalty.advance(steps, self._penalty_gradient)
             self.spare += self._penalty_gradient
         self._accept_gradient(steps)
 
@@ -96,8 +95,8 @@ class GeneralBackend(LineBackend):
         self.applications += 2
         image = np.empty_like(vectors)
         self._fit.normal(vectors, image)
-        if self._penalty is not None:
-            self._penalty.normal(vectors, self._penalty_gradient)
+        for penalty in self._penalties:
+            penalty.normal(vectors, self._penalty_gradient)
             image += self._penalty_gradient
         return image
 

@@ -12,10 +12,10 @@ import numpy as np
 from largeframes.operators.forms.split import ask
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.split_data import Part, SplitMeasurements
+from largeframes.problem.objective.carrier import Carrier, LossCarrier
 from largeframes.problem.objective.dual import Dual
 from largeframes.problem.objective.losses.base import Loss
 from largeframes.problem.objective.term import Context
-from largeframes.solvers.backends.carriers import ResidualCarrier
 from largeframes.support.workers.residents import Call, Residents
 
 
@@ -56,8 +56,8 @@ def _sum_into(target: np.ndarray, shares: Residents, name: str, *args: Any) -> l
 
 def _carrier_at(
     part: Part, loss: Loss, signals: np.ndarray | None, directions: np.ndarray | None
-) -> ResidualCarrier:
-    carrier = ResidualCarrier(part.frame, Context(part.data, part.frame.range), loss)
+) -> Carrier:
+    carrier = LossCarrier(loss, Context(part.data, part.frame.range), part.frame)
     carrier.reset(signals)
     if directions is not None:
         carrier.set_direction(directions)
@@ -65,21 +65,20 @@ def _carrier_at(
 
 
 def _along_new_direction(
-    carrier: ResidualCarrier, name: str, directions: np.ndarray, *args: Any
+    carrier: Carrier, name: str, directions: np.ndarray, *args: Any
 ) -> np.ndarray:
     getattr(carrier, name)(directions, *args)
     return carrier.try_step(np.zeros(len(directions)))
 
 
-class SplitCarrier(ResidualCarrier):
+class SplitCarrier(Carrier):
     """An iteration takes two rounds, and one more of scalars for each trial of a line search."""
 
     def __init__(self, problem: Problem) -> None:
-        self._place = _Place()
+        self.term, self._place = problem.objective.loss, _Place()
         self._shares = _shares(problem, self._place, _carrier_at)
-        self._at_zero: np.ndarray | None = (
-            None  # what a step of 0 gives, which comes with each direction
-        )
+        #: What a step of 0 gives, which comes with each direction.
+        self._at_zero: np.ndarray | None = None
 
     def reset(self, signals: np.ndarray | None) -> None:
         if signals is not None:
@@ -129,11 +128,8 @@ class SplitDual(Dual):
     """An iteration takes three rounds."""
 
     def __init__(self, problem: Problem) -> None:
-        self.term, self.context, self._place = (
-            problem.objective.loss,
-            problem.loss_context,
-            _Place(),
-        )
+        self.term, self.context = problem.objective.loss, problem.loss_context
+        self._place = _Place()
         self._shares = _shares(problem, self._place, _dual_at)
 
     def _at(self, name: str, signals: np.ndarray, *args: Any) -> np.ndarray:

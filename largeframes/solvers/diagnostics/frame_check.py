@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 
 def examine(problem: Problem, verify: bool, maxiter: int) -> list[Finding]:
     """Count each signal's surviving vectors, and with `verify` test their span."""
-    if not problem.objective.is_smooth:  # then it is normal that the vectors do not span
+    if not problem.objective.relies_on_frame:  # then it is normal that the vectors do not span
         return [Finding(None, math.inf, 0)] * len(problem.data.kinds)
     tested: dict[tuple, Finding] = {}
     findings, keys = [], problem.frame_keys(exact=True) if verify else []

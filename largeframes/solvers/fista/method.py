@@ -16,7 +16,7 @@ from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.penalty import Penalty
-from largeframes.problem.objective.term import Context
+from largeframes.problem.objective.term import Ability, Context
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
 from largeframes.solvers.backends.general import GeneralBackend
@@ -46,6 +46,8 @@ _LOOSEST_GAP = 1000
 
 class Fista(ProximalMethod):
     name = "fista"
+    needs_of_loss = Ability.SQUARES
+    needs_of_penalties = Ability.SQUARES | Ability.POINTWISE | Ability.OPAQUE
     backend: LineBackend
 
     @classmethod
@@ -53,8 +55,6 @@ class Fista(ProximalMethod):
         objective = problem.objective
         terms, others = objective.split(problem.is_complex)
         others = [each for each in others if not each.is_squares]
-        if not objective.loss.is_squares:
-            return "its steps need a loss of squares"
         if objective.loss.is_constraint and not terms.weights.any():
             return "it can find the weight only of a threshold"
         is_alone = len(others) == 1 and not (terms.weights.any() or terms.has_limits)

@@ -11,8 +11,8 @@ import numpy as np
 from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
-from largeframes.problem.model.options import Options
 from largeframes.problem.objective.losses.noise_limit import equivalent_weight
+from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum
@@ -39,11 +39,8 @@ class _Signals(Backend):
 
 class Newton(ProximalMethod):
     name = "newton"
+    needs_of_loss = needs_of_penalties = Ability.HESSIAN
     backend: _Signals
-
-    @classmethod
-    def obstacle(cls, problem: Problem, options: Options) -> str:
-        return "it needs the derivative of each proximal map" if problem.objective.is_opaque else ""
 
     @classmethod
     def choose_backend(cls, outline: Outline) -> Choice:

@@ -19,6 +19,7 @@ from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.objective.losses.noise_limit import equivalent_weight
+from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.primal_dual.state import Review, SaddleState
@@ -55,6 +56,7 @@ _FIT_PATIENCE, _FAR, _LEAST_GAIN = 150, 1e-3, 0.8
 
 class PrimalDual(ProximalMethod):
     name = "primal-dual"
+    needs_of_loss = needs_of_penalties = Ability.PROX
     backend: SaddleState
 
     @classmethod

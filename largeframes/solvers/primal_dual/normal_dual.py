@@ -6,7 +6,7 @@ from largeframes.kernels.shrinkage import blend
 from largeframes.problem.definition import Problem
 from largeframes.problem.objective.dual import Dual
 from largeframes.problem.objective.losses.base import to_residual
-from largeframes.solvers.backends.carriers import NormalOperator
+from largeframes.solvers.backends.normal import NormalOperator
 from largeframes.support.kinds import ERASED
 
 

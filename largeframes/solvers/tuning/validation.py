@@ -176,7 +176,7 @@ class CrossValidation:
         correlation = float(products @ units / (squares @ units or 1))
         value += squares / 2 * ((1 - leverage) ** -2 - 1)
         unmeasured = max(1 - self._count / signals[: len(units)].size, 0)
-        more = 0 if problem.objective.is_smooth else _CAUTION_IF_UNMEASURED * unmeasured
+        more = 0 if problem.objective.relies_on_frame else _CAUTION_IF_UNMEASURED * unmeasured
         value *= 1 + (_CAUTION + more) * leverage**4
         noise = self._deviation(residual) / math.sqrt(1 - leverage)
         return Trial(float(value @ units) / self._count, leverage, noise, correlation)

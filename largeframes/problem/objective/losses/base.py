@@ -58,21 +58,6 @@ class Loss(Term):
     def fenchel(self, sums: np.ndarray, context: Context) -> Fenchel:
         return Fenchel(sums[0], np.abs(sums[1]))
 
-    def along(
-        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
-    ) -> np.ndarray:
-        """For a smooth loss: return the slope, the curvature and twice the value after `steps`.
-
-        The `deviation` is the targets less ``T y``, and `change` is ``T p``.
-        """
-        raise NotImplementedError
-
-    def update(
-        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
-    ) -> np.ndarray:
-        """Take the `steps`, leave minus the gradient in `change`, and return twice the value."""
-        raise NotImplementedError
-
 
 def to_residual(image: np.ndarray, data: Measurements) -> np.ndarray:
     """Overwrite ``T y`` with its way ``r`` into the data's intervals, and return ``‖r‖²``."""

@@ -1,12 +1,12 @@
-"""The planner: which method runs on which backend, for how many bytes, and why.
+"""Which iterative method runs on which backend, for how many bytes, and why.
 
-No other module chooses a method. `make_plan` gives the first plan, and `next_plan` the one that
-takes over if a method cannot finish.
+`make_plan` gives the first plan, and `next_plan` the one that takes over if a method cannot finish.
 """
 
 from dataclasses import dataclass, replace
 
 from largeframes.kernels.tiled_dct import SMALLEST_MIXED
+from largeframes.operators.forms.base import Form
 from largeframes.problem.definition import Problem
 from largeframes.problem.diagonal import EVEN, uneven_diagonal
 from largeframes.problem.model import outcomes
@@ -19,31 +19,21 @@ from largeframes.solvers.backends.choose import Choice, Outline, fused_system
 from largeframes.solvers.base import Method
 from largeframes.solvers.conjugate_gradients import ConjugateGradients
 from largeframes.solvers.fista.method import Fista
-from largeframes.solvers.fixed_steps import Chebyshev, Classical
-from largeframes.solvers.greedy import Greedy, GreedyEuclidean
 from largeframes.solvers.mixed import Completion, MixedPrecision
 from largeframes.solvers.newton.method import Newton, dense_rows
+from largeframes.solvers.planner.methods import obstacle, refusal, unmet_need
 from largeframes.solvers.primal_dual.method import PrimalDual
 from largeframes.solvers.projected_cg import ProjectedConjugateGradients
 from largeframes.support import memory
-
-#: The paper's methods and their relatives, which take any frame.
-FRAME_METHODS = (ConjugateGradients, Greedy, Classical, Chebyshev, GreedyEuclidean)
-METHODS: tuple[type[Method], ...] = (
-    *FRAME_METHODS,
-    MixedPrecision,
-    Completion,
-    Fista,
-    ProjectedConjugateGradients,
-    PrimalDual,
-    Newton,
-)
 
 #: Unasked, variables are rescaled if the squared norms of their columns span this factor.
 _UNEVEN = 30
 
 #: The operations of a Newton step up to which that method goes first, and is the last resort.
-_SMALL, _AFFORDABLE = 1e8, 5e9
+_SMALL = 1e8
+_AFFORDABLE = 5e9
+
+_FOR_ANY_FRAME = (ConjugateGradients, Fista, ProjectedConjugateGradients, PrimalDual)
 
 #: So few values are not worth planning twice for.
 _SURELY_FITS = 1 << 16
@@ -70,7 +60,13 @@ class Plan:
 
 
 def make_plan(problem: Problem, options: Options, asked: type[Method] | None) -> Plan:
-    """Return the plan for the method that was `asked` for, or else the best one."""
+    """Return the plan for any method that was requested, or else the best one, if it fits."""
+    plan = _first_plan(problem, options, asked)
+    _require(plan.bytes - problem.data.kinds.nbytes, problem.frame.form, len(problem.data.scales))
+    return plan
+
+
+def _first_plan(problem: Problem, options: Options, asked: type[Method] | None) -> Plan:
     spent = 0
     if asked is None and problem.objective.is_least_squares:
         return _least_squares_plan(problem, options)
@@ -84,8 +80,8 @@ def make_plan(problem: Problem, options: Options, asked: type[Method] | None) ->
             problem, spent = _with_known_diagonal(problem, options)
     if asked is None:
         plan = _first_order_plan(problem, options)
-    elif obstacle := asked.obstacle(problem, options):
-        raise ValueError(f"method={asked.name!r} cannot be used, as {obstacle}; use method='auto'")
+    elif cause := obstacle(asked, problem, options):
+        raise refusal(asked, cause)
     else:
         plan = replace(_plan(asked, problem, options, "it was asked for"), is_automatic=False)
     return replace(plan, applications=spent)
@@ -104,7 +100,7 @@ def next_plan(plan: Plan, options: Options, ends: list[Outcome]) -> Plan | None:
         return _plan(ConjugateGradients, problem, options, reason) if is_mixed else None
     if plan.is_automatic and _newton_cost(problem, options) <= _AFFORDABLE:
         return _plan(Newton, problem, options, reason)
-    if outcomes.DRIFTING in ends:
+    if outcomes.DRIFTING in ends and not obstacle(PrimalDual, problem, options):
         return _plan(PrimalDual, problem, options, reason)
     if (
         outcomes.STALLED in ends
@@ -117,6 +113,8 @@ def next_plan(plan: Plan, options: Options, ends: list[Outcome]) -> Plan | None:
 
 
 def _plan(method: type[Method], problem: Problem, options: Options, reason: str) -> Plan:
+    if cause := unmet_need(method, problem.objective):
+        raise ValueError(f"no method can take these terms together: for {method.name!r}, {cause}")
     if method is Newton:
         problem = problem.in_double()
     exact = method.keeps_residual or problem.objective.loss.is_constraint
@@ -127,7 +125,7 @@ def _plan(method: type[Method], problem: Problem, options: Options, reason: str)
 def _least_squares_plan(problem: Problem, options: Options) -> Plan:
     if problem.frame.shape[0] >= SMALLEST_MIXED:
         for method in (Completion, MixedPrecision):
-            if not method.obstacle(problem, options):
+            if not obstacle(method, problem, options):
                 return _plan(method, problem, options, "the frame is a large DCT")
     return _plan(ConjugateGradients, problem, options, "the objective is a sum of squares")
 
@@ -135,10 +133,10 @@ def _least_squares_plan(problem: Problem, options: Options) -> Plan:
 def _first_order_plan(problem: Problem, options: Options) -> Plan:
     is_fused = not isinstance(fused_system(Outline.of(problem)), str)
     # The fused passes hold FISTA's steps.
-    if not (is_fused or ProjectedConjugateGradients.obstacle(problem, options)):
+    if not (is_fused or obstacle(ProjectedConjugateGradients, problem, options)):
         plan = _plan(ProjectedConjugateGradients, problem, options, "it is smooth within a box")
-    elif obstacle := Fista.obstacle(problem, options):
-        plan = _plan(PrimalDual, problem, options, f"FISTA cannot run, as {obstacle}")
+    elif cause := obstacle(Fista, problem, options):
+        plan = _plan(PrimalDual, problem, options, f"FISTA cannot run, as {cause}")
     else:
         plan = _plan(Fista, problem, options, "one proximal map covers all that is not smooth")
     cost = _newton_cost(problem, options)
@@ -164,12 +162,12 @@ def _is_small(problem: Problem, options: Options) -> bool:
     if options.stops_at_noise and options.noise is not None:  # which is a matter of iterations
         return False
     is_lasso = objective.split(problem.is_complex)[0].weights.all() and objective.loss.is_smooth
-    return not is_lasso or bool(Fista.obstacle(problem, options))
+    return not is_lasso or bool(obstacle(Fista, problem, options))
 
 
 def _newton_cost(problem: Problem, options: Options) -> float:
     """Return about how many operations a step takes, with Python's overhead counted as some."""
-    if not options.rtol or Newton.obstacle(problem, options):
+    if not options.rtol or obstacle(Newton, problem, options):
         return float("inf")
     d = problem.frame.shape[1]
     rows = dense_rows(Outline.of(problem)) * problem.frame.range.parts
@@ -194,18 +192,18 @@ def _with_known_diagonal(problem: Problem, options: Options) -> tuple[Problem, i
 def require_memory(
     outline: Outline, asked: type[Method] | None = None, batch: int = 1, extra: int = 0
 ) -> None:
-    """Refuse a solve whose workspace and `extra` bytes cannot fit, before its data is read."""
-    frame, objective = outline.frame, outline.objective
-    if batch * max(frame.shape) <= _SURELY_FITS and asked is not Newton:
+    """Before the data is read, refuse a solve that no method could fit beside `extra` bytes."""
+    if batch * max(outline.frame.shape) <= _SURELY_FITS:
         return
-    others = objective.split(outline.dtype.kind == "c")[1]
-    if asked is None and objective.is_least_squares:
-        asked = ConjugateGradients
-    elif asked is None:
-        asked = Fista if all(each.is_squares or each.is_opaque for each in others) else PrimalDual
+    able = [asked] if asked else [m for m in _FOR_ANY_FRAME if not unmet_need(m, outline.objective)]
+    least = min((method.choose_backend(outline).size for method in able), default=0)
+    _require(batch * least + (extra if outline.local_shape[0] else 0), outline.frame, batch)
+
+
+def _require(size: int, frame: Form, batch: int) -> None:
+    signals = f"{batch} {'signals' if batch > 1 else 'signal'}"
     memory.require(
-        batch * asked.choose_backend(outline).size + (extra if outline.local_shape[0] else 0),
-        f"a frame of shape {frame.shape} with {batch} {'signals' if batch > 1 else 'signal'} of "
-        "coefficients",
+        size,
+        f"a frame of shape {frame.shape} with {signals} of coefficients",
         "Use single precision, fewer signals at once, or a larger machine.",
     )

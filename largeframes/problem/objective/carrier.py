@@ -1,0 +1,95 @@
+"""What holds a smooth term on a line through the signal, from one step to the next."""
+
+from functools import cached_property
+
+import numpy as np
+
+from largeframes.kernels import rows
+from largeframes.operators.maps import Map, OperatorMap
+from largeframes.problem.objective.term import Context, Term
+from largeframes.support.kinds import ERASED
+
+
+class Carrier:
+    """Carries ``K y`` by recurrence, as CGLS carries its residual, and gets the gradient from it.
+
+    All that it returns are sums over rows, so each worker of a `SplitFrame` can hold one.
+    """
+
+    #: While this is set, the gradient may be left at 0 outside it.
+    wanted: np.ndarray | None = None
+
+    def __init__(self, term: Term, context: Context, operator: Map) -> None:
+        self.term, self._context, self._operator = term, context, operator
+        shape = len(context.data.scales), context.space.dimensions
+        # The second holds K p, and then minus the term's gradient.
+        self._deviation, self._change = (
+            np.zeros(shape, context.data.targets.dtype) for _ in range(2)
+        )
+
+    def reset(self, signals: np.ndarray | None) -> None:
+        """Start afresh at `signals`; None is the zero at which a new carrier is."""
+        if signals is not None:
+            self._operator.forward(signals, self._change)
+        self._deviate()
+
+    def _deviate(self) -> None:
+        np.negative(self._change, out=self._deviation)
+
+    def set_direction(self, directions: np.ndarray) -> None:
+        self._operator.forward(directions, self._change)
+
+    def correct_direction(
+        self, directions: np.ndarray, steps: np.ndarray, correction: np.ndarray | None
+    ) -> None:
+        """Take `directions` that are the last ones times `steps` plus any `correction`."""
+        self._change *= steps[:, None].astype(self._change.dtype)
+        if correction is not None:  # it is nearly all zeros, which a sparse matrix skips
+            self._operator.forward(correction, self._room)
+            self._change += self._room
+
+    @cached_property
+    def _room(self) -> np.ndarray:
+        return np.empty_like(self._change)
+
+    def try_step(self, steps: np.ndarray) -> np.ndarray:
+        """Return minus the slope, the curvature and twice the value after `steps`."""
+        return self.term.along(self._deviation, self._change, steps, self._context)
+
+    def advance(self, steps: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Take the `steps`, write minus the term's `gradient`, and return twice its value."""
+        value = self.term.update(self._deviation, self._change, steps, self._context)
+        self._adjoint(gradient)
+        return value
+
+    def _adjoint(self, gradient: np.ndarray) -> None:
+        operator, wanted = self._operator, self.wanted
+        if wanted is not None and isinstance(operator, OperatorMap) and operator.range.parts == 1:
+            found = operator.form.adjoint_at(self._change, wanted)
+            if found is not None:
+                gradient[:] = found
+                return
+        operator.adjoint(self._change, gradient)
+
+    def normal(self, vectors: np.ndarray, image: np.ndarray) -> None:
+        """Write ``K* K`` of `vectors`, for a term of squares."""
+        self._operator.forward(vectors, self._change)
+        self._erase(self._change)
+        self._operator.adjoint(self._change, image)
+
+    def _erase(self, image: np.ndarray) -> None:
+        """Set to zero what does not count."""
+
+
+class LossCarrier(Carrier):
+    """Compares the weighted image of a `frame` with the data."""
+
+    def __init__(self, loss: Term, context: Context, frame: Map) -> None:
+        super().__init__(loss, context, context.data.weighted(frame))
+
+    def _deviate(self) -> None:
+        data = self._context.data
+        rows.deviate(self._deviation, data.targets, data.scales, self._change)
+
+    def _erase(self, image: np.ndarray) -> None:
+        image *= self._context.data.kinds != ERASED
