@@ -25,8 +25,9 @@ _FIRST_PROBES = 8
 #: A diagonal whose entries lie within this factor is not worth inverting.
 EVEN = 2
 
-#: After the first probes, chance puts no entry this far below or above the median.
-_STRAY_LOW, _STRAY_HIGH = 1e-3, 12
+#: After the first probes, chance keeps every entry within these multiples of the median.
+_MIN_BY_CHANCE = 1e-3
+_MAX_BY_CHANCE = 12
 
 
 def uneven_diagonal(problem: Problem, spread: float) -> tuple[np.ndarray | None, int]:
@@ -118,7 +119,7 @@ def _has_strays(halves: np.ndarray) -> bool:
     """Return whether a few entries stand out, as one column in other units does among many."""
     total = halves.sum(axis=0)
     seen = total[total > 0] / np.median(total[total > 0]) if total.any() else np.ones(1)
-    return bool(seen.min() < _STRAY_LOW or seen.max() > _STRAY_HIGH)
+    return bool(seen.min() < _MIN_BY_CHANCE or seen.max() > _MAX_BY_CHANCE)
 
 
 def _per_entry(operator: OperatorMap, values: np.ndarray) -> np.ndarray:

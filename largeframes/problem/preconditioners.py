@@ -15,8 +15,10 @@ from largeframes.operators.maps import preconditioner_map
 from largeframes.problem.definition import Problem
 from largeframes.problem.diagonal import EVEN, final_weights, whole_diagonal
 
-#: A symbol is not used if more than a `_RARE` share of the diagonal is below `_LOW` of its mean.
-_LOW, _RARE = 0.4, 0.02
+#: A column is weak if its squared norm is below this share of the mean.
+_WEAK_COLUMN = 0.4
+#: One symbol does not describe a frame with more than this share of weak columns.
+_MAX_WEAK_SHARE = 0.02
 
 #: A metric's symbol is raised by this multiple of its mean, as the priors curve where it is small.
 _METRIC_FLOOR = 2
@@ -49,7 +51,7 @@ def inverse_diagonal(problem: Problem) -> tuple[Form, int]:
 def automatic(problem: Problem) -> tuple[Form | None, int]:
     """Return the inverse symbol if it will pay, else the diagonal if that will, else nothing."""
     values, applications = whole_diagonal(problem, frugal=True)
-    one_symbol_fits = np.mean(values < _LOW * values.mean()) <= _RARE
+    one_symbol_fits = np.mean(values < _WEAK_COLUMN * values.mean()) <= _MAX_WEAK_SHARE
     if one_symbol_fits and not isinstance(problem.frame.form, Split):
         terms = [(problem.frame.form, final_weights(problem.frame, problem.data))]
         if problem.regularizer is not None:

@@ -14,7 +14,7 @@ from largeframes.problem.model.options import Options
 from largeframes.solvers.backends.waveform import WaveformBackend
 from largeframes.solvers.base import Estimate, Knowledge, Method, Signals
 
-_MOST_MOMENTUM = 0.99
+_MAX_MOMENTUM = 0.99
 
 #: The threshold's logarithm falls as this power of the time: peaks grow only once it is low.
 _HASTE = 0.55
@@ -40,7 +40,7 @@ class Annealing(Method):
         return self._moved
 
     def step(self, signals: Signals) -> np.ndarray:
-        momentum = min(self._count / (self._count + 3), _MOST_MOMENTUM)
+        momentum = min(self._count / (self._count + 3), _MAX_MOMENTUM)
         moved = self.backend.shrink(self._thresholds[self._count], momentum)
         self._moved = np.array([moved]) if self._count else self._moved
         self._count += 1

@@ -132,7 +132,7 @@ class Method(ABC):
         return self.backend.objective
 
     @property
-    def eager(self) -> np.ndarray | bool:
+    def continues_past_tolerance(self) -> np.ndarray | bool:
         """Which signals should go on although they have reached ``rtol``."""
         return False
 

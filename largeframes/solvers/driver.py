@@ -32,15 +32,19 @@ _log = logging.getLogger("largeframes")
 
 
 def solve(
-    request: Request, call: Call, options: Options, asked: type[Method] | None, start: WarmStart
+    request: Request,
+    call: Call,
+    options: Options,
+    requested_method: type[Method] | None,
+    start: WarmStart,
 ) -> Reconstruction:
-    """Solve by the method that was `asked` for, or by the best ones."""
+    """Solve by the method that was requested, or by the best ones."""
     # The frame check comes first, so that its workspace is gone before the solve's is made.
     findings = examine(request.problem, call.verify, max(options.maxiter, DEFAULT_MAXITER))
     if options.is_default and any(each.objection for each in findings):
         options = replace(options, undetermined=np.array([bool(f.objection) for f in findings]))
     observer = partial(_observer, request, call.callback, call.progress)
-    plan = make_plan(request.problem, options, asked)
+    plan = make_plan(request.problem, options, requested_method)
     end = _carry_out(plan, options, start, observer, findings)
     spent = request.applications + sum(finding.applications for finding in findings)
     return _result(request, end.assessor, end.run, spent + end.applications)

@@ -32,8 +32,8 @@ def solve_iteratively(call: Call) -> Reconstruction:
     if call.client is not None and not isinstance(operators.frame, Split):
         raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
     call, statement = with_arrays(operators, call), operators.statement
-    asked, options = _method_and_options(call, operators.objective)
-    _require_memory(operators, call, asked)
+    requested_method, options = _method_and_options(call, operators.objective)
+    _require_memory(operators, call, requested_method)
     request = read_request(operators, call, options.noise)
     start, priors, found = WarmStart(request.x0), statement.candidates[0], None
     if operators.objective.loss.is_for_counts:
@@ -45,20 +45,22 @@ def solve_iteratively(call: Call) -> Reconstruction:
         found = search(request.problem, statement)
         request, priors = replace(request, problem=found.problem), found.priors
         start = start if found.start.signals is None else found.start
-        asked, options = _method_and_options(call, found.problem.objective)
+        requested_method, options = _method_and_options(call, found.problem.objective)
     if statement.is_open:
         request = preconditioned(request, operators)
     if options.preconditioned:  # which changes the norm that the search has found
         start = start._replace(frame_norm=None)
-    result = solve(request, call, options, asked, start)
+    result = solve(request, call, options, requested_method, start)
     result = replace(result, prior=statement.as_argument(priors, result.weight))
     return with_findings(result, found, request, call.coefficients.shape) if found else result
 
 
 def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] | None, Options]:
-    asked = named_method(call.method)
-    check_method(asked, call, objective)
-    by_gradient = not asked.handles_priors if asked else objective.is_least_squares
+    requested_method = named_method(call.method)
+    check_method(requested_method, call, objective)
+    by_gradient = (
+        not requested_method.handles_priors if requested_method else objective.is_least_squares
+    )
     options = read_options(call, checks.precision(call.coefficients.dtype), by_gradient)
     has_estimate = by_gradient and objective.is_least_squares and call.quantization is None
     if options.accuracy and not has_estimate:
@@ -66,16 +68,24 @@ def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] 
             "accuracy needs an error estimate, which prior, loss, within and quantization lack; "
             "use rtol"
         )
-    return asked, replace(options, stops_at_noise=objective.stops_at_noise)
+    return requested_method, replace(options, stops_at_noise=objective.stops_at_noise)
 
 
-def _require_memory(operators: Operators, call: Call, asked: type[Method] | None) -> None:
+def _require_memory(
+    operators: Operators, call: Call, requested_method: type[Method] | None
+) -> None:
     given, saturated = call.coefficients, call.has_intervals
     dtype = operators.working_dtype(given.dtype)
     batch = max(1, given.size // operators.frame.shape[0])
     is_contiguous = isinstance(given, np.ndarray) and given.flags.c_contiguous
     is_copied = batch > 1 or given.dtype != dtype or not is_contiguous
-    keeps_residual = saturated or call.noise is not None or bool(asked and asked.keeps_residual)
+    keeps_residual = (
+        saturated
+        or call.noise is not None
+        or bool(requested_method and requested_method.keeps_residual)
+    )
     forms = operators.frame, operators.objective, operators.preconditioner
     outline = Outline(*forms, dtype, keeps_residual, saturated, call.weights is not None)
-    require_memory(outline, asked, batch, given.size * dtype.itemsize if is_copied else 0)
+    require_memory(
+        outline, requested_method, batch, given.size * dtype.itemsize if is_copied else 0
+    )

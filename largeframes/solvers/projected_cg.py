@@ -23,7 +23,7 @@ from largeframes.solvers.proximal import ProximalMethod, spread_out
 _ENOUGH = 0.55
 
 #: The signal is taken to be at least this share of its norm away from the answer.
-_LEAST_DISTANCE = 0.005
+_MIN_DISTANCE = 0.005
 
 #: How often the gradient is needed at the held entries, which a sparse matrix can otherwise skip.
 _RELEASE_EVERY = 4
@@ -64,8 +64,8 @@ class ProjectedConjugateGradients(ProximalMethod):
         self._squared_free, self._overlap, self._squared_size = sums
 
     @property
-    def eager(self) -> np.ndarray | bool:
-        return len(self._measures) <= _SHORT_RUN and super().eager
+    def continues_past_tolerance(self) -> np.ndarray | bool:
+        return len(self._measures) <= _SHORT_RUN and super().continues_past_tolerance
 
     def step(self, signals: Signals) -> np.ndarray:
         backend, before = self.backend, self._squared_free
@@ -127,5 +127,5 @@ class ProjectedConjugateGradients(ProximalMethod):
         round_off = 2 * backend.eps * self._curvature * size
         gradient = self._less_round_off(np.sqrt(self._squared_free), round_off)
         gain = self._gained[-1] - self._gained[2 * (len(self._gained) - 1) // 3]
-        excess = np.maximum(gradient * _LEAST_DISTANCE * size, gain * (gradient > 0))
+        excess = np.maximum(gradient * _MIN_DISTANCE * size, gain * (gradient > 0))
         return self._relative(excess, np.maximum(backend.objective, 0) / 2)

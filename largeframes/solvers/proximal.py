@@ -70,7 +70,7 @@ class ProximalMethod(Method):
         return self.optimality  # the objective itself rises on the way to a constraint
 
     @property
-    def eager(self) -> np.ndarray | bool:
+    def continues_past_tolerance(self) -> np.ndarray | bool:
         count, last = len(self._measures), self._measures[-1]
         if not self.options.polishes or count >= self.options.maxiter:
             return False

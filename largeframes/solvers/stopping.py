@@ -11,11 +11,13 @@ from largeframes.solvers.base import Method, Signals
 #: The fewest iterations without a new best optimality or objective that count as a stall.
 _PATIENCE = 40
 
-#: After so many iterations, a fit has stopped gaining if the last half took this share off it.
-_FIT_PATIENCE, _LEAST_GAIN = 100, 0.1
+#: After so many iterations, a fit has stopped gaining
+_FIT_PATIENCE = 100
+#: if the last half of the run took less than this share off the misfit.
+_MIN_GAIN = 0.1
 
 #: The most that a goal is tightened at once, since the error estimate improves on the way.
-_BOLDEST = 100
+_MAX_TIGHTENING = 100
 
 #: Given a mask of signals and whether they were just refreshed, returns by what factor the root of
 #: each one's optimality must still fall.
@@ -56,7 +58,7 @@ class StoppingRules:
         short = self._short_of(self._trigger)
         if np.count_nonzero(short) < len(short):  # NaN waits too, for `confirm` to end it
             self._arrived |= signals.moving & ~(self._method.optimality > self._trigger)
-            signals.moving &= short | self._method.eager
+            signals.moving &= short | self._method.continues_past_tolerance
         if self._tolerant:
             self._watch_progress(iteration)
             self._watch_fit()
@@ -72,7 +74,7 @@ class StoppingRules:
             return
         method, factors = self._method, self._shortfalls(arrived, fresh)
         short = factors > 1
-        goal = method.optimality / (2 * np.clip(factors, 1, _BOLDEST)) ** 2
+        goal = method.optimality / (2 * np.clip(factors, 1, _MAX_TIGHTENING)) ** 2
         self._goal = np.where(short, goal, self._goal)
         self._trigger = np.where(short, np.maximum(goal, method.floor), self._trigger)
         if self._noise is not None:
@@ -100,7 +102,7 @@ class StoppingRules:
         self._misfits.append(misfit := self._backend.misfit)
         if len(self._misfits) >= _FIT_PATIENCE:
             gain = self._misfits[len(self._misfits) // 2] - misfit
-            self._signals.close(undetermined & (gain < _LEAST_GAIN * misfit), outcomes.STALLED)
+            self._signals.close(undetermined & (gain < _MIN_GAIN * misfit), outcomes.STALLED)
 
     def confirm(self, start: bool = False) -> None:
         """Judge the open signals by their fresh optimality, and set the rest moving."""

@@ -11,16 +11,16 @@ class WarmStart(NamedTuple):
 
     signals: np.ndarray | None = None
     duals: tuple[np.ndarray | None, ...] = ()  #: of the primal-dual method, if they are held here
-    stiffness: np.ndarray | None = None  #: that method's balance of its steps
+    inverse_steps: np.ndarray | None = None  #: that method's balance of its steps
     frame_norm: float | None = None  #: a bound that holds while the same values are erased
 
     def with_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> "WarmStart":
         """Return the start for other signals, whose rows `function` makes from these ones'."""
-        signals, stiffness, *duals = (
+        signals, inverse_steps, *duals = (
             None if each is None else function(each)
-            for each in (self.signals, self.stiffness, *self.duals)
+            for each in (self.signals, self.inverse_steps, *self.duals)
         )
-        return WarmStart(signals, tuple(duals), stiffness, self.frame_norm)
+        return WarmStart(signals, tuple(duals), inverse_steps, self.frame_norm)
 
     def reweighted(self, factor: float) -> "WarmStart":
         """Return the start for priors that weigh so much more. The duals stay in balance."""

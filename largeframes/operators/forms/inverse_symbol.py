@@ -17,7 +17,8 @@ from largeframes.operators.forms.pointwise import Selection
 
 #: The larger of these shares is added to a symbol before it is inverted. Edges and erasures leak
 #: into the frequencies where it is small, so inverting it fully there does harm.
-_OF_MEAN, _OF_PEAK = 0.03, 0.001
+_FLOOR_OF_MEAN = 0.03
+_FLOOR_OF_PEAK = 0.001
 
 #: A symbol that spans less than this factor saves fewer iterations than its transforms cost.
 _WORTHWHILE = 20
@@ -25,7 +26,7 @@ _WORTHWHILE = 20
 
 def inverse_symbol(stationary: Stationary) -> Form | None:
     """Return a positive definite approximate inverse of a convolution, if it is worth it."""
-    metric = metric_of(stationary, _OF_MEAN, _OF_PEAK)
+    metric = metric_of(stationary, _FLOOR_OF_MEAN, _FLOOR_OF_PEAK)
     return metric and metric.inverse
 
 

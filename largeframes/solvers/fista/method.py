@@ -29,16 +29,19 @@ from largeframes.solvers.proximal import ProximalMethod, spread_out
 #: A curvature above ``L`` raises it this much further, as the greatest is still to come.
 _MARGIN = 1.1
 
-#: The signal is taken to be at least this share of its norm away from the answer. The second is
-#: for the lasso, whose support is wanted as well as its objective.
-_LEAST_DISTANCE, _LASSO_DISTANCE = 0.02, 0.2
+#: The signal is taken to be at least this share of its norm away from the answer.
+_MIN_DISTANCE = 0.02
+#: The same for the lasso, whose support is wanted as well as its objective.
+_MIN_LASSO_DISTANCE = 0.2
 
 #: After this many iterations it seeks no more digits, in the signal or in exact data, than the
 #: objective requires.
 _PATIENCE = 1000
 
-#: Every `_WINDOW` iterations, the measure must have fallen by `_HEADWAY` in the last half.
-_WINDOW, _HEADWAY = 100, 2.5
+#: After every so many iterations,
+_CHECK_EVERY = 100
+#: the measure must have fallen by this factor in the last half of the run.
+_SUFFICIENT_DECREASE = 2.5
 
 #: Under a tiny weight the gap is far too large. An estimate this far below rtol then suffices.
 _LOOSEST_GAP = 1000
@@ -101,10 +104,10 @@ class Fista(ProximalMethod):
         return None if sought is None else np.where(sought.noise > 0, sought.multiple, 0)
 
     @property
-    def eager(self) -> np.ndarray | bool:
+    def continues_past_tolerance(self) -> np.ndarray | bool:
         if len(self._measures) > _PATIENCE:
             return False
-        return super().eager & (self._sought is None or self._sought.noise > 0)
+        return super().continues_past_tolerance & (self._sought is None or self._sought.noise > 0)
 
     def step(self, signals: Signals) -> np.ndarray:
         if len(self._measures) == 1:  # the direction is still the gradient
@@ -131,13 +134,15 @@ class Fista(ProximalMethod):
     def _give_up_if_drifting(self, signals: Signals) -> None:
         """Under a small threshold, a signal that is not sparse only creeps towards the answer."""
         count, options = len(self._measures), self.options
-        first = 3 * _WINDOW if self._sought else _PATIENCE
-        if options.may_give_up and count % _WINDOW == 0 and first <= count < options.maxiter:
+        first = 3 * _CHECK_EVERY if self._sought else _PATIENCE
+        if options.may_give_up and count % _CHECK_EVERY == 0 and first <= count < options.maxiter:
             earlier, lately = (
-                np.min(self._measures[end - _WINDOW // 2 : end], axis=0)
+                np.min(self._measures[end - _CHECK_EVERY // 2 : end], axis=0)
                 for end in (count // 2, count)
             )
-            signals.close(signals.moving & (lately * _HEADWAY > earlier), outcomes.DRIFTING)
+            signals.close(
+                signals.moving & (lately * _SUFFICIENT_DECREASE > earlier), outcomes.DRIFTING
+            )
 
     def _advance(self, steps: np.ndarray, momenta: np.ndarray) -> Progress:
         backend, paired = self.backend, self._parts == 2 and self._has_threshold
@@ -189,7 +194,7 @@ class Fista(ProximalMethod):
         size = np.sqrt(progress.size)
         gradient = self._less_round_off(gradient, 2 * self.backend.eps * self._curvature * size)
         lately = self._travelled[-1] - self._travelled[len(self._travelled) // 2]
-        least = _LASSO_DISTANCE if self._has_threshold and not self._sought else _LEAST_DISTANCE
+        least = _MIN_LASSO_DISTANCE if self._has_threshold and not self._sought else _MIN_DISTANCE
         distance = np.minimum(lately, size) + least * size
         return gradient * np.where(size > 0, distance, np.sqrt(progress.step))
 

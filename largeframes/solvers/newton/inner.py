@@ -7,13 +7,18 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from largeframes.solvers.newton.system import Block
 
-#: The share of the Hessian's diagonal that is added to it: at the least, at first and at most.
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-14, 1e-8, 1e-4
+#: Damping is the share of the Hessian's diagonal that is added to it.
+_MIN_DAMPING = 1e-14
+_FIRST_DAMPING = 1e-8
+_MAX_DAMPING = 1e-4
 
-#: A gain of this share of the terms' size is none. Below the second, it must halve at each step.
-_NOTHING, _NEAR_ROUND_OFF = 1e-17, 1e-12
+#: A gain of this share of the terms' size counts as none.
+_NO_GAIN = 1e-17
+#: Below this share, the gain must halve at each step.
+_NEAR_ROUND_OFF = 1e-12
 
-_MOST_STEPS = _MOST_TRIALS = 60
+_MAX_STEPS = 60
+_MAX_TRIALS = 60
 
 
 def newton_steps(blocks: list[Block], signal: np.ndarray) -> Iterator[float]:
@@ -21,7 +26,7 @@ def newton_steps(blocks: list[Block], signal: np.ndarray) -> Iterator[float]:
     at the end twice the last gain.
     """
     damping, previous = _FIRST_DAMPING, np.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         shifted = [block.shifted(signal) for block in blocks]
         gradient, hessian, size = np.zeros_like(signal), np.zeros((len(signal),) * 2), 0.0
         for block, values in zip(blocks, shifted, strict=True):
@@ -34,13 +39,13 @@ def newton_steps(blocks: list[Block], signal: np.ndarray) -> Iterator[float]:
         step = _line_search(blocks, shifted, direction, decrement)
         signal += step * direction
         gain = decrement * max(step, 1)
-        is_spent = gain <= _NOTHING * size or previous / 2 < gain <= _NEAR_ROUND_OFF * size
-        if is_spent and damping == _LEAST_DAMPING:
+        is_spent = gain <= _NO_GAIN * size or previous / 2 < gain <= _NEAR_ROUND_OFF * size
+        if is_spent and damping == _MIN_DAMPING:
             yield gain
             return
         yield np.inf
         previous, damping = gain, damping / 1e3 if step > 0.3 else damping * 30
-        damping = min(max(damping, _LEAST_DAMPING), _MOST_DAMPING)
+        damping = min(max(damping, _MIN_DAMPING), _MAX_DAMPING)
 
 
 def _damped_solve(hessian: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
@@ -66,7 +71,7 @@ def _line_search(
         return sum(block.next_dual(own + step * change) @ change for block, own, change in parts)
 
     (low, below), (high, above), step = (0.0, -decrement), (np.inf, np.inf), 1.0
-    for trial in range(_MOST_TRIALS):
+    for trial in range(_MAX_TRIALS):
         found = slope(step)
         if abs(found) <= 0.1 * decrement or not decrement > 0:
             return step

@@ -19,11 +19,13 @@ from largeframes.support.checks import read_only
 #: With this step, the envelope of a smooth term is the term itself.
 _UNBOUNDED = 1e18
 
-#: The factor by which the steps grow in each round, and the most rounds.
-_GROWTH, _MOST_ROUNDS = 5.0, 36
+#: The factor by which the steps grow in each round.
+_STEP_GROWTH = 5.0
+_MAX_ROUNDS = 36
 
-#: Once the measure is below `_NEAR`, the method ends after so many rounds without a gain.
-_NEAR, _PATIENCE = 1e-5, 3
+#: Below this measure, the method ends after `_PATIENCE` rounds without a gain.
+_NEARLY_OPTIMAL = 1e-5
+_PATIENCE = 3
 
 #: Exact data count as met at this share of their norm.
 _EXACT = 3e-6
@@ -78,7 +80,7 @@ def _minimise(
     blocks, signal = system.blocks, signal.copy()
     _set_first_steps(system)
     best, idle = Iterate(signal.copy(), float(system.loss_sums(signal).misfit)), 0
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         for unsolved in newton_steps(blocks, signal):
             if unsolved == np.inf:
                 yield best
@@ -86,9 +88,9 @@ def _minimise(
         point = _onto_kinks(system, signal, duals)
         for block, dual in zip(blocks, duals, strict=True):
             block.dual = dual
-            block.step *= 1 if block.term.is_smooth or unsolved == np.inf else _GROWTH
+            block.step *= 1 if block.term.is_smooth or unsolved == np.inf else _STEP_GROWTH
         found = _judged(system, point, unsolved, resolution)
-        idle = idle + 1 if best.measure < min(_NEAR, found.measure / 0.7) else 0
+        idle = idle + 1 if best.measure < min(_NEARLY_OPTIMAL, found.measure / 0.7) else 0
         if (found.measure, found.objective) <= (best.measure, best.objective):
             best = found
         yield best

@@ -61,7 +61,7 @@ class Newton(ProximalMethod):
         self._running, self._squared_duals = np.ones(backend.batch, bool), backend.zeros.copy()
 
     @property
-    def eager(self) -> np.ndarray | bool:
+    def continues_past_tolerance(self) -> np.ndarray | bool:
         return self._running & (len(self._measures) <= self.options.maxiter)
 
     @property

@@ -59,31 +59,35 @@ class Plan:
         )
 
 
-def make_plan(problem: Problem, options: Options, asked: type[Method] | None) -> Plan:
+def make_plan(problem: Problem, options: Options, requested_method: type[Method] | None) -> Plan:
     """Return the plan for any method that was requested, or else the best one, if it fits."""
-    plan = _first_plan(problem, options, asked)
+    plan = _first_plan(problem, options, requested_method)
     _require(plan.bytes - problem.data.kinds.nbytes, problem.frame.form, len(problem.data.scales))
     return plan
 
 
-def _first_plan(problem: Problem, options: Options, asked: type[Method] | None) -> Plan:
+def _first_plan(problem: Problem, options: Options, requested_method: type[Method] | None) -> Plan:
     spent = 0
-    if asked is None and problem.objective.is_least_squares:
+    if requested_method is None and problem.objective.is_least_squares:
         return _least_squares_plan(problem, options)
-    if asked is None or asked.handles_priors:
+    if requested_method is None or requested_method.handles_priors:
         problem = in_sparse_basis(replace(problem, preconditioner=None))
-        if asked is None and _is_small(problem, options):
+        if requested_method is None and _is_small(problem, options):
             return _plan(Newton, problem, options, "it is small, and has no other duality gap")
-        if asked in (None, PrimalDual) and (plan := _preconditioned_plan(problem, options)):
-            return replace(plan, is_automatic=asked is None)
-        if asked is not Newton:
+        if requested_method in (None, PrimalDual) and (
+            plan := _preconditioned_plan(problem, options)
+        ):
+            return replace(plan, is_automatic=requested_method is None)
+        if requested_method is not Newton:
             problem, spent = _with_known_diagonal(problem, options)
-    if asked is None:
+    if requested_method is None:
         plan = _first_order_plan(problem, options)
-    elif cause := obstacle(asked, problem, options):
-        raise refusal(asked, cause)
+    elif cause := obstacle(requested_method, problem, options):
+        raise refusal(requested_method, cause)
     else:
-        plan = replace(_plan(asked, problem, options, "it was asked for"), is_automatic=False)
+        plan = replace(
+            _plan(requested_method, problem, options, "it was asked for"), is_automatic=False
+        )
     return replace(plan, applications=spent)
 
 
@@ -190,12 +194,16 @@ def _with_known_diagonal(problem: Problem, options: Options) -> tuple[Problem, i
 
 
 def require_memory(
-    outline: Outline, asked: type[Method] | None = None, batch: int = 1, extra: int = 0
+    outline: Outline, requested_method: type[Method] | None = None, batch: int = 1, extra: int = 0
 ) -> None:
     """Before the data is read, refuse a solve that no method could fit beside `extra` bytes."""
     if batch * max(outline.frame.shape) <= _SURELY_FITS:
         return
-    able = [asked] if asked else [m for m in _FOR_ANY_FRAME if not unmet_need(m, outline.objective)]
+    able = (
+        [requested_method]
+        if requested_method
+        else [m for m in _FOR_ANY_FRAME if not unmet_need(m, outline.objective)]
+    )
     least = min((method.choose_backend(outline).size for method in able), default=0)
     _require(batch * least + (extra if outline.local_shape[0] else 0), outline.frame, batch)
 

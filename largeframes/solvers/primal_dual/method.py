@@ -28,20 +28,21 @@ from largeframes.solvers.warm_start import WarmStart
 
 _FIRST_EPOCH = 12
 
-#: An epoch that brings the measure down by less than `_GOOD` is followed by one `_LONGER`.
-_GOOD, _LONGER = 4, 1.15
+#: An epoch that lowers the measure by less than this factor is followed by a longer one.
+_SUFFICIENT_DECREASE = 4
+_EPOCH_GROWTH = 1.15
 
 #: The most that a step changes by from one epoch to the next.
-_BOLDEST = 4
+_MAX_STEP_CHANGE = 4
 
 #: Limits the logarithm of a ratio that has nothing on one side.
-_WILDEST = 12
+_MAX_LOG_RATIO = 12
 
 #: The signal is taken to be at least this share of its spread away from the answer.
-_LEAST_DISTANCE = 0.01
+_MIN_DISTANCE = 0.01
 
 #: No dual gets less than this share of the room for steps that the greediest one gets.
-_LEAST_SHARE = 1e-3
+_MIN_SHARE = 1e-3
 
 #: The signal is first taken to be this share of its norm away from the answer.
 _FIRST_DISTANCE = 0.3
@@ -49,9 +50,12 @@ _FIRST_DISTANCE = 0.3
 #: A lower bound for the curvature gives a sharp duality gap if it is this share of the upper.
 _WELL_CONDITIONED = 0.01
 
-#: After so many iterations, a constraint is given up if it is missed by this share of the data, and
-#: the last half of the run has left that share of the miss.
-_FIT_PATIENCE, _FAR, _LEAST_GAIN = 150, 1e-3, 0.8
+#: A constraint may be given up after so many iterations,
+_FIT_PATIENCE = 150
+#: if it is missed by this share of the data,
+_LARGE_VIOLATION = 1e-3
+#: and the last half of the run has left this share of the violation.
+_SLOW_DECREASE = 0.8
 
 
 class PrimalDual(ProximalMethod):
@@ -89,15 +93,15 @@ class PrimalDual(ProximalMethod):
         ]
         known = [each for each in self._slopes if each is not None]
         self._total_slope = sum(known, state.threshold_norm())
-        self._stiffness = self._first_stiffness()
-        state.share_steps(self._stiffness)
+        self._inverse_steps = self._first_inverse_steps()
+        state.share_steps(self._inverse_steps)
         self._convexity = _least_curvature(problem)
         self._has_gap = self._convexity >= _WELL_CONDITIONED * self._norms[0, 0] ** 2
         self._has_gap &= (
             not problem.metric and state.diagonal is None and not problem.objective.is_opaque
         )
         self._epoch, self._taken = np.full(state.batch, float(_FIRST_EPOCH)), 0
-        self._eager: np.ndarray | bool = False
+        self._continues: np.ndarray | bool = False
         self._last_moved = state.zeros
         self._excesses: list[
             tuple[int, np.ndarray, np.ndarray]
@@ -115,7 +119,7 @@ class PrimalDual(ProximalMethod):
         ]
         return [spectrum.largest(frame), *norms] if state.fit else norms
 
-    def _first_stiffness(self) -> np.ndarray:
+    def _first_inverse_steps(self) -> np.ndarray:
         """Return, for each dual, the size of its subgradient over the distance to be gone."""
         state, balance = self.backend, self._total_slope
         size = np.sqrt(state.squared_signal()) + np.sqrt(state.misfit_at_zero) / self._norms[0]
@@ -128,18 +132,18 @@ class PrimalDual(ProximalMethod):
 
     def resume(self, start: WarmStart) -> None:
         state = self.backend
-        if start.stiffness is None or len(start.duals) != len(state.duals):
+        if start.inverse_steps is None or len(start.duals) != len(state.duals):
             return
         for dual, values in zip(state.duals, start.duals, strict=True):
             if values is not None:
                 dual.load(values)
         # The last balance suits a short way, and the first one a long way.
-        self._stiffness = np.sqrt(self._stiffness * start.stiffness.T)
-        state.share_steps(self._stiffness)
+        self._inverse_steps = np.sqrt(self._inverse_steps * start.inverse_steps.T)
+        state.share_steps(self._inverse_steps)
 
     def hand_over(self) -> WarmStart:
         return WarmStart(
-            None, tuple(dual.saved() for dual in self.backend.duals), self._stiffness.T
+            None, tuple(dual.saved() for dual in self.backend.duals), self._inverse_steps.T
         )
 
     @property
@@ -149,8 +153,8 @@ class PrimalDual(ProximalMethod):
         return self.backend.zeros if self.problem.objective.loss.is_constraint else None
 
     @property
-    def eager(self) -> np.ndarray | bool:
-        return self._eager
+    def continues_past_tolerance(self) -> np.ndarray | bool:
+        return self._continues
 
     def step(self, signals: Signals) -> np.ndarray:
         self._taken += 1
@@ -158,14 +162,14 @@ class PrimalDual(ProximalMethod):
         ends = last or self._taken >= self._epoch[signals.moving].max()
         weight = self._taken / (self._taken + 1)
         mix = [1.0, 0.0, 0.0] if ends else [2 * weight, -weight, 1 - weight]
-        primal = 1 / self._stiffness.sum(axis=0)
+        primal = 1 / self._inverse_steps.sum(axis=0)
         steps = primal * signals.moving
         mixes = np.where(signals.moving[:, None], mix, [0.0, 1.0, 0.0])
-        self.backend.step(steps, self._stiffness / self._norms**2, mixes)
+        self.backend.step(steps, self._inverse_steps / self._norms**2, mixes)
         self._record(signals, self._end_epoch(signals, primal) if ends else self._measures[-1])
         # Only exact data can determine a signal to more digits, and only a judged one may stop.
         if ends and self._is_constrained:
-            self._eager = super().eager & (self._noise == 0)
+            self._continues = super().continues_past_tolerance & (self._noise == 0)
         if ends:
             self._close_at_round_off(signals, self._at_round_off)
         return steps
@@ -176,7 +180,7 @@ class PrimalDual(ProximalMethod):
     def _end_epoch(self, signals: Signals, primal: np.ndarray) -> np.ndarray:
         state = self.backend
         review, size = state.review(primal, self._has_gap), np.sqrt(state.squared_signal())
-        least = _LEAST_DISTANCE * review.spread
+        least = _MIN_DISTANCE * review.spread
         if self._has_gap:
             excess = (np.sqrt(review.gap) + review.gradient / np.sqrt(2 * self._convexity)) ** 2
             self._proved[:] = True
@@ -189,7 +193,9 @@ class PrimalDual(ProximalMethod):
         self._at_round_off = (excess < state.eps * rounding) | (review.moved < state.eps * size)
         measure = self._relative(excess, review.value, SIGNAL_ROUND_OFF * rounding)
         measure += self._violation(signals)
-        self._epoch *= np.where(measure * _GOOD > self._measures[-1], _LONGER, 1)
+        self._epoch *= np.where(
+            measure * _SUFFICIENT_DECREASE > self._measures[-1], _EPOCH_GROWTH, 1
+        )
         self._taken, self._last_moved = 0, review.moved
         self._rebalance(review, review.gradient * (review.moved + least))
         return measure
@@ -218,27 +224,27 @@ class PrimalDual(ProximalMethod):
         earlier = [each for when, *each in self._excesses if when <= count // 2]
         self._excesses.append((count, excess, descent))
         if self.options.is_default and count >= _FIT_PATIENCE and earlier:
-            is_far = excess > _FAR * np.sqrt(self.backend.misfit_at_zero)
-            is_slow = excess > _LEAST_GAIN * earlier[-1][0]
+            is_far = excess > _LARGE_VIOLATION * np.sqrt(self.backend.misfit_at_zero)
+            is_slow = excess > _SLOW_DECREASE * earlier[-1][0]
             # A misfit whose gradient falls quickly will soon be proved to be the least.
-            is_slow &= _GOOD * descent > earlier[-1][1]
+            is_slow &= _SUFFICIENT_DECREASE * descent > earlier[-1][1]
             signals.close(signals.moving & is_far & is_slow, outcomes.NOT_FITTING)
 
     def _rebalance(self, review: Review, primal_gap: np.ndarray) -> None:
         """Share the steps by the distances gone, and favour the side that is further behind."""
         wanted = self._norms * review.duals_moved
-        wanted = np.maximum(wanted, _LEAST_SHARE * wanted.max(axis=0))
+        wanted = np.maximum(wanted, _MIN_SHARE * wanted.max(axis=0))
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.log(wanted / review.moved_by_dual / self._stiffness)
+            logs = np.log(wanted / review.moved_by_dual / self._inverse_steps)
             behind = np.log(review.gap / primal_gap)
         logs, behind = (
-            np.clip(np.nan_to_num(each), -_WILDEST, _WILDEST) for each in (logs, behind)
+            np.clip(np.nan_to_num(each), -_MAX_LOG_RATIO, _MAX_LOG_RATIO) for each in (logs, behind)
         )
         common = logs.mean(axis=0)
         # Distances alone would run away, since a shorter step also makes for a shorter way.
         factors = np.exp((logs - common) / 2 + (common + behind) / 4)
-        self._stiffness *= np.clip(factors, 1 / _BOLDEST, _BOLDEST)
-        self.backend.share_steps(self._stiffness)
+        self._inverse_steps *= np.clip(factors, 1 / _MAX_STEP_CHANGE, _MAX_STEP_CHANGE)
+        self.backend.share_steps(self._inverse_steps)
 
 
 def _least_curvature(problem: Problem) -> float:

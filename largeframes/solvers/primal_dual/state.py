@@ -118,11 +118,11 @@ class SaddleState(Backend):
     def _confined(self, signals: np.ndarray) -> np.ndarray:
         return np.clip(signals, *spread_out(self._shrinkage, signals.shape[1])[1:])
 
-    def share_steps(self, stiffness: np.ndarray) -> None:
+    def share_steps(self, inverse_steps: np.ndarray) -> None:
         """Give each entry the step that its own column allows (Pock and Chambolle 2011)."""
         if self.diagonal is not None:
-            own = stiffness[0, :, None] * self.diagonal + stiffness[1:].sum(axis=0)[:, None]
-            self._shares = (stiffness.sum(axis=0)[:, None] / own).astype(self.dtype)
+            own = inverse_steps[0, :, None] * self.diagonal + inverse_steps[1:].sum(axis=0)[:, None]
+            self._shares = (inverse_steps.sum(axis=0)[:, None] / own).astype(self.dtype)
 
     def _sum_adjoints(self) -> None:
         self.applications += self.fit is not None

@@ -13,7 +13,8 @@ from largeframes.solvers.tuning.validation import Trial
 _STEP = math.log(3)
 
 #: The walk ends this far from its start: further down, as exact data want no prior at all.
-_LOWEST, _HIGHEST = math.log(1e-7), math.log(1e6)
+_MIN_LOG_WEIGHT = math.log(1e-7)
+_MAX_LOG_WEIGHT = math.log(1e6)
 
 #: Beyond this leverage the fit follows the data, and too little is left to judge it by.
 _FULL_LEVERAGE = 0.93
@@ -24,104 +25,108 @@ _FAR_LEVERAGE = 0.25
 #: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
 _GENTLE = 100
 
-#: A walk is given up if so many more of its last gain would not catch up with a rival.
-_HOPE = 4
+#: A walk is given up if so many more of its last gain would not catch up with a best_score.
+_STEPS_TO_CATCH_UP = 4
 
-#: A residual with this correlation is no noise. If a step takes under that share off the score, it
-#: is not the prior's doing either, and lighter weights would only bend the signal to explain it.
-_SMOOTH, _LITTLE = 0.8, 0.15
+#: A residual with this correlation is no noise.
+_MAX_CORRELATION = 0.8
+#: If a step then takes under this share off the score, it is not the prior's doing either, and
+#: lighter weights would only bend the signal to explain it.
+_MIN_GAIN = 0.15
 
 #: Scores a logarithm of the weight, from the solve at another.
 Scorer = Callable[[float, float, Trial], Trial]
 
 
 class Minimum(NamedTuple):
-    place: float  #: the logarithm of the best weight, over the first one
+    log_weight: float  #: the logarithm of the best weight, over the first one
     score: float  #: as it is expected there
-    nearest: float  #: the best place that was tried
+    nearest: float  #: the best log_weight that was tried
     trial: Trial  #: at that one
     note: Note | None = None
 
 
 class LineSearch:
-    def __init__(self, scorer: Scorer, first: Trial, rival: float = math.inf) -> None:
-        self._scorer, self._rival = scorer, rival
-        self._place, self._best = 0.0, first
+    def __init__(self, scorer: Scorer, first: Trial, best_score: float = math.inf) -> None:
+        self._scorer, self._best_score = scorer, best_score
+        self._log_weight, self._best = 0.0, first
         self._scores = {0.0: self._best.score}
 
     def minimum(self) -> Minimum:
         note = self._walk(-1)
-        if self._place == 0 and note != notes.SMOOTH_RESIDUAL:
-            note = self._walk(1) or (note if self._place <= 0 else None)
+        if self._log_weight == 0 and note != notes.SMOOTH_RESIDUAL:
+            note = self._walk(1) or (note if self._log_weight <= 0 else None)
         for _ in range(4):
             if note or not self._is_sharp():
                 break
-            self._try(self._next_place())
-        place, score = (self._place, self._best.score) if note else self._vertex()
-        return Minimum(place, score, self._place, self._best, note)
+            self._try(self._next_log_weight())
+        log_weight, score = (self._log_weight, self._best.score) if note else self._vertex()
+        return Minimum(log_weight, score, self._log_weight, self._best, note)
 
-    def _try(self, place: float) -> Trial:
-        trial = self._scorer(place, self._place, self._best)
-        self._scores[place] = trial.score
+    def _try(self, log_weight: float) -> Trial:
+        trial = self._scorer(log_weight, self._log_weight, self._best)
+        self._scores[log_weight] = trial.score
         # Among equals the heavier weight wins, as its solve is the quicker.
         if trial.score < self._best.score - (
-            self._best.resolution / 2 if place < self._place else 0
+            self._best.resolution / 2 if log_weight < self._log_weight else 0
         ):
-            self._place, self._best = place, trial
+            self._log_weight, self._best = log_weight, trial
         return trial
 
     def _walk(self, sign: int) -> Note | None:
         """Go on until the score rises, and return any reason why it ended before."""
-        place, last, moves = 0.0, self._best, 0
-        while _LOWEST < place < _HIGHEST:
+        log_weight, last, moves = 0.0, self._best, 0
+        while _MIN_LOG_WEIGHT < log_weight < _MAX_LOG_WEIGHT:
             if sign < 0 and last.leverage > _FULL_LEVERAGE:
                 return notes.LOWEST_WEIGHT
             is_far = moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE)
-            place, moves = place + sign * _STEP * (2 if is_far else 1), moves + 1
-            best, before, last = self._best, last, self._try(place)
+            log_weight, moves = log_weight + sign * _STEP * (2 if is_far else 1), moves + 1
+            best, before, last = self._best, last, self._try(log_weight)
             gain = before.score - last.score
             if last.score > best.score + best.resolution:
                 return None
-            if sign < 0 and _is_misfit(last) and gain < _LITTLE * before.score:
+            if sign < 0 and _is_misfit(last) and gain < _MIN_GAIN * before.score:
                 return notes.SMOOTH_RESIDUAL
-            if best.resolution < gain < (last.score - self._rival) / _HOPE:
+            if best.resolution < gain < (last.score - self._best_score) / _STEPS_TO_CATCH_UP:
                 return notes.FLAT_SCORE
             if gain <= last.resolution and _is_plateau(sign, before, last):
                 return notes.FLAT_SCORE if sign < 0 else notes.HIGHEST_WEIGHT
         return notes.LOWEST_WEIGHT if sign < 0 else notes.HIGHEST_WEIGHT
 
     def _neighbours(self) -> np.ndarray:
-        """Return the places and the scores of the best trial and those beside it."""
-        places = sorted(self._scores)
-        at = places.index(self._place)
-        return np.array([(each, self._scores[each]) for each in places[max(at - 1, 0) : at + 2]]).T
+        """Return the log_weights and the scores of the best trial and those beside it."""
+        log_weights = sorted(self._scores)
+        at = log_weights.index(self._log_weight)
+        return np.array(
+            [(each, self._scores[each]) for each in log_weights[max(at - 1, 0) : at + 2]]
+        ).T
 
     def _is_sharp(self) -> bool:
-        places, scores = self._neighbours()
-        gaps = np.diff(places)
+        log_weights, scores = self._neighbours()
+        gaps = np.diff(log_weights)
         is_steep = scores.max() - scores.min() > _GENTLE * self._best.resolution
-        return len(places) == 3 and (
+        return len(log_weights) == 3 and (
             gaps.max() > 1.1 * _STEP or (is_steep and gaps.min() > 0.9 * _STEP)
         )
 
-    def _next_place(self) -> float:
+    def _next_log_weight(self) -> float:
         (low, best, high), vertex = self._neighbours()[0], self._vertex()[0]
         if max(high - best, best - low) > 1.1 * _STEP:
             return float(best + (high if high - best > best - low else low)) / 2
         return float(best + math.copysign(_STEP / 2, vertex - best))
 
     def _vertex(self) -> tuple[float, float]:
-        places, scores = self._neighbours()
-        if len(places) < 3 or not scores.all():
-            return self._place, self._best.score
-        parabola = np.polyfit(places - self._place, np.log(scores), 2)
+        log_weights, scores = self._neighbours()
+        if len(log_weights) < 3 or not scores.all():
+            return self._log_weight, self._best.score
+        parabola = np.polyfit(log_weights - self._log_weight, np.log(scores), 2)
         shift = -parabola[1] / (2 * parabola[0]) if parabola[0] > 0 else 0.0
-        shift = np.clip(shift, *(places[[0, 2]] - self._place) * 0.6)
-        return self._place + float(shift), math.exp(np.polyval(parabola, shift))
+        shift = np.clip(shift, *(log_weights[[0, 2]] - self._log_weight) * 0.6)
+        return self._log_weight + float(shift), math.exp(np.polyval(parabola, shift))
 
 
 def _is_misfit(trial: Trial) -> bool:
-    return trial.correlation > _SMOOTH and trial.leverage < _FAR_LEVERAGE
+    return trial.correlation > _MAX_CORRELATION and trial.leverage < _FAR_LEVERAGE
 
 
 def _is_plateau(sign: int, before: Trial, after: Trial) -> bool:

@@ -21,16 +21,20 @@ from largeframes.solvers.driver import solve_roughly
 from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
-#: The share of good values that are erased: while the noise's estimate still falls, and in the end.
-#: Under a prior only the second applies, as a value that the prior cannot predict never comes back.
-_BOLD, _FINAL = 0.012, 2e-4
+#: The share of good values that are erased while the noise's estimate still falls. It is not used
+#: under a prior, as a value that the prior cannot predict would never come back.
+_EARLY_FALSE_RATE = 0.012
+#: The share that are erased in the end.
+_FINAL_FALSE_RATE = 2e-4
 
 #: That estimate has stopped falling once a round leaves this share of it.
-_LEVEL = 0.85
+_NO_DECREASE = 0.85
 
 #: A wild value spoils its neighbours' residuals, so a round erases only down to this share of the
-#: largest one, unless that is still so many thresholds.
-_NEAR_PEAK, _FAR = 0.25, 30
+#: largest one,
+_SHARE_OF_PEAK = 0.25
+#: or down to this multiple of the threshold.
+_SURELY_WILD = 30
 
 #: The search ends once a round changes this share of the verdicts on outliers.
 _SETTLED = 0.01
@@ -38,13 +42,15 @@ _SETTLED = 0.01
 #: The noise is estimated from about so many values.
 _SAMPLE = 1 << 15
 
-#: The tail of the residuals is followed through so many bins, each wider by the first factor.
-_BIN, _BINS = 1.5, 8
+#: The tail of the residuals is followed through bins, each wider than the last by this factor.
+_BIN_RATIO = 1.5
+_BINS = 8
 
-_MOST_ROUNDS, _MOST_FINAL_ROUNDS = 60, 6
+_MAX_ROUNDS = 60
+_MAX_FINAL_ROUNDS = 6
 
 #: No more than this share of the values can be outvoted by the others.
-_MOST_WILD = 0.4
+_MAX_WILD_SHARE = 0.4
 
 
 class Verdict(NamedTuple):
@@ -67,7 +73,7 @@ class OutlierSearch:
         stride = self.mask.shape[1] // _SAMPLE
         places = np.random.default_rng(0).integers(stride or 1, size=_SAMPLE)
         self._sample = np.arange(_SAMPLE) * stride + places if stride else slice(None)
-        self._telling = self._tells_of_noise()
+        self._informative = self._tells_of_noise()
 
     def _tells_of_noise(self) -> np.ndarray:
         """Return which of the sampled values have a residual that is never 0 by its kind."""
@@ -81,30 +87,34 @@ class OutlierSearch:
         """Go on from the present `mask`. Without a `leverage`, it is that of least squares."""
         self.problem, self.start = replace(self.problem, objective=objective), start
         deviation, finals = np.full(len(self.mask), np.inf), 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             self._fit(deviation)
             leverages = self._leverages(leverage)
             sizes, last = self._sizes(leverages), deviation
             deviation = self._deviation(sizes)
-            is_level = finals > 0 or bool((deviation > _LEVEL * last).all())
-            is_bold = leverage is None and not is_level
-            limits = deviation * self._quantiles(is_bold, leverages)
+            has_settled = finals > 0 or bool((deviation > _NO_DECREASE * last).all())
+            is_early = leverage is None and not has_settled
+            limits = deviation * self._quantiles(is_early, leverages)
             if leverage is not None:
                 limits = np.array(list(map(_end_of_tail, sizes, limits)))
             peaks = rows.survey(sizes, (~self.mask).view(np.uint8))[0]
-            thresholds = np.maximum(limits, np.minimum(_NEAR_PEAK * peaks, _FAR * limits))
+            thresholds = np.maximum(
+                limits, np.minimum(_SHARE_OF_PEAK * peaks, _SURELY_WILD * limits)
+            )
             mask = sizes > thresholds[:, None].astype(sizes.dtype)
-            if (_counts(mask) > 1.5 * self._room(leverage)).any():
+            if (_counts(mask) > 1.5 * self._max_outliers(leverage)).any():
                 break
             is_settled = np.count_nonzero(mask != self.mask) <= _SETTLED * np.count_nonzero(mask)
             self._erase(mask)
-            if is_level and (thresholds == limits).all():
+            if has_settled and (thresholds == limits).all():
                 finals += 1
-                if is_settled or finals == _MOST_FINAL_ROUNDS:
+                if is_settled or finals == _MAX_FINAL_ROUNDS:
                     break
-        unsure = (_counts(mask) > self._room(leverage)) | (finals == 0)
+        unsure = (_counts(mask) > self._max_outliers(leverage)) | (finals == 0)
         unsure |= leverages >= 1
-        unsure |= self._is_blurred(sizes, limits) | self._is_drowned(deviation, leverages)
+        unsure |= self._shade_into_noise(sizes, limits) | self._all_seems_noise(
+            deviation, leverages
+        )
         return Verdict(deviation / self._data.scales, unsure)
 
     def _fit(self, deviation: np.ndarray) -> None:
@@ -121,7 +131,7 @@ class OutlierSearch:
 
     def _typical(self) -> np.ndarray:
         """Return the root mean square of the scaled values that are kept."""
-        kept = self._telling & ~self.mask[:, self._sample]
+        kept = self._informative & ~self.mask[:, self._sample]
         values = self._whole.frame.range.values(self._data.targets)[:, self._sample]
         scaled = np.abs(np.where(kept, values, 0)).astype(float) * self._data.scales[:, None]
         return np.maximum(
@@ -133,10 +143,10 @@ class OutlierSearch:
             return np.full(len(self.mask), known)
         return self.problem.frame.shape[1] / np.maximum(self.problem.data.exact, 1)
 
-    def _room(self, leverage: float | None) -> np.ndarray:
+    def _max_outliers(self, leverage: float | None) -> np.ndarray:
         """Return how many outliers can be told from the good values: half of the redundancy."""
         if leverage is not None:
-            return _MOST_WILD * self._measured
+            return _MAX_WILD_SHARE * self._measured
         return (self._data.exact - self.problem.frame.shape[1]) / (2 * self._parts)
 
     def _sizes(self, leverages: np.ndarray) -> np.ndarray:
@@ -160,7 +170,7 @@ class OutlierSearch:
         """Return the noise's standard deviation, from the median of what is not far out."""
         median, found = np.sqrt(chdtri(self._parts, 0.5)), np.zeros(len(sizes))
         for signal, row in enumerate(sizes[:, self._sample]):
-            if len(own := row[self._telling[signal]]):
+            if len(own := row[self._informative[signal]]):
                 found[signal] = np.median(own[own <= 6 * np.median(own)]) / median
         round_off = float(np.finfo(self._data.targets.dtype).eps) ** (2 / 3) * self._typical()
         if self._whole.noise is not None:
@@ -171,12 +181,12 @@ class OutlierSearch:
         steps = self._data.summary.width_norms / np.sqrt(3 * self._data.summary.columns)
         return np.maximum(np.hypot(found, steps), round_off)
 
-    def _quantiles(self, is_bold: bool, leverages: np.ndarray) -> np.ndarray:
+    def _quantiles(self, is_early: bool, leverages: np.ndarray) -> np.ndarray:
         """Return the multiple of the deviation that a round's share of good values exceed."""
-        if is_bold:
-            return np.sqrt(chdtri(self._parts, _BOLD))
+        if is_early:
+            return np.sqrt(chdtri(self._parts, _EARLY_FALSE_RATE))
         freedom = np.maximum(self.problem.data.exact * (1 - leverages), 3)
-        return np.sqrt(self._parts * fdtri(self._parts, freedom, 1 - _FINAL))
+        return np.sqrt(self._parts * fdtri(self._parts, freedom, 1 - _FINAL_FALSE_RATE))
 
     def _erase(self, mask: np.ndarray) -> None:
         columns = mask if self._parts == 1 else mask.repeat(2, axis=1)
@@ -186,13 +196,13 @@ class OutlierSearch:
         self.start = WarmStart() if is_spoilt else self.start._replace(frame_norm=None)
         self.mask, self.problem = mask, replace(self.problem, data=data)
 
-    def _is_blurred(self, sizes: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def _shade_into_noise(self, sizes: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Return whether there are many outliers, most of which barely stand out from the noise."""
         sampled = sizes[:, self._sample]
         beyond, far = (_counts(sampled > factor * limits[:, None]) for factor in (1, 1.5))
-        return (beyond > 3 + 0.005 * self._telling.sum(axis=1)) & (far < beyond / 2)
+        return (beyond > 3 + 0.005 * self._informative.sum(axis=1)) & (far < beyond / 2)
 
-    def _is_drowned(self, deviation: np.ndarray, leverages: np.ndarray) -> np.ndarray:
+    def _all_seems_noise(self, deviation: np.ndarray, leverages: np.ndarray) -> np.ndarray:
         """Return whether all is noise, as it seems once the outliers have spoilt every fit."""
         is_comparable = not self._whole.objective.loss.is_for_counts
         noise = self._parts * deviation**2
@@ -205,10 +215,10 @@ def _end_of_tail(sizes: np.ndarray, limit: float) -> float:
     A prior misses a picture's finest details. Those residuals have a long tail, but unlike
     outliers they do not stand apart from the others.
     """
-    places = np.log(sizes[sizes > limit] / limit) / np.log(_BIN)
+    places = np.log(sizes[sizes > limit] / limit) / np.log(_BIN_RATIO)
     counts = np.bincount(np.minimum(places, _BINS).astype(int), minlength=_BINS + 1)
-    is_level = counts[1:] >= _LEVEL * counts[:-1]
-    return limit * _BIN ** int(np.append(is_level, True).argmax())
+    has_settled = counts[1:] >= _NO_DECREASE * counts[:-1]
+    return limit * _BIN_RATIO ** int(np.append(has_settled, True).argmax())
 
 
 def _counts(masks: np.ndarray) -> np.ndarray:

@@ -21,15 +21,17 @@ from largeframes.solvers.tuning.weights import Reporter, Tuner, describe
 from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
-#: The weight is chosen again, at most so often, until the noise stays above this share of itself.
-_MOST_STAGES, _LEVEL = 6, 0.8
+_MAX_STAGES = 6
+#: The weight is chosen again until a stage leaves this share of the estimated noise.
+_NOISE_SETTLED = 0.8
 
-#: A fit that can follow single values hides the outliers. They are sought at no more leverage than
-#: this: at first, and once the worst are gone.
-_STIFFEST, _STIFF = 0.15, 0.35
+#: A fit that can follow single values hides the outliers, so they are sought below this leverage,
+_FIRST_LEVERAGE = 0.15
+#: and below this one once the worst are gone.
+_LATER_LEVERAGE = 0.35
 
 #: Beyond this leverage, a prior would have to vouch for each value almost alone.
-_MOST_LEVERAGE = 0.7
+_MAX_LEVERAGE = 0.7
 
 
 class Findings(NamedTuple):
@@ -56,7 +58,7 @@ def search(problem: Problem, statement: Statement) -> Findings:
         else:
             start = WarmStart(finder.start.signals)
             found = Findings(erased, statement.candidates[0], start, leverage, 0)
-    if (leverage or 0) > _STIFF and finder.mask.any():
+    if (leverage or 0) > _LATER_LEVERAGE and finder.mask.any():
         found = found._replace(notes=(*found.notes, notes.LITTLE_REDUNDANCY))
     spent += found.applications + finder.applications
     return found._replace(applications=spent, outliers=finder.mask, unsure=verdict.unsure)
@@ -92,16 +94,16 @@ def _erase_outliers(
         replace(each, weight="auto") if _is_unweighted(each) else each for each in stated
     )
     last, spent = np.array(np.inf), 0
-    for stage in range(_MOST_STAGES):
+    for stage in range(_MAX_STAGES):
         tuner = Tuner(finder.problem, statement, report)
         own = tuner.best([priors]) if stage else tuner.guessed(priors)
-        stiff = tuner.stiffened(own, _STIFF if stage else _STIFFEST)
-        verdict = finder.run(statement.objective(stiff.priors), stiff.leverage, stiff.start)
+        rigid = tuner.with_leverage_below(own, _LATER_LEVERAGE if stage else _FIRST_LEVERAGE)
+        verdict = finder.run(statement.objective(rigid.priors), rigid.leverage, rigid.start)
         spent += tuner.applications
-        if (verdict.deviation > _LEVEL * last).all():
+        if (verdict.deviation > _NOISE_SETTLED * last).all():
             break
         last = verdict.deviation
-    if own.leverage > _MOST_LEVERAGE:
+    if own.leverage > _MAX_LEVERAGE:
         verdict = verdict._replace(unsure=np.ones_like(verdict.unsure))
     return own.leverage, verdict, spent
 

@@ -29,15 +29,20 @@ from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.checks import read_only
 from largeframes.support.kinds import ERASED, EXACT
 
-#: Probes are added until they cover this many values, and signals until they cover that many.
-_PROBED_VALUES, _SAMPLED_VALUES = 2000, 1 << 16
-_MOST_PROBES, _FEWEST_SIGNALS, _MOST_SIGNALS = 4, 3, 16
+#: Probes are added until they cover this many values.
+_PROBED_VALUES = 2000
+#: Signals of a batch are sampled until they cover this many.
+_SAMPLED_VALUES = 1 << 16
+_MAX_PROBES = 4
+_MIN_SIGNALS = 3
+_MAX_SIGNALS = 16
 
 #: The size of a probe, over that of the noise.
 _PROBE_SIZE = 0.3
 
-#: A score is first looked at after so many iterations, and then at these multiples of that.
-_FIRST_LOOK, _GROWTH = 12, 1.5
+#: A score is first looked at after so many iterations, and then at growing intervals.
+_FIRST_LOOK = 12
+_LOOK_GROWTH = 1.5
 
 #: It is taken once it changes by this share of what leverage adds to it.
 _STEADY = 0.02
@@ -45,13 +50,15 @@ _STEADY = 0.02
 #: Or by this share of its distance from the best score so far.
 _SHARE_OF_LEAD = 0.25
 
-#: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it is
-#: raised there by up to the first share. Under a norm, the part of the signal that is not measured
-#: wants a heavier weight than the score can see, and adds up to the second.
-_CAUTION, _CAUTION_IF_UNMEASURED = 0.3, 1.5
+#: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it
+#: is raised there by up to this share.
+_CAUTION = 0.3
+#: Under a norm, the part of the signal that is not measured wants a heavier weight than the score
+#: can see, and adds up to this share.
+_CAUTION_IF_UNMEASURED = 1.5
 
-_MOST_ITERATIONS = 600
-_MOST_LEVERAGE = 0.999
+_MAX_ITERATIONS = 600
+_MAX_LEVERAGE = 0.999
 
 
 class Trial(NamedTuple):
@@ -71,7 +78,7 @@ class Trial(NamedTuple):
 
 def sampled_signals(batch: int, values: int) -> np.ndarray:
     """Return the evenly spaced signals that stand for a batch, of so many `values` each."""
-    count = min(batch, max(_FEWEST_SIGNALS, min(_SAMPLED_VALUES // values, _MOST_SIGNALS)))
+    count = min(batch, max(_MIN_SIGNALS, min(_SAMPLED_VALUES // values, _MAX_SIGNALS)))
     return (2 * np.arange(count) + 1) * batch // (2 * count)
 
 
@@ -82,7 +89,7 @@ class CrossValidation:
         self._problem, self.applications = problem, 0
         self._data = data = problem.data.gathered()
         self._count = int(np.count_nonzero(data.kinds)) or 1
-        self._probes = min(math.ceil(_PROBED_VALUES / self._count), _MOST_PROBES)
+        self._probes = min(math.ceil(_PROBED_VALUES / self._count), _MAX_PROBES)
         self._context = Context(data, problem.frame.range)
         #: What brings each signal's sums into one unit.
         self._units = (data.scales.min() / data.scales) ** 2
@@ -115,7 +122,7 @@ class CrossValidation:
         def is_steady(iteration: int, measure: float, signals: Callable[[], np.ndarray]) -> bool:
             nonlocal stopped
             report()
-            if iteration < _FIRST_LOOK * _GROWTH ** len(looks):
+            if iteration < _FIRST_LOOK * _LOOK_GROWTH ** len(looks):
                 return False
             looks.append(self._score(problem, signals(), shifts))
             stopped = len(looks) > 1 and measure < 0.3 and _agree(looks[-2], looks[-1], near.score)
@@ -136,7 +143,7 @@ class CrossValidation:
     def _options(self, objective: Objective) -> Options:
         precision = self._data.targets.itemsize
         rtol = {4: 1e-6, 8: 1e-9}[precision] if objective.is_least_squares else 1e-4
-        return Options(rtol, _MOST_ITERATIONS, precision=precision, stops_at_noise=False)
+        return Options(rtol, _MAX_ITERATIONS, precision=precision, stops_at_noise=False)
 
     def _shifts(self, noise: float) -> np.ndarray:
         """Return the probes, in the units of the scaled data."""
@@ -167,7 +174,7 @@ class CrossValidation:
             np.einsum("psi,psi->s", weighted, each, dtype=float) @ units
             for each in ((above - below) / 2, shifts)
         )
-        leverage = float(np.clip(seen / sent, 0, _MOST_LEVERAGE)) if sent else 0.0
+        leverage = float(np.clip(seen / sent, 0, _MAX_LEVERAGE)) if sent else 0.0
         value = LossSums(*loss.sums(image, np.zeros_like(image), self._context)).value
         squares, parts = rows.dot(standardised, standardised), problem.frame.range.parts
         products = np.einsum(
@@ -189,9 +196,9 @@ class CrossValidation:
         return math.sqrt(squares @ self._units / (expected.sum() or 1))
 
 
-def _agree(earlier: Trial, later: Trial, rival: float) -> bool:
-    """A score need only be as exact as its comparison with the `rival` requires."""
-    lead = abs(later.score - rival) if rival < math.inf else 0.0
+def _agree(earlier: Trial, later: Trial, best_score: float) -> bool:
+    """A score need only be as exact as its comparison with the `best_score` requires."""
+    lead = abs(later.score - best_score) if best_score < math.inf else 0.0
     room = max(2 * later.resolution, _SHARE_OF_LEAD * lead)
     drift = abs(later.leverage - earlier.leverage) / (1 - later.leverage) * later.score
     return max(abs(later.score - earlier.score), drift) <= room

@@ -22,15 +22,16 @@ from largeframes.solvers.warm_start import WarmStart
 Reporter = Callable[[str], object]
 
 #: A score cannot see what the frame does not measure, and there priors differ most. So the first
-#: candidate stays unless another takes this share off what leverage adds to its score; though a
-#: score that is lower by the second factor always wins.
-_MARGIN, _DECISIVE = 0.2, 4
+#: candidate stays unless another takes this share off what leverage adds to its score.
+_MARGIN = 0.2
+#: A score that is lower by this factor always wins.
+_DECISIVE = 4
 
 #: That holds from so many values. One trial then shows whether a prior is worth its own search.
 _LARGE = 2000
 
 #: How often weights are tripled, at most, to make a fit stiff.
-_MOST_RISES = 12
+_MAX_RISES = 12
 
 
 class Tuned(NamedTuple):
@@ -73,8 +74,10 @@ class Tuner:
         self.compared = 1 if SMOOTH_RESIDUAL in first.notes else len(candidates)
         for priors in candidates[1 : self.compared]:
             if is_large and not first.notes:
-                hope = math.sqrt(best.score * to_beat)
-                other = self._tuned(priors, first.start.signals, to_beat, first.multiple, hope)
+                give_up_above = math.sqrt(best.score * to_beat)
+                other = self._tuned(
+                    priors, first.start.signals, to_beat, first.multiple, give_up_above
+                )
             else:
                 other = self._tuned(priors, self._pilot.signals, to_beat)
             if other.score < to_beat:
@@ -85,10 +88,10 @@ class Tuner:
         """Return how the priors fare with a first guess for each open weight."""
         return self._tuned(with_weights(priors, self._first_weights(priors)), self._pilot.signals)
 
-    def stiffened(self, found: Tuned, leverage: float) -> Tuned:
+    def with_leverage_below(self, found: Tuned, leverage: float) -> Tuned:
         """Raise the weights until the fit has at most this `leverage`."""
         priors = found.priors
-        for _ in range(_MOST_RISES if any(isinstance(each, Prior) for each in priors) else 0):
+        for _ in range(_MAX_RISES if any(isinstance(each, Prior) for each in priors) else 0):
             if found.leverage <= leverage:
                 break
             priors = tuple(map(_tripled, priors))
@@ -112,34 +115,38 @@ class Tuner:
         priors: Priors,
         weights: np.ndarray,
         moving: np.ndarray,
-        place: float,
+        log_weight: float,
         last: float,
         near: Trial,
     ) -> Trial:
-        tried = with_weights(priors, weights * np.exp(place * moving))
-        return self._trial(tried, near, math.exp(place - last) if len(priors) == 1 else 1)
+        tried = with_weights(priors, weights * np.exp(log_weight * moving))
+        return self._trial(tried, near, math.exp(log_weight - last) if len(priors) == 1 else 1)
 
     def _tuned(
         self,
         priors: Priors,
         signals: np.ndarray | None,
-        rival: float = math.inf,
+        best_score: float = math.inf,
         multiple: float = 1.0,
-        hope: float = math.inf,
+        give_up_above: float = math.inf,
     ) -> Tuned:
-        """Seek each open weight in turn, unless the first score is above `hope`."""
+        """Seek each open weight in turn, unless the first score is above `give_up_above`."""
         guesses, validation = self._first_weights(priors), self._validation
         weights = multiple * guesses
         trial = validation.first_trial(
             self._statement.objective(with_weights(priors, weights)), signals
         )
-        trial = self._trial(with_weights(priors, weights), trial._replace(score=hope), 1.0)
+        trial = self._trial(with_weights(priors, weights), trial._replace(score=give_up_above), 1.0)
         score, notes, factor = trial.score, [], 1.0
-        for moving in np.eye(len(weights) if score < hope else 0):
+        for moving in np.eye(len(weights) if score < give_up_above else 0):
             scorer = partial(self._along, priors, weights, moving)
-            found = LineSearch(scorer, trial, rival).minimum()
-            weights = weights * np.exp(found.place * moving)
-            score, trial, factor = found.score, found.trial, math.exp(found.place - found.nearest)
+            found = LineSearch(scorer, trial, best_score).minimum()
+            weights = weights * np.exp(found.log_weight * moving)
+            score, trial, factor = (
+                found.score,
+                found.trial,
+                math.exp(found.log_weight - found.nearest),
+            )
             notes += [found.note] if found.note else []
         start = validation.unprobed(trial.start).reweighted(factor if len(priors) == 1 else 1)
         multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0

@@ -16,7 +16,7 @@ from largeframes.problem.objective.term import Context, radial_hessian
 from largeframes.support import checks
 
 #: Beyond the threshold there is no curvature. A line search is given this share of the secant's.
-_LEAST_CURVATURE = 1e-3
+_MIN_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class Huber(Loss):
         data, residual = context.data, change.copy()
         rows.update(deviation.copy(), residual, data.kinds, data.widths, steps)
         shares, value = self._clip(residual, 1.0, context)
-        slopes = np.where(shares == 1, change, _LEAST_CURVATURE * shares * change)
+        slopes = np.where(shares == 1, change, _MIN_CURVATURE * shares * change)
         curvature = rows.dot(slopes * is_active(residual, data), change)
         return np.array([rows.dot(residual * shares, change), curvature, value])
 

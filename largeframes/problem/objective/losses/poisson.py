@@ -21,10 +21,10 @@ from largeframes.support import checks
 from largeframes.support.kinds import ERASED
 
 #: A mean below this share of its count is taken to be that, so that no logarithm is infinite.
-_LEAST_SHARE = 1e-12
+_MIN_SHARE = 1e-12
 
 #: For its variance, a mean is taken to be at least this share of its count.
-_LEAST_VARIANCE = 0.02
+_MIN_VARIANCE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +94,10 @@ class Poisson(Loss):
         own = interval_sums(image, dual, data)
         measured = np.maximum(means + image, 0) * (data.kinds != ERASED)
         shortfall = np.maximum(-means, 0) * (data.kinds != ERASED)
-        means = np.where(data.kinds == ERASED, 0, np.maximum(means, _LEAST_SHARE * measured))
+        means = np.where(data.kinds == ERASED, 0, np.maximum(means, _MIN_SHARE * measured))
         value = (factors * kl_div(measured, means)).sum(axis=1)
         # The dual stands for the mean c / shares, and this is how far that is from the true one.
-        shares = np.maximum(1 - _ratio(dual, factors), _LEAST_SHARE)
+        shares = np.maximum(1 - _ratio(dual, factors), _MIN_SHARE)
         gap = factors * (kl_div(measured, means * shares) + shares * shortfall)
         slack = own.gap - rows.dot(dual, image)
         return np.array(own._replace(value=value, gap=gap.sum(axis=1) + slack))
@@ -122,13 +122,13 @@ class Poisson(Loss):
         means = np.maximum(image + self.offset(data), 0)
         to_residual(residual := means.copy(), data)
         measured = np.maximum(means.astype(float) + residual, 0)
-        costs = kl_div(measured, np.maximum(means, _LEAST_SHARE * measured))
+        costs = kl_div(measured, np.maximum(means, _MIN_SHARE * measured))
         return np.sqrt(2 * self._factors(data) * np.maximum(costs, 0))
 
     def linearised(self, image: np.ndarray, context: Context) -> Linearised:
         data, means = context.data, image + self.offset(context.data)
         to_residual(residual := means.copy(), data)
-        means = np.maximum(means, _LEAST_VARIANCE * (means + residual))
+        means = np.maximum(means, _MIN_VARIANCE * (means + residual))
         information = _ratio(self._factors(data), means)
         return Linearised(
             residual, residual * np.sqrt(information), information * is_active(residual, data)
