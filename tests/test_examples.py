@@ -10,6 +10,8 @@ import pytest
 import skimage
 from helpers import run_python
 
+import largeframes as lf
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
@@ -90,6 +92,13 @@ def test_greedy_matches_classical_on_irregular_samples_at_less_cost(tmp_path):
 )
 def test_the_other_examples_draw_their_pictures(name, arguments, tmp_path):
     assert "saved" in run_example(name, tmp_path, *arguments)
+
+
+def test_the_list_of_public_names_has_a_line_for_each():
+    text = (ROOT / "docs" / "names.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"^\| `([\w.]+)` \|", text, re.MULTILINE))
+    public = {*lf.__all__, *(f"experiments.{name}" for name in lf.experiments.__all__)}
+    assert not public - listed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
