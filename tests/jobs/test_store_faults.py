@@ -169,6 +169,74 @@ def test_every_chunk_without_a_fill_value_is_written(tmp_path):
         assert sorted(path.name for path in (tmp_path / name).glob("0.*")) == ["0.0", "0.1", "0.2"]
 
 
+class Blanks:
+    """A trial whose results, but for one, are what a chunk that is absent reads as."""
+
+    def __init__(self):
+        self.calls = []
+
+    def __call__(self, rng, a):
+        self.calls.append(a)
+        return {"integer": 0, "flag": False, "complex": 0j, "nan": np.nan, "draw": a * rng.random()}
+
+
+@pytest.fixture
+def sparse_store(tmp_path):
+    """Three trials of `Blanks` at 1 and 2, by commit 851462f, which wrote chunks only of "draw"."""
+    fixture = Path(__file__).parents[1] / "data" / "sweep-format-1-omitted-chunks.zarr"
+    return shutil.copytree(fixture, tmp_path / "store")
+
+
+def trials_run(store, values=(1, 2), trials=3):
+    """Resume a sweep of `Blanks`, check its results, and count the trials that it took."""
+    trial, arguments = Blanks(), {"grid": {"a": values}, "trials": trials}
+    expected = lf.sweep(Blanks(), **arguments)
+    xr.testing.assert_identical(lf.sweep(trial, store=store, **arguments), expected)
+    xr.testing.assert_equal(xr.open_zarr(store).drop_vars("trial_done"), expected)
+    return len(trial.calls)
+
+
+@pytest.mark.parametrize("opened_before", [False, True])
+@pytest.mark.parametrize(
+    ("values", "trials", "missing"), [([1, 2], 3, 0), ([1, 2], 5, 4), ([3, 1, 2], 3, 3)]
+)
+def test_a_store_that_omitted_its_blank_chunks_opens_whole(
+    sparse_store, opened_before, values, trials, missing
+):
+    if opened_before:
+        assert trials_run(sparse_store) == 0
+    assert trials_run(sparse_store, values, trials) == missing
+    assert trials_run(sparse_store, values, trials) == 0
+
+
+@pytest.mark.parametrize("name", ["integer", "flag", "complex", "nan"])
+def test_once_opened_such_a_store_notices_a_lost_chunk(sparse_store, name):
+    trials_run(sparse_store)
+    (sparse_store / name / "0.0").unlink()
+    assert trials_run(sparse_store) == 6
+
+
+def test_an_emptied_chunk_is_not_taken_for_an_omitted_one(sparse_store):
+    (sparse_store / "draw" / "0.0").write_bytes(b"")
+    assert trials_run(sparse_store) == 6
+
+
+def test_a_kill_while_omitted_chunks_are_written_loses_nothing(sparse_store, monkeypatch):
+    snapshots, replace = [], Path.replace
+
+    def after_a_snapshot(path, target):
+        copy = sparse_store.with_name(uuid.uuid4().hex)
+        shutil.copytree(sparse_store, copy, ignore=shutil.ignore_patterns("*.partial"))
+        snapshots.append(copy)
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", after_a_snapshot)
+    trials_run(sparse_store)
+    monkeypatch.undo()
+    assert len(snapshots) > 5  # four chunks, then the attributes and their consolidated copy
+    assert {trials_run(copy) for copy in snapshots} == {0}
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_forks_neither_hang_nor_keep_the_lock(tmp_path):
     code = """

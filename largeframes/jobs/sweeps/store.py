@@ -50,12 +50,17 @@ def open_mirror(location: Any, identity: dict[str, Any], table: Table) -> Iterat
         finish_growing(store.path)
         stored, attributes = _claim(store, identity, fingerprints(table.job))
         _tidy(store.path)
+        if _FINGERPRINTS not in stored:
+            # Such a store left out the chunks that held only fill values. It gains fingerprints
+            # after it has gained those chunks, so a kill in between loses no trial.
+            for name in _arrays_over(store.path, table.dims):
+                _write_absent_chunks(store, name)
         _forget_lost_trials(store)
         if stored["grid"] != attributes["grid"]:
             grow(store.path, stored["grid"], attributes)
         elif stored != attributes:
             store.set_attributes(attributes)
-        mirror = Mirror(store.path, table)
+        mirror = Mirror(store, table)
         try:
             yield mirror
         finally:
@@ -82,6 +87,25 @@ def _claim(
     if not (store.path / ".zgroup").exists():
         write_json(store.path, ".zgroup", {"zarr_format": 2})
     return stored, stored | own
+
+
+def _arrays_over(path: Path, dims: tuple[str, ...]) -> dict[str, zarr.Array]:
+    """Return the results and their flags, which are the arrays that begin with these `dims`."""
+    group = zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)
+    found = {}
+    for name, array in group.arrays():
+        own: Any = array.attrs.get("_ARRAY_DIMENSIONS", [])
+        if name != TRIAL and tuple(own[: len(dims)]) == dims:
+            found[name] = array
+    return found
+
+
+def _write_absent_chunks(store: SweepStore, name: str) -> None:
+    """Store the fill value, or else zero, wherever an array has no chunk."""
+    array = zarr.open_array(store.path / name, mode="r+", zarr_format=2).with_config(WRITE_ALL)
+    for region, file in store.chunk_files(name):
+        if not file.exists():
+            array[region] = 0 if array.fill_value is None else array.fill_value
 
 
 def _forget_lost_trials(store: SweepStore) -> None:
@@ -131,21 +155,17 @@ def _tidy(path: Path) -> None:
 class Mirror:
     """Mirrors a `Table` on disk. The store may hold more trials than the table asks for."""
 
-    def __init__(self, path: Path, table: Table) -> None:
-        self._path, self._table = path, table
+    def __init__(self, store: SweepStore, table: Table) -> None:
+        self._store, self._path, self._table = store, store.path, table
         self._axis = len(table.shape) - 1
         self._unsaved: list[np.ndarray] = []
         self._rested_at = 0.0
-        self._group = zarr.open_group(path, mode="r+", zarr_format=2, use_consolidated=False)
-        self._arrays: dict[str, zarr.Array] = {}
+        self._group = zarr.open_group(store.path, mode="r+", zarr_format=2, use_consolidated=False)
+        self._arrays = _arrays_over(store.path, table.dims)
         self._load()
 
     def _load(self) -> None:
         table = self._table
-        for name, array in self._group.arrays():
-            dims = np.array(array.attrs.get("_ARRAY_DIMENSIONS", [])).tolist()
-            if name != TRIAL and tuple(dims[: self._axis + 1]) == table.dims:
-                self._arrays[name] = array
         self._trials = max([table.shape[-1], *(a.shape[self._axis] for a in self._arrays.values())])
         if DONE not in self._arrays or not np.any(self._arrays[DONE][...]):
             self._reset()
@@ -273,9 +293,7 @@ class Mirror:
     def _consolidate(self) -> None:
         for name, array in self._arrays.items():
             if array.fill_value is None:  # Zarr 2 reads such an array's unwritten chunks as garbage
-                for block in np.ndindex(array.cdata_shape):
-                    if not (self._path / name / ".".join(map(str, block))).exists():
-                        array.with_config(WRITE_ALL).blocks[block] = 0
+                _write_absent_chunks(self._store, name)
         zarr.consolidate_metadata(self._path, zarr_format=2)
 
 
