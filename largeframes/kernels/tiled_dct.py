@@ -16,11 +16,9 @@ from largeframes.kernels.passes import (
     Vectors,
     run_pass,
 )
-from largeframes.kernels.runtime.routines import anticipate
 from largeframes.kernels.runtime.simd import aligned
 from largeframes.kernels.runtime.team import ThreadTeam
 from largeframes.kernels.shrinkage import Shrinkage
-from largeframes.kernels.transforms.dct import transform_tile
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
 from largeframes.kernels.transforms.plan import Plan
 from largeframes.support.kinds import EXACT
@@ -28,23 +26,12 @@ from largeframes.support.kinds import EXACT
 #: Below this many coefficients, the extra refreshes cost more than single precision saves.
 SMALLEST_MIXED = 1 << 17
 
-_anticipated: set[tuple] = set()
-
-
-def _anticipate(plan: Plan) -> None:
-    """Let the transform compile while other kernels do."""
-    if (key := (plan.tables.fine.dtype, plan.tables.lines.strips)) not in _anticipated:
-        _anticipated.add(key)
-        cells = np.empty(0, plan.tables.fine.dtype)
-        anticipate(transform_tile, plan.tables, True, 0, cells, cells, True)
-
 
 class TiledDCT:
     """The tables of one frame in one precision. It holds no workspace, so threads can share it."""
 
     def __init__(self, plan: Plan, kind: int, support: np.ndarray) -> None:
         self.plan, self.dtype = plan, plan.tables.fine.dtype
-        _anticipate(plan)
         sides = (self.plan.samples, self.plan.spectrum)
         self.signal_side, self.coefficient_side = sides if kind == 2 else sides[::-1]
         self.order = SortedSupport(self.signal_side, support, self.dtype)
@@ -103,7 +90,6 @@ class Runner:
     """Runs the passes of one caller."""
 
     def __init__(self, plan: Plan) -> None:
-        _anticipate(plan)
         self._plan, size = plan, len(plan.samples.inner) * len(plan.samples.outer)
         self._team = ThreadTeam(size, plan.scratch_size + PIECE, plan.tables.fine.dtype)
         self._tables = tuple(plan.tables.lines), plan.tables[1:]

@@ -11,14 +11,14 @@ from typing import Any
 
 from numba.core.compiler_lock import global_compiler_lock
 
-ROOT = Path(__file__).parents[3]
+_ROOT = Path(__file__).parents[3]
 _IMPORT = re.compile(r"^from (largeframes[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
 def source_digest(module: str) -> str:
     """Return a digest of a module, and of all in this package that it imports, at any depth."""
-    path = ROOT / f"{module.replace('.', '/')}.py"
+    path = _ROOT / f"{module.replace('.', '/')}.py"
     if not path.is_file():  # a package, or a name within a module
         return ""
     source = path.read_text(encoding="utf-8")
@@ -36,11 +36,6 @@ def guard(compiled: Any) -> None:
     own._cache_file._source_stamp = None
     own.save_overload = partial(_save_if_possible, own.save_overload)
     compiled.compile = partial(_in_turn, compiled.compile, Path(own._cache_file._index_path))
-
-
-def is_cached(compiled: Any, kinds: tuple) -> bool:
-    own = compiled._cache
-    return own._index_key(kinds, compiled.targetctx.codegen()) in own._cache_file._load_index()
 
 
 def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
