@@ -169,8 +169,7 @@ def test_after_the_compile_command_nothing_is_compiled(run):
 
 def test_a_cached_kernel_finds_its_routine_again_or_compiles_it(tmp_path):
     (tmp_path / "example.py").write_text(
-        "from largeframes.kernels.runtime.jit import kernel\n"
-        "from largeframes.kernels.runtime.routines import routine\n"
+        "from largeframes.kernels.runtime.jit import kernel, routine\n"
         "@routine\ndef double(x): x[0] *= 2\n"
         "@kernel\ndef twice(x): double(x); double(x)\n"
     )

@@ -1,29 +1,32 @@
-"""The decorators that compile this package's loops."""
+"""The decorators that compile this package's loops: by `pipeline.py`, or else by stock numba."""
 
-import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numba
-from numba.extending import intrinsic
 
-from largeframes.kernels.runtime import cache, notice
-from largeframes.kernels.runtime.pipeline import KernelCompiler
+from largeframes.kernels.runtime import cache, fallback
 
-notice.install()
+try:
+    from largeframes.kernels.runtime import pipeline
+except Exception as error:
+    fallback.give_up(error)
+
+with suppress(Exception):  # it listens to numba's events, and nothing depends on it
+    from largeframes.kernels.runtime import notice
+
+    notice.install()
 
 #: Under NUMBA_DISABLE_JIT the plain loops run as Python, but codelets cannot run at all.
 ENABLED = not numba.config.DISABLE_JIT
 DISABLED = "NUMBA_DISABLE_JIT is set"
 
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    # Without numba's runtime a kernel cannot allocate, and slices cost no reference counting.
-    "_nrt": False,
-}
+if not ENABLED:
+    fallback.give_up(RuntimeError(DISABLED))
+
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
 
 #: Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
@@ -31,7 +34,7 @@ _REORDER = {"reassoc", "contract", "nsz"}
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only other compiled functions call, with strict arithmetic."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _helper(function, **_OPTIONS)
 
 
 def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -40,30 +43,34 @@ def reduction(function: Callable[..., Any]) -> Callable[..., Any]:
     It is always inlined. Otherwise each kernel would carry its own, differently ordered copy
     under one name, and results would depend on which copy a process happened to load first.
     """
-    return numba.njit(
-        function, no_cpython_wrapper=True, fastmath=_REORDER, forceinline=True, **_OPTIONS
-    )
+    return _helper(function, fastmath=_REORDER, forceinline=True, **_OPTIONS)
+
+
+def routine(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile a large helper once for all kernels. It must neither return nor raise anything."""
+    return fallback.decorate(function, _fast_routine, partial(numba.njit, **_OPTIONS))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function on its first call, and cache it on disk where that is possible."""
-    # numba checks only the kernel's own file for changes, not the files of its helpers.
-    # The cache is named after the function, so a digest of them all goes into that name.
-    function.__qualname__ += f"_{cache.source_digest(function.__module__)}"
-    compiler = partial(numba.njit, function, pipeline_class=KernelCompiler, **_OPTIONS)
-    try:
-        compiled = compiler(cache=True)
-    except RuntimeError:  # no writable cache directory
-        return compiler()
-    if ENABLED:
-        cache.guard(compiled)
+    return fallback.decorate(function, _fast_kernel, _stock_kernel)
+
+
+def _helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    stock = partial(numba.njit, **options)
+    return fallback.decorate(function, lambda each: pipeline.helper(each, **options), stock)
+
+
+def _fast_routine(function: Callable[..., None]) -> Any:
+    # Otherwise it would inherit the arithmetic of whichever function calls it first.
+    return pipeline.routine(pipeline.kernel(function, fastmath=False, **_OPTIONS))
+
+
+def _fast_kernel(function: Callable[..., Any]) -> Any:
+    compiled = pipeline.kernel(function, **_OPTIONS)
+    fallback.on_failure(compiled)
     return compiled
 
 
-def intrinsic_like(function: Callable[..., None], define: Any) -> Callable[..., None]:
-    """Return an intrinsic with the arguments of `function`; numba reads them from `define`."""
-    leading = inspect.Parameter("_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    parameters = inspect.signature(function).parameters.values()
-    define.__signature__ = inspect.Signature([leading, *parameters])
-    define.__name__ = function.__name__
-    return intrinsic(define)
+def _stock_kernel(function: Callable[..., Any]) -> Any:
+    return cache.njit(function, "stock", **_OPTIONS)

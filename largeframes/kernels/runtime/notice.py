@@ -48,7 +48,10 @@ class _Notice(event.Listener):
 
 
 def _is_ours(compilation: Any) -> bool:
-    return str(compilation.data["dispatcher"].py_func.__module__).startswith("largeframes.")
+    try:
+        return compilation.data["dispatcher"].py_func.__module__.startswith("largeframes.")
+    except (AttributeError, KeyError, TypeError):  # an error here would fail the compilation
+        return False
 
 
 def _has_terminal() -> bool:

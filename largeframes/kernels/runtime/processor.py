@@ -3,10 +3,19 @@
 import platform
 
 import numba
-from numba.core.codegen import get_host_cpu_features
+from llvmlite.binding import get_host_cpu_features
 
-_given = numba.config.CPU_FEATURES
-_features = set((get_host_cpu_features() if _given is None else _given).split(","))
 
-REGISTER_BYTES = 64 if "+avx512f" in _features else 32 if _features & {"+avx", "+avx2"} else 16
+def _register_bytes() -> int:
+    listed = numba.config.CPU_FEATURES
+    if listed is None:
+        try:
+            listed = get_host_cpu_features().flatten() if numba.config.ENABLE_AVX else ""
+        except RuntimeError:  # LLVM does not know this processor
+            listed = ""
+    features = set(listed.split(","))
+    return 64 if "+avx512f" in features else 32 if features & {"+avx", "+avx2"} else 16
+
+
+REGISTER_BYTES = _register_bytes()
 REGISTERS = 32 if REGISTER_BYTES == 64 or platform.machine() in ("arm64", "aarch64") else 16

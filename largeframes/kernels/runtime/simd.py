@@ -12,6 +12,7 @@ would not fit in the registers.
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,8 +21,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.extending import intrinsic
 
-from largeframes.kernels.runtime.jit import intrinsic_like
 from largeframes.kernels.runtime.processor import REGISTER_BYTES
 
 VECTOR_BYTES = 64
@@ -317,6 +318,15 @@ def strips_of(lanes: int, dtype: Any) -> tuple[int, ...]:
 def loop(builder: Any, count: int) -> Iterator[Index]:
     """Emit a loop whose body is too long to be unrolled."""
     return Index(builder, _integer(count)).range()
+
+
+def intrinsic_like(function: Callable[..., None], define: Any) -> Callable[..., None]:
+    """Return an intrinsic with the arguments of `function`; numba reads them from `define`."""
+    leading = inspect.Parameter("_context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters = inspect.signature(function).parameters.values()
+    define.__signature__ = inspect.Signature([leading, *parameters])
+    define.__name__ = function.__name__
+    return intrinsic(define)
 
 
 def codelet(function: Callable[..., None]) -> Callable[..., None]:

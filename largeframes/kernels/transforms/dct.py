@@ -18,9 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.jit import helper
+from largeframes.kernels.runtime.jit import helper, routine
 from largeframes.kernels.runtime.processor import REGISTER_BYTES
-from largeframes.kernels.runtime.routines import routine
 from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, loop, transpose
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.lines import Lines, fft_along, transform_axes

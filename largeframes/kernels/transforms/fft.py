@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeframes.kernels.runtime.jit import routine
 from largeframes.kernels.runtime.processor import REGISTERS
-from largeframes.kernels.runtime.routines import routine
 from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet
 
 #: The values of a butterfly of 8 take 16 registers, and it needs more to work in.
