@@ -5,11 +5,12 @@ import json
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import filelock
 import numpy as np
 
 from largeframes.support.disk import sync, write_whole
@@ -121,26 +122,25 @@ def _local_directory(name: str, location: Any) -> Path:
 
 @contextmanager
 def _locked(path: Path, refusal: str) -> Iterator[None]:
-    """Keep a second writer out. The system drops the lock if this process dies."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
+    """Keep a second writer out. The system drops the lock if this process dies.
 
-    _held.add(handle := os.open(path, os.O_RDONLY))
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(refusal) from None
-        except OSError:
-            pass  # some network file systems have no locks
+    The lock is on the directory itself, as Zarr warns of any other file that it finds in a group.
+    """
+    with ExitStack() as stack:
+        with suppress(OSError):  # Windows and some network file systems have no such locks
+            handle = os.open(path, os.O_RDONLY)
+            _held.add(handle)
+            stack.callback(_unlock, handle)
+            if not filelock.lock_descriptor(handle, blocking=False):
+                raise ValueError(refusal)
         yield
-    finally:
-        with suppress(OSError):  # a child may not have got as far as letting go
-            fcntl.flock(handle, fcntl.LOCK_UN)
-        _held.discard(handle)
-        os.close(handle)
+
+
+def _unlock(handle: int) -> None:
+    with suppress(OSError):  # a child may not have got as far as letting go
+        filelock.unlock_descriptor(handle)
+    _held.discard(handle)
+    os.close(handle)
 
 
 def _let_go_in_child() -> None:

@@ -1,8 +1,11 @@
 """Nothing in a sweep's store is ever changed, lost or mixed up with another sweep's."""
 
+import errno
 import json
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 import uuid
 import warnings
@@ -256,6 +259,45 @@ def test_forks_neither_hang_nor_keep_the_lock(tmp_path):
             print(pool.apply_async(count).get(60))
     """
     assert run_python(code, cwd=tmp_path) == "4"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_killed_sweep_drops_the_lock_though_its_child_lives_on(tmp_path):
+    code = """
+import os, sys, largeframes as lf
+def trial(rng):
+    if os.fork() == 0:
+        print(flush=True)
+    sys.stdin.read()
+    os._exit(0)
+lf.sweep(trial, trials=1, store=sys.argv[1])
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path], **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(ValueError, match="in use"):
+            lf.sweep(Fickle(), trials=1, store=tmp_path)
+        writer.kill()
+        writer.wait()
+        with pytest.raises(ValueError, match="different sweep"):
+            lf.sweep(Fickle(), trials=1, store=tmp_path)
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_goes_without(tmp_path, monkeypatch, number):
+    def refuse(handle, operation):
+        raise OSError(number, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    assert lf.sweep(total, trials=2, store=tmp_path).v.size == 2
+
+
+def test_zarr_lists_a_store_in_use_without_a_warning(tmp_path):
+    def trial(rng):
+        with warnings.catch_warnings(action="error"):
+            return {"members": len(zarr.open_group(tmp_path, use_consolidated=False).members())}
+
+    assert lf.sweep(trial, trials=1, store=tmp_path).members.item() == 2
 
 
 def test_restoring_in_trials_leaves_the_warning_filters_alone():

@@ -153,6 +153,22 @@ print(len(rows._divide.stats.cache_misses), len(rows._divide.stats.cache_hits))
     assert sorted(worker.communicate()[0] for worker in workers) == ["0 1\n", "0 1\n", "1 0\n"]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+def test_kernels_are_cached_on_a_file_system_without_locks(tmp_path):
+    code = """
+        import errno, fcntl, numpy as np
+        def refuse(handle, operation):
+            raise OSError(errno.ENOSYS, "no locks here")
+        fcntl.flock = refuse
+        from largeframes.kernels import rows
+        from largeframes.kernels.runtime import fallback
+        rows.ratio(np.ones(2), np.ones(2))
+        print(len(rows._divide.stats.cache_hits), fallback.cause)
+    """
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONWARNINGS": "error"}
+    assert [run_python(code, env=environment) for _ in range(2)] == ["0 None", "1 None"]
+
+
 def test_after_the_compile_command_nothing_is_compiled(run):
     assert "none of dct" in run("compile everything", expect=2)
     assert run("compile wavelets --dtype float64 --json")["groups"] == ["wavelets"]

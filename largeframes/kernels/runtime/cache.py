@@ -2,13 +2,13 @@
 
 import hashlib
 import re
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numba
 
 _ROOT = Path(__file__).parents[3]
@@ -50,7 +50,10 @@ def guard(compiled: Any) -> None:
     def in_turn(signature: Any) -> Any:
         """Whoever comes second finds the kernel in the cache."""
         # numba's lock comes first, or two threads could each hold the one that the other needs.
-        with global_compiler_lock, _locked(lock_file):
+        with global_compiler_lock, ExitStack() as stack:
+            # Where there are no locks, go without: a soft one could outlive a killed process.
+            with suppress(OSError):
+                stack.enter_context(filelock.FileLock(lock_file, fallback_to_soft=False))
             return load_or_compile(signature)
 
     # The digest in its name covers the source, and a container image need not keep a file's time.
@@ -63,15 +66,3 @@ def _save_if_possible(save: Callable[..., None], *arguments: Any) -> None:
     """On a full disk numba would fail the call, though the kernel is compiled."""
     with suppress(OSError):
         save(*arguments)
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """The system releases this lock if its process dies. Where there are none, go without."""
-    with ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):
-                fcntl.lockf(stack.enter_context(path.open("a")), fcntl.LOCK_EX)
-        yield
