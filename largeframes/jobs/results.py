@@ -15,8 +15,7 @@ import dask.array
 import numpy as np
 import zarr
 
-from largeframes.jobs.details import first_difference
-from largeframes.jobs.identity import difference
+from largeframes.jobs.fingerprints import difference, first_difference
 from largeframes.jobs.store import WRITE_ALL, Region, Store, write_json
 from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.support.disk import write_whole

@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from largeframes.jobs.store import WRITE_ALL, Store, write_json
-from largeframes.jobs.sweeps.fingerprints import (
-    fingerprints,
+from largeframes.jobs.fingerprints import (
     other_code,
     other_identity,
     other_values,
+    sweep_fingerprints,
 )
+from largeframes.jobs.store import WRITE_ALL, Store, write_json
 from largeframes.jobs.sweeps.grid import DONE, TRIAL
 from largeframes.jobs.sweeps.growth import finish_growing, grow
 from largeframes.jobs.sweeps.job import check_alike
@@ -48,7 +48,7 @@ def open_mirror(location: Any, identity: dict[str, Any], table: Table) -> Iterat
     """Claim the directory for this sweep, and load what it holds into `table`."""
     with SweepStore.owned(location) as store:
         finish_growing(store.path)
-        stored, attributes = _claim(store, identity, fingerprints(table.job))
+        stored, attributes = _claim(store, identity, sweep_fingerprints(table.job))
         _tidy(store.path)
         if _FINGERPRINTS not in stored:
             # Such a store left out the chunks that held only fill values. It gains fingerprints

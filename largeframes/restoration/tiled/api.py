@@ -10,7 +10,7 @@ import numpy as np
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor, open_executor
-from largeframes.jobs.identity import identify
+from largeframes.jobs.fingerprints import identify
 from largeframes.jobs.merging import merged
 from largeframes.jobs.results import (
     DONE,

@@ -13,8 +13,8 @@ import numpy as np
 
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
 from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.digests import digest
 from largeframes.jobs.executor import Executor
+from largeframes.jobs.fingerprints import digest
 from largeframes.jobs.results import ResultStore
 from largeframes.operators.limits import is_pair, read_limits
 from largeframes.restoration.damage import Damage, check_domain
