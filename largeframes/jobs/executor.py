@@ -2,30 +2,55 @@
 
 import concurrent.futures
 import math
+import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import cloudpickle
 import dask
 from tqdm.auto import tqdm
 
-from largeframes.jobs.broadcast import Broadcast, broadcast
 from largeframes.kernels.runtime.pool import thread_count, threads
 from largeframes.support import memory
-from largeframes.support.visibility import require_seen_by_workers, witnesses_for
+from largeframes.support.visibility import require_seen_by_workers, require_seen_here, witnesses_for
 from largeframes.support.workers.clients import connected, large_messages
 
 #: The scheduler sees at most this many tasks at a time, however small they are made.
-_WINDOW = 512
+_MAX_SUBMITTED = 512
 
 #: Takes an item and its finished future, and returns whether to go on.
 Receiver = Callable[[tuple, Any], bool]
 
 
+class Broadcast:
+    """A large object that goes to each worker once, as bytes, and is unpickled once there."""
+
+    def __init__(self, pickled: bytes | None, content: Any = None) -> None:
+        self._pickled, self._content = pickled, content
+        self.lock = threading.RLock()  #: for a content that threads cannot share
+        self.cancelled = threading.Event()  #: set in the client when no more results are wanted
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Broadcast, (self._pickled, None if self._pickled else self._content)
+
+    def __sizeof__(self) -> int:
+        return len(self._pickled or b"")
+
+    def open(self) -> Any:
+        if self._content is None and self._pickled:
+            with self.lock:
+                if self._content is None:
+                    content, witnesses = cloudpickle.loads(self._pickled)
+                    require_seen_here(witnesses)
+                    self._content = content
+        return self._content
+
+
 class Work(NamedTuple):
-    """Calls of ``function(shared, *item)``. The shared holds `shared`, and travels once."""
+    """Calls of ``function(shared, *item)``. The function gets `shared` in a `Broadcast`."""
 
     label: str
     function: Callable[..., Any]
@@ -135,16 +160,28 @@ def _on_threads(work: Work, items: Sequence[tuple], receive: Receiver, count: in
         pool.shutdown(wait=False)
 
 
+def _broadcast(client: Any, work: Work, items: Sequence[tuple]) -> Any:
+    """Return the future of a `Broadcast` of what the tasks share."""
+    witnesses = witnesses_for((work.shared, items))
+    require_seen_by_workers(client, witnesses)  # any that join later check as they unpickle it
+    try:
+        pickled = cloudpickle.dumps((work.shared, witnesses))
+    except Exception as error:
+        raise TypeError(
+            f"{work.shared_name} cannot be sent to the cluster's workers: {error}"
+        ) from error
+    with large_messages():
+        return client.submit(Broadcast, pickled, pure=False)
+
+
 class _OnCluster:
     """dask itself runs a lost worker's tasks again, until it blames one. That gets another try."""
 
     def __init__(self, client: Any, work: Work, items: Sequence[tuple]) -> None:
         from distributed import as_completed
 
-        witnesses = witnesses_for((work.shared, items))
-        require_seen_by_workers(client, witnesses)  # any that join later look in the shared
         self._client, self._work = client, work
-        self._parcel = broadcast(client, work.shared_name, work.shared, witnesses)
+        self._shared = _broadcast(client, work, items)
         self._waiting = deque(items)
         self._running: dict[Any, tuple] = {}
         self._retried: dict[int, tuple] = {}  # by identity
@@ -152,24 +189,24 @@ class _OnCluster:
 
     def feed(self, receive: Receiver) -> None:
         try:
-            self._top_up()
+            self._submit_more()
             for future in self._finished:
                 if not self._retry(future):
                     if not receive(self._running[future], future):
                         return self._drain(future, receive)
                     del self._running[future]
                     future.release()
-                self._top_up()
+                self._submit_more()
         finally:
-            for future in [*self._running, self._parcel]:
+            for future in [*self._running, self._shared]:
                 future.release()
 
-    def _top_up(self) -> None:
-        if self._waiting and len(self._running) <= _WINDOW // 2:
-            count = min(len(self._waiting), _WINDOW - len(self._running))
+    def _submit_more(self) -> None:
+        if self._waiting and len(self._running) <= _MAX_SUBMITTED // 2:
+            count = min(len(self._waiting), _MAX_SUBMITTED - len(self._running))
             items = [self._waiting.popleft() for _ in range(count)]
             with large_messages():
-                futures = self._client.compute(_delayed_calls(self._work, self._parcel, items))
+                futures = self._client.compute(_delayed_calls(self._work, self._shared, items))
             self._running.update(zip(futures, items, strict=True))
             self._finished.update(futures)
 

@@ -306,10 +306,7 @@ def _response(function: Callable[..., Any], probe: np.ndarray, *arguments: Any) 
 
 def sweep_fingerprints(job: Sweep) -> dict[str, Any]:
     """Return digests of the bound arguments, of the code, and of each grid value by its label."""
-    trial, bound = job.trial, []
-    while isinstance(trial, functools.partial):
-        bound.append((trial.args, trial.keywords))
-        trial = trial.func
+    trial, bound = job.unbound_trial()
     grid = {
         name: dict(zip(map(str, labels.tolist()), map(digest, job.grid.values[name]), strict=True))
         for name, labels in job.grid.labels.items()

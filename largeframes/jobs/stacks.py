@@ -12,8 +12,7 @@ import dask.array
 import numpy as np
 
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import open_executor
+from largeframes.jobs.executor import Broadcast, open_executor
 from largeframes.jobs.fingerprints import details_of, digest, identify
 from largeframes.jobs.merging import side_by_side
 from largeframes.jobs.results import (

@@ -12,17 +12,18 @@ from typing import Any, ClassVar, Self
 
 import filelock
 import numpy as np
+import zarr
 
 from largeframes.support.disk import sync, write_whole
 
-PENDING = ".zattrs.partial"
+_PENDING = ".zattrs.partial"
 
 #: So that a chunk which is absent is known to be lost, and not to be all fill values.
 WRITE_ALL: Any = {"write_empty_chunks": True}
 
 Region = tuple[slice, ...]
 
-_held: set[int] = set()
+_locked_handles: set[int] = set()
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Store:
         )
 
     def entries(self) -> set[str]:
-        return {entry.name for entry in self.path.iterdir()} - {PENDING}
+        return {entry.name for entry in self.path.iterdir()} - {_PENDING}
 
     def attributes(self) -> dict[str, Any]:
         try:
@@ -71,10 +72,16 @@ class Store:
     def set_attributes(self, attributes: dict[str, Any]) -> None:
         write_json(self.path, ".zattrs", {self.format_key: self.format_version} | attributes)
 
+    def writable(self, name: str) -> Any:
+        return zarr.open_array(self.path / name, mode="r+", zarr_format=2).with_config(WRITE_ALL)
+
+    def _metadata(self, name: str) -> dict[str, Any]:
+        return json.loads((self.path / name / ".zarray").read_text())
+
     def chunk_files(self, name: str, region: Region | None = None) -> list[tuple[Region, Path]]:
         """Return the place and the file of each chunk of an array that a region touches."""
-        described = json.loads((self.path / name / ".zarray").read_text())
-        sides, spans = described["chunks"], region or [slice(0, n) for n in described["shape"]]
+        metadata = self._metadata(name)
+        sides, spans = metadata["chunks"], region or [slice(0, n) for n in metadata["shape"]]
         numbers = (range(s.start // n, -(-s.stop // n)) for s, n in zip(spans, sides, strict=True))
         return [
             (
@@ -86,9 +93,9 @@ class Store:
 
     def lost_chunks(self, name: str, region: Region | None = None) -> list[tuple[Region, Path]]:
         """Return those `chunk_files` that are absent, empty, or if uncompressed cut short."""
-        described = json.loads((self.path / name / ".zarray").read_text())
-        whole = np.prod(described["chunks"]) * np.dtype(described["dtype"]).itemsize
-        least = 1 if described["compressor"] else whole
+        metadata = self._metadata(name)
+        whole = np.prod(metadata["chunks"]) * np.dtype(metadata["dtype"]).itemsize
+        least = 1 if metadata["compressor"] else whole
         chunks = self.chunk_files(name, region)
         return [each for each in chunks if not each[1].is_file() or each[1].stat().st_size < least]
 
@@ -106,7 +113,7 @@ class Store:
 
 
 def write_json(folder: Path, name: str, content: dict[str, Any]) -> None:
-    write_whole(folder / name, json.dumps(content).encode(), folder / PENDING)
+    write_whole(folder / name, json.dumps(content).encode(), folder / _PENDING)
 
 
 def _local_directory(name: str, location: Any) -> Path:
@@ -129,7 +136,7 @@ def _locked(path: Path, refusal: str) -> Iterator[None]:
     with ExitStack() as stack:
         with suppress(OSError):  # Windows and some network file systems have no such locks
             handle = os.open(path, os.O_RDONLY)
-            _held.add(handle)
+            _locked_handles.add(handle)
             stack.callback(_unlock, handle)
             if not filelock.lock_descriptor(handle, blocking=False):
                 raise ValueError(refusal)
@@ -139,16 +146,16 @@ def _locked(path: Path, refusal: str) -> Iterator[None]:
 def _unlock(handle: int) -> None:
     with suppress(OSError):  # a child may not have got as far as letting go
         filelock.unlock_descriptor(handle)
-    _held.discard(handle)
+    _locked_handles.discard(handle)
     os.close(handle)
 
 
-def _let_go_in_child() -> None:
+def _drop_locks_in_child() -> None:
     """A forked child shares its parent's locks, and would hold them for as long as it lives."""
-    while _held:
+    while _locked_handles:
         with open(os.devnull) as nothing:
-            os.dup2(nothing.fileno(), _held.pop())
+            os.dup2(nothing.fileno(), _locked_handles.pop())
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_let_go_in_child)
+    os.register_at_fork(after_in_child=_drop_locks_in_child)

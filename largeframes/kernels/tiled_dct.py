@@ -17,7 +17,7 @@ from largeframes.kernels.passes import (
     run_pass,
 )
 from largeframes.kernels.runtime.simd import aligned
-from largeframes.kernels.runtime.team import ThreadTeam
+from largeframes.kernels.runtime.work_stealing import ThreadTeam
 from largeframes.kernels.shrinkage import Shrinkage
 from largeframes.kernels.transforms.layout import Layout, SortedSupport, from_tiles, to_tiles
 from largeframes.kernels.transforms.plan import Plan

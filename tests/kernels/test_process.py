@@ -120,14 +120,12 @@ def test_a_solve_at_exit_still_works():
 
 
 @pytest.mark.parametrize(
-    ("terminal", "patience", "said"), [(True, 0.005, 1), (False, 0.005, 0), (True, 60, 0)]
+    ("terminal", "delay", "said"), [(True, 0.005, 1), (False, 0.005, 0), (True, 60, 0)]
 )
-def test_a_long_compilation_is_announced_on_a_terminal(
-    monkeypatch, capsys, terminal, patience, said
-):
+def test_a_long_compilation_is_announced_on_a_terminal(monkeypatch, capsys, terminal, delay, said):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(notice, "_PATIENCE", patience)
-    monkeypatch.setattr(notice, "_PAUSE", 0)
+    monkeypatch.setattr(notice, "_DELAY", delay)
+    monkeypatch.setattr(notice, "_MAX_GAP", 0)
     numba.njit(rows._divide.py_func)(np.ones(2), np.ones(2), np.ones(2))
     numba.njit(lambda x: x.sum())(np.ones(2))  # which is none of our business
     assert capsys.readouterr().err.count("compiling") == said

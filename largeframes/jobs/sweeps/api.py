@@ -1,6 +1,5 @@
 """The entry point, `sweep`."""
 
-import functools
 import json
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -10,15 +9,13 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Work, open_executor
-from largeframes.jobs.sweeps.grid import ParameterGrid
-from largeframes.jobs.sweeps.job import Batch, BatchedTrial, Sweep, one_blas_thread
+from largeframes.jobs.executor import Broadcast, Work, open_executor
+from largeframes.jobs.sweeps.job import Batch, BatchedTrial, ParameterGrid, Sweep, one_blas_thread
 from largeframes.jobs.sweeps.table import Table
 from largeframes.support import checks
 
 # Enough batches to balance the load and to lose little in a crash, and few enough for dask.
-_LEAST_BATCHES = 128
+_MIN_BATCHES = 128
 _BATCHES_PER_SLOT = 8
 
 
@@ -156,7 +153,7 @@ def _finished_batch(job: Sweep, cells: np.ndarray, future: Any) -> Batch:
 
 
 def _default_batch_size(job: Sweep, count: int, slots: int) -> int:
-    even_share = -(-count // max(_LEAST_BATCHES, _BATCHES_PER_SLOT * slots))
+    even_share = -(-count // max(_MIN_BATCHES, _BATCHES_PER_SLOT * slots))
     if not isinstance(job.trial, BatchedTrial):
         return even_share
     width = job.grid.shape[-1]
@@ -167,16 +164,15 @@ def _default_batch_size(job: Sweep, count: int, slots: int) -> int:
 
 def _identity(job: Sweep) -> dict[str, Any]:
     """Return what tells this sweep from others, in types that Zarr and netCDF attributes hold."""
-    trial: Any = job.trial
-    while isinstance(trial, functools.partial):
-        trial = trial.func
-    batched = isinstance(trial, BatchedTrial)
+    trial, _ = job.unbound_trial()
+    if isinstance(trial, BatchedTrial):
+        trial_name, settings = trial.name, trial.settings
+    else:
+        trial_name, settings = getattr(trial, "__qualname__", type(trial).__qualname__), {}
     grid = {name: labels.tolist() for name, labels in job.grid.labels.items()}
     return {
-        "trial_name": trial.name
-        if batched
-        else getattr(trial, "__qualname__", type(trial).__qualname__),
+        "trial_name": trial_name,
         "seed": job.seed,
         "grid": json.dumps(grid, default=str),
-        "settings": json.dumps(trial.settings if batched else {}),
+        "settings": json.dumps(settings),
     }

@@ -1,6 +1,8 @@
-"""What a worker does: run a batch of trials, and bring back values or the reason it could not."""
+"""A sweep's trials over its grid, and how a worker runs a batch of them."""
 
 import functools
+import math
+import numbers
 import sys
 import threading
 import traceback
@@ -13,8 +15,56 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from largeframes.jobs.sweeps.grid import ParameterGrid, check_name
 from largeframes.support import checks
+
+TRIAL = "trial"
+DONE = "trial_done"
+
+
+def _check_name(name: Any, what: str) -> None:
+    """Refuse a name that cannot be both an xarray variable and a Zarr directory."""
+    if not isinstance(name, str) or not name or name[0] == "." or "/" in name or "\\" in name:
+        raise ValueError(f"{what} {name!r} must be a string without slashes or a leading dot")
+    if name in (TRIAL, DONE):
+        raise ValueError(f"{what} {name!r} is reserved")
+
+
+class ParameterGrid:
+    """All combinations of some parameters' values, numbered in C order."""
+
+    def __init__(self, grid: Mapping[str, Any] | None) -> None:
+        if grid is not None and not isinstance(grid, Mapping):
+            raise TypeError(f"grid must map parameter names to lists, got {type(grid).__name__}")
+        self.values = {name: _read_axis(name, values) for name, values in (grid or {}).items()}
+        self.labels = {name: _labels(name, values) for name, values in self.values.items()}
+        self.shape = tuple(map(len, self.values.values()))
+        self.size = math.prod(self.shape)
+
+    def point(self, index: int) -> dict[str, Any]:
+        """Return the parameters of one grid point, as the caller gave them."""
+        places = np.unravel_index(index, self.shape)
+        return {name: axis[i] for (name, axis), i in zip(self.values.items(), places, strict=True)}
+
+
+def _read_axis(name: str, values: Any) -> list[Any]:
+    _check_name(name, "the grid's name")
+    if isinstance(values, str | set | frozenset | Mapping) or not np.iterable(values):
+        raise TypeError(f"grid[{name!r}] must be a list of values, got {values!r}")
+    if not (values := list(values)):
+        raise ValueError(f"grid[{name!r}] is empty")
+    return values
+
+
+def _labels(name: str, values: list[Any]) -> np.ndarray:
+    """Return numbers as they are, and anything else as text."""
+    labels = None
+    if all(isinstance(value, numbers.Number | np.bool_) for value in values):
+        labels = np.array(values)
+    if labels is None or labels.dtype == object:
+        labels = np.array([getattr(value, "__name__", None) or str(value) for value in values])
+    if len(set(labels.tolist())) < len(labels):
+        raise ValueError(f"grid[{name!r}] has values that cannot be told apart: {labels.tolist()}")
+    return labels
 
 
 class BatchedTrial(ABC):
@@ -67,6 +117,14 @@ class Sweep:
         joined = {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
         return Batch(cells[:finished], joined, failure)
 
+    def unbound_trial(self) -> tuple[Any, list[tuple]]:
+        """Return the trial inside any `functools.partial`, and the arguments that those bind."""
+        trial, bound = self.trial, []
+        while isinstance(trial, functools.partial):
+            bound.append((trial.args, trial.keywords))
+            trial = trial.func
+        return trial, bound
+
     def describe(self, cell: int) -> str:
         index, trial = divmod(int(cell), self.trials)
         return f"trial {trial}" + (f" at {self.grid.point(index)}" if self.grid.values else "")
@@ -109,7 +167,7 @@ def _as_batch(result: Any) -> dict[str, np.ndarray]:
         )
     batch = {}
     for name, value in result.items():
-        check_name(name, "the result's name")
+        _check_name(name, "the result's name")
         batch[name] = checks.numeric_array(f"the result {name!r}", value)[None].copy()
     return batch
 

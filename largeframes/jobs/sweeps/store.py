@@ -24,32 +24,35 @@ from largeframes.jobs.fingerprints import (
     sweep_fingerprints,
 )
 from largeframes.jobs.store import WRITE_ALL, Store, write_json
-from largeframes.jobs.sweeps.grid import DONE, TRIAL
-from largeframes.jobs.sweeps.growth import finish_growing, grow
-from largeframes.jobs.sweeps.job import check_alike
+from largeframes.jobs.sweeps.job import DONE, TRIAL, check_alike
 from largeframes.jobs.sweeps.table import Table, blank
 
 _CHUNK_BYTES = 1 << 20
 _CHUNK_TRIALS = 1024
 
-#: Writing may take up to one part in this many of the time; results wait in memory meanwhile.
-_WRITE_SHARE = 5
+#: Writing may take up to this share of the time; results wait in memory meanwhile.
+_MAX_WRITE_SHARE = 0.2
 
-_SWAP = ".swap"
+_SWAP = ".swap"  #: the folder of an array that is changing its type
+_GROWING = ".growing"  #: the folder of a larger grid's arrays
+_GROWN = ".grown"  #: its name once they are complete
+
 _FINGERPRINTS = "fingerprints"
 
 
 class SweepStore(Store):
-    argument, owner, format_key = "store", "sweep", "largeframes_format"
+    argument = "store"
+    owner = "sweep"
+    format_key = "largeframes_format"
 
 
 @contextmanager
 def open_mirror(location: Any, identity: dict[str, Any], table: Table) -> Iterator["Mirror"]:
     """Claim the directory for this sweep, and load what it holds into `table`."""
     with SweepStore.owned(location) as store:
-        finish_growing(store.path)
+        _finish_growing(store.path)
         stored, attributes = _claim(store, identity, sweep_fingerprints(table.job))
-        _tidy(store.path)
+        _remove_leftovers(store.path)
         if _FINGERPRINTS not in stored:
             # Such a store left out the chunks that held only fill values. It gains fingerprints
             # after it has gained those chunks, so a kill in between loses no trial.
@@ -57,7 +60,7 @@ def open_mirror(location: Any, identity: dict[str, Any], table: Table) -> Iterat
                 _write_absent_chunks(store, name)
         _forget_lost_trials(store)
         if stored["grid"] != attributes["grid"]:
-            grow(store.path, stored["grid"], attributes)
+            _grow(store.path, stored["grid"], attributes)
         elif stored != attributes:
             store.set_attributes(attributes)
         mirror = Mirror(store, table)
@@ -102,7 +105,7 @@ def _arrays_over(path: Path, dims: tuple[str, ...]) -> dict[str, zarr.Array]:
 
 def _write_absent_chunks(store: SweepStore, name: str) -> None:
     """Store the fill value, or else zero, wherever an array has no chunk."""
-    array = zarr.open_array(store.path / name, mode="r+", zarr_format=2).with_config(WRITE_ALL)
+    array = store.writable(name)
     for region, file in store.chunk_files(name):
         if not file.exists():
             array[region] = 0 if array.fill_value is None else array.fill_value
@@ -112,7 +115,7 @@ def _forget_lost_trials(store: SweepStore) -> None:
     """Mark the trials as not done whose chunks have gone, which would read as NaN or zero."""
     if not (store.path / DONE / ".zarray").exists():
         return
-    flags = zarr.open_array(store.path / DONE, mode="r+", zarr_format=2).with_config(WRITE_ALL)
+    flags = store.writable(DONE)
     for region, file in store.lost_chunks(DONE):
         file.unlink(missing_ok=True)
         flags[region] = False
@@ -141,7 +144,40 @@ def _result_names(path: Path, dims: Any) -> list[str]:
     ]
 
 
-def _tidy(path: Path) -> None:
+def _grow(path: Path, old_grid: str, attributes: dict[str, Any]) -> None:
+    """Give the store the grid in `attributes`, which has every value of `old_grid`.
+
+    The new arrays are written aside. Renaming their folder commits the move, and after a kill
+    whoever opens the store next finishes it.
+    """
+    old, new = json.loads(old_grid), json.loads(attributes["grid"])
+    places = np.ix_(*([new[name].index(label) for label in labels] for name, labels in old.items()))
+    staged = zarr.open_group(path / _GROWING, mode="w", zarr_format=2)
+    for name, array in _arrays_over(path, (*new, TRIAL)).items():
+        shape = *map(len, new.values()), *array.shape[len(new) :]
+        values = np.full(shape, blank(array.dtype), array.dtype)
+        values[places] = array[...]
+        options: Any = {"chunks": array.chunks, "fill_value": array.fill_value, "config": WRITE_ALL}
+        staged.create_array(name, data=values, attributes=dict(array.attrs), **options)
+    write_json(path / _GROWING, ".zattrs", attributes)
+    (path / _GROWING).rename(path / _GROWN)
+    _finish_growing(path)
+
+
+def _finish_growing(path: Path) -> None:
+    """Complete a move that was committed, and drop one that was not."""
+    ready = path / _GROWN
+    if (ready / ".zattrs").exists():
+        (path / ".zmetadata").unlink(missing_ok=True)
+        for array in filter(Path.is_dir, list(ready.iterdir())):
+            shutil.rmtree(path / array.name, ignore_errors=True)
+            array.rename(path / array.name)
+        (ready / ".zattrs").replace(path / ".zattrs")
+    for folder in (ready, path / _GROWING):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _remove_leftovers(path: Path) -> None:
     """Undo what a kill left half done: a swap of arrays, or an array without its metadata."""
     for old in (path / _SWAP / "old").glob("*"):
         if not (path / old.name).exists():
@@ -156,10 +192,10 @@ class Mirror:
     """Mirrors a `Table` on disk. The store may hold more trials than the table asks for."""
 
     def __init__(self, store: SweepStore, table: Table) -> None:
-        self._store, self._path, self._table = store, store.path, table
+        self._store, self._table = store, table
         self._axis = len(table.shape) - 1
         self._unsaved: list[np.ndarray] = []
-        self._rested_at = 0.0
+        self._next_write_at = 0.0
         self._group = zarr.open_group(store.path, mode="r+", zarr_format=2, use_consolidated=False)
         self._arrays = _arrays_over(store.path, table.dims)
         self._load()
@@ -233,7 +269,8 @@ class Mirror:
         for name, rows in values.items():
             held = [rows] + [each[name] for each in (self._table.values, arrays) if name in each]
             dtype = np.result_type(*(each.dtype for each in held))
-            if not all(each.dtype == dtype or _survives(np.asarray(each), dtype) for each in held):
+            converted = (np.asarray(each) for each in held if each.dtype != dtype)
+            if not all(_converts_exactly(each, dtype) for each in converted):
                 raise ValueError(
                     f"the result {name!r} would have to become {dtype}, which cannot hold its "
                     "integers exactly; return one type throughout"
@@ -242,33 +279,30 @@ class Mirror:
     def save(self, cells: np.ndarray) -> None:
         """Write newly finished cells now, or soon if they arrive faster than is worth writing."""
         self._unsaved.append(cells)
-        if (began := time.monotonic()) >= self._rested_at:
+        if (began := time.monotonic()) >= self._next_write_at:
             self.flush()
-            self._rested_at = began + _WRITE_SHARE * (time.monotonic() - began)
+            self._next_write_at = began + (time.monotonic() - began) / _MAX_WRITE_SHARE
 
     def flush(self) -> None:
         """Write every finished cell that is not on disk yet."""
         if not self._unsaved:
             return
         table, cells = self._table, np.concatenate(self._unsaved)
-        changed = [self._prepare(name, column) for name, column in table.values.items()]
+        places = np.column_stack(np.unravel_index(cells, table.shape))
+        changed = [self._create_or_widen(name, column) for name, column in table.values.items()]
         if any(changed):
             self._consolidate()
         for name, column in {**table.values, DONE: table.done}.items():
             array = self._arrays[name].with_config(WRITE_ALL)
             sizes = np.array(array.chunks[: self._axis + 1])
-            corners = (
-                np.unique(np.column_stack(np.unravel_index(cells, table.shape)) // sizes, axis=0)
-                * sizes
-            )
-            for corner in corners:
+            for corner in np.unique(places // sizes, axis=0) * sizes:
                 block = tuple(map(slice, corner, np.minimum(corner + sizes, table.shape)))
-                array[block] = _blanked(
+                array[block] = _blank_unfinished(
                     table.shaped(column)[block], table.shaped(table.done)[block], array.dtype
                 )
         self._unsaved = []
 
-    def _prepare(self, name: str, column: np.ndarray) -> bool:
+    def _create_or_widen(self, name: str, column: np.ndarray) -> bool:
         """Create or widen the array for a result, and return whether that was needed."""
         old, dims = self._arrays.get(name), self._table.dims_of(name)
         if old is not None and np.can_cast(column.dtype, old.dtype):
@@ -276,35 +310,36 @@ class Mirror:
         if old is None:
             self._arrays[name] = self._create(self._group, name, dims, column)
             return True
-        swap, column = self._path / _SWAP, column[:0].astype(np.result_type(old.dtype, column))
+        swap, current = self._store.path / _SWAP, self._store.path / name
+        column = column[:0].astype(np.result_type(old.dtype, column))
         staged = self._create(
             zarr.open_group(swap / "new", mode="w", zarr_format=2), name, dims, column
         )
-        staged.with_config(WRITE_ALL)[...] = _blanked(
+        staged.with_config(WRITE_ALL)[...] = _blank_unfinished(
             np.asarray(old[...]), np.asarray(self._arrays[DONE][...]), column.dtype
         )
         (swap / "old").mkdir()
-        (self._path / name).rename(swap / "old" / name)
-        (swap / "new" / name).rename(self._path / name)
-        _tidy(self._path)
-        self._arrays[name] = zarr.open_array(self._path / name, mode="r+", zarr_format=2)
+        current.rename(swap / "old" / name)
+        (swap / "new" / name).rename(current)
+        _remove_leftovers(self._store.path)
+        self._arrays[name] = self._store.writable(name)
         return True
 
     def _consolidate(self) -> None:
         for name, array in self._arrays.items():
             if array.fill_value is None:  # Zarr 2 reads such an array's unwritten chunks as garbage
                 _write_absent_chunks(self._store, name)
-        zarr.consolidate_metadata(self._path, zarr_format=2)
+        zarr.consolidate_metadata(self._store.path, zarr_format=2)
 
 
-def _survives(values: np.ndarray, dtype: np.dtype) -> bool:
+def _converts_exactly(values: np.ndarray, dtype: np.dtype) -> bool:
     with np.errstate(invalid="ignore"):
         return values.dtype.kind not in "iu" or np.array_equal(
             values.astype(dtype).real.astype(values.dtype), values
         )
 
 
-def _blanked(values: np.ndarray, done: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _blank_unfinished(values: np.ndarray, done: np.ndarray, dtype: np.dtype) -> np.ndarray:
     result = values.astype(dtype)
     result[~done] = blank(dtype)
     return result

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from largeframes.jobs.sweeps.grid import DONE, TRIAL
+from largeframes.jobs.sweeps.job import DONE, TRIAL
 
 
 def summarize(dataset: xr.Dataset) -> xr.Dataset:

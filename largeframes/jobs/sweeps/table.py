@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from largeframes.jobs.sweeps.grid import TRIAL
-from largeframes.jobs.sweeps.job import BatchedTrial, Sweep, check_alike
+from largeframes.jobs.sweeps.job import TRIAL, BatchedTrial, Sweep, check_alike
 from largeframes.support import memory
 
 

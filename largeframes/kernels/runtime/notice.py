@@ -11,10 +11,10 @@ from numba.core import event
 MESSAGE = "largeframes is compiling its kernels, which it keeps for later runs."
 
 #: The seconds of compiling that pass without a word.
-_PATIENCE = 2.0
+_DELAY = 2.0
 
 #: Compilations that are no more seconds apart than this make one wait.
-_PAUSE = 1.0
+_MAX_GAP = 1.0
 
 
 class _Notice(event.Listener):
@@ -28,10 +28,10 @@ class _Notice(event.Listener):
         self._depth += 1
         if self._depth > 1 or not _is_ours(compilation) or not _has_terminal():
             return
-        if (now := time.monotonic()) > self._ended + _PAUSE:
-            self._due = now + _PATIENCE
+        if (now := time.monotonic()) > self._ended + _MAX_GAP:
+            self._due = now + _DELAY
         if self._due < math.inf:
-            self._timer = threading.Timer(self._due - now, self._speak)
+            self._timer = threading.Timer(self._due - now, self._print)
             self._timer.daemon = True
             self._timer.start()
 
@@ -42,7 +42,7 @@ class _Notice(event.Listener):
             if self._timer:
                 self._timer.cancel()
 
-    def _speak(self) -> None:
+    def _print(self) -> None:
         self._due = math.inf
         print(MESSAGE, file=sys.stderr, flush=True)
 

@@ -15,13 +15,15 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from largeframes.kernels.runtime.work_stealing import FINISHED
 from largeframes.support import cgroups
 from largeframes.support.checks import integer
 from largeframes.support.workers import inside_dask_task
 
 #: A thread is worth waking (some tens of microseconds) only for this many array elements.
 GRAIN = 1 << 16
+
+#: Where a pass's `counters` say how many tiles are done.
+FINISHED = -1
 
 _cpu_quota = cache(cgroups.cpu_quota)
 
@@ -85,7 +87,7 @@ if hasattr(os, "register_at_fork"):  # a child process inherits the pool but not
 _current_cpu = ctypes.PyDLL(None).sched_getcpu if sys.platform == "linux" else lambda: -1
 
 
-def _step_aside(cpu: int) -> None:
+def _leave_cpu(cpu: int) -> None:
     """Move this worker off the caller's CPU, if it finds itself there.
 
     With no core idle, Linux wakes a thread on its waker's core. OpenBLAS's threads spin for a
@@ -116,7 +118,7 @@ def run(
     """Call ``kernel(first, last, *args)`` on `parts` ranges that cover ``range(count)``.
 
     With `scratch`, each range gets one of its items as a further argument. A kernel that
-    shares its work through `counters` (see that module) may finish before every thread has begun.
+    steals work through `counters` may finish before every thread has begun.
     """
     parts = min(parts, count)
     if parts <= 1:  # small problems are all overhead, so they take the short way
@@ -132,7 +134,7 @@ def run(
     cpu = _current_cpu()
 
     def assist(part: int) -> None:
-        _step_aside(cpu)
+        _leave_cpu(cpu)
         call(part)
 
     futures = [_submit(workers, assist, part) for part in range(1, parts)]

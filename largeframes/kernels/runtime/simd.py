@@ -13,17 +13,18 @@ would not fit in the registers.
 from __future__ import annotations
 
 import inspect
+import platform
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numba
 import numpy as np
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_features
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-
-from largeframes.kernels.runtime.processor import REGISTER_BYTES
 
 VECTOR_BYTES = 64
 
@@ -31,6 +32,22 @@ VECTOR_BYTES = 64
 _GROUP_BYTES = 16
 
 _INT32 = ir.IntType(32)
+
+
+def _register_bytes() -> int:
+    """Return the width of the vector registers of the processor that numba compiles for."""
+    listed = numba.config.CPU_FEATURES
+    if listed is None:
+        try:
+            listed = get_host_cpu_features().flatten() if numba.config.ENABLE_AVX else ""
+        except RuntimeError:  # LLVM does not know this processor
+            listed = ""
+    features = set(listed.split(","))
+    return 64 if "+avx512f" in features else 32 if features & {"+avx", "+avx2"} else 16
+
+
+REGISTER_BYTES = _register_bytes()
+REGISTERS = 32 if REGISTER_BYTES == 64 or platform.machine() in ("arm64", "aarch64") else 16
 
 
 def lane_count(dtype: Any) -> int:

@@ -19,8 +19,15 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels.runtime.jit import helper, routine
-from largeframes.kernels.runtime.processor import REGISTER_BYTES
-from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet, loop, transpose
+from largeframes.kernels.runtime.simd import (
+    REGISTER_BYTES,
+    Cell,
+    Index,
+    Memory,
+    codelet,
+    loop,
+    transpose,
+)
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.lines import Lines, fft_along, transform_axes
 

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels.runtime.jit import routine
-from largeframes.kernels.runtime.processor import REGISTERS
-from largeframes.kernels.runtime.simd import Cell, Index, Memory, codelet
+from largeframes.kernels.runtime.simd import REGISTERS, Cell, Index, Memory, codelet
 
 #: The values of a butterfly of 8 take 16 registers, and it needs more to work in.
 RADICES = (8, 4, 2, 5, 3) if REGISTERS > 16 else (4, 2, 5, 3)

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from largeframes.kernels.runtime.simd import aligned, lane_count
-from largeframes.kernels.runtime.team import ThreadTeam
+from largeframes.kernels.runtime.work_stealing import ThreadTeam
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier import (
     ACCUMULATE,

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.runtime.processor import REGISTER_BYTES
-from largeframes.kernels.runtime.simd import aligned, strips_of
+from largeframes.kernels.runtime.simd import REGISTER_BYTES, aligned, strips_of
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.dct import NEIGHBOURS, SPARE_CELLS, Tables
 from largeframes.kernels.transforms.layout import TILE_SHIFT, Layout

@@ -20,8 +20,7 @@ from largeframes.kernels.runtime.simd import (
     prefetch,
     transpose,
 )
-from largeframes.kernels.runtime.team import ThreadTeam
-from largeframes.kernels.runtime.work_stealing import begin, finish, take_tile
+from largeframes.kernels.runtime.work_stealing import ThreadTeam, begin, finish, take_tile
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.lines import Lines, fft_along, make_lines
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor, open_executor
+from largeframes.jobs.executor import Broadcast, Executor, open_executor
 from largeframes.jobs.fingerprints import identify
 from largeframes.jobs.merging import merged
 from largeframes.jobs.results import (

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor
+from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.levels import find_levels

@@ -13,8 +13,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.interpolate import BSpline
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor
+from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.restoration.grid import Axis, Grid, Ruler
 from largeframes.restoration.multigrid import Multigrid
 from largeframes.restoration.recipe import Region

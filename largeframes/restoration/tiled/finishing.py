@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor
+from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.jobs.results import Record, as_record, from_record
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled import schwarz

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from largeframes.jobs.broadcast import Broadcast
+from largeframes.jobs.executor import Broadcast
 from largeframes.jobs.results import DONE, Record, as_record
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid

@@ -11,8 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor
+from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.problem.model.outcomes import CONVERGED, Outcome, severity
 from largeframes.problem.model.result import Status
 from largeframes.restoration.fields import fill_plane, reachable_plane

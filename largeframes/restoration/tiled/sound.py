@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor
+from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index
 from largeframes.restoration.models import sound

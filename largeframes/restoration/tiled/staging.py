@@ -12,8 +12,7 @@ import dask.array
 import numpy as np
 
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
-from largeframes.jobs.broadcast import Broadcast
-from largeframes.jobs.executor import Executor
+from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.jobs.fingerprints import digest
 from largeframes.jobs.results import ResultStore
 from largeframes.operators.limits import is_pair, read_limits
