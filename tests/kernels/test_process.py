@@ -120,14 +120,12 @@ def test_a_solve_at_exit_still_works():
 
 
 @pytest.mark.parametrize(
-    ("terminal", "patience", "said"), [(True, 0.005, 1), (False, 0.005, 0), (True, 60, 0)]
+    ("terminal", "delay", "said"), [(True, 0.005, 1), (False, 0.005, 0), (True, 60, 0)]
 )
-def test_a_long_compilation_is_announced_on_a_terminal(
-    monkeypatch, capsys, terminal, patience, said
-):
+def test_a_long_compilation_is_announced_on_a_terminal(monkeypatch, capsys, terminal, delay, said):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    monkeypatch.setattr(notice, "_PATIENCE", patience)
-    monkeypatch.setattr(notice, "_PAUSE", 0)
+    monkeypatch.setattr(notice, "_DELAY", delay)
+    monkeypatch.setattr(notice, "_MAX_GAP", 0)
     numba.njit(rows._divide.py_func)(np.ones(2), np.ones(2), np.ones(2))
     numba.njit(lambda x: x.sum())(np.ones(2))  # which is none of our business
     assert capsys.readouterr().err.count("compiling") == said
@@ -153,6 +151,22 @@ print(len(rows._divide.stats.cache_misses), len(rows._divide.stats.cache_hits))
     assert sorted(worker.communicate()[0] for worker in workers) == ["0 1\n", "0 1\n", "1 0\n"]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+def test_kernels_are_cached_on_a_file_system_without_locks(tmp_path):
+    code = """
+        import errno, fcntl, numpy as np
+        def refuse(handle, operation):
+            raise OSError(errno.ENOSYS, "no locks here")
+        fcntl.flock = refuse
+        from largeframes.kernels import rows
+        from largeframes.kernels.runtime import fallback
+        rows.ratio(np.ones(2), np.ones(2))
+        print(len(rows._divide.stats.cache_hits), fallback.cause)
+    """
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONWARNINGS": "error"}
+    assert [run_python(code, env=environment) for _ in range(2)] == ["0 None", "1 None"]
+
+
 def test_after_the_compile_command_nothing_is_compiled(run):
     assert "none of dct" in run("compile everything", expect=2)
     assert run("compile wavelets --dtype float64 --json")["groups"] == ["wavelets"]
@@ -169,8 +183,7 @@ def test_after_the_compile_command_nothing_is_compiled(run):
 
 def test_a_cached_kernel_finds_its_routine_again_or_compiles_it(tmp_path):
     (tmp_path / "example.py").write_text(
-        "from largeframes.kernels.runtime.jit import kernel\n"
-        "from largeframes.kernels.runtime.routines import routine\n"
+        "from largeframes.kernels.runtime.jit import kernel, routine\n"
         "@routine\ndef double(x): x[0] *= 2\n"
         "@kernel\ndef twice(x): double(x); double(x)\n"
     )
