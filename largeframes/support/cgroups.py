@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_MEMBERSHIP, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_ROOT = Path("/sys/fs/cgroup")
 
 #: For versions 2 and 1: the limit, the use, and the statistic of cache that can be dropped.
 _MEMORY_FILES = (
@@ -39,9 +40,8 @@ def memory_room() -> float:
 
 def _statistic(group: Path, name: str) -> int:
     with suppress(OSError):
-        return int(
-            dict(map(str.split, (group / "memory.stat").read_text().splitlines())).get(name, 0)
-        )
+        lines = (group / "memory.stat").read_text().splitlines()
+        return int(dict(map(str.split, lines)).get(name, 0))
     return 0
 
 
@@ -51,8 +51,7 @@ def cpu_quota() -> float:
     for group in _groups("cpu"):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
-                time, period = map(
-                    int, " ".join((group / name).read_text() for name in names).split()
-                )
+                words = " ".join((group / name).read_text() for name in names).split()
+                time, period = map(int, words)
                 allowed = min(allowed, time / period if time > 0 else math.inf)
     return allowed

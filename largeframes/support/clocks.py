@@ -4,8 +4,9 @@ import numpy as np
 
 _HOUR = 3600
 
-#: Twice a year is usual. A long table whose groups share their times has far more repeats.
-_RARE = 0.01
+#: A clock is set back about twice a year. A long table whose groups share their times repeats them
+#: far more often than this share of the steps.
+_MAX_SETBACK_SHARE = 0.01
 
 
 def without_setbacks(times: np.ndarray, are_seconds: bool = True) -> tuple[np.ndarray, int]:
@@ -20,7 +21,7 @@ def without_setbacks(times: np.ndarray, are_seconds: bool = True) -> tuple[np.nd
     steps = np.diff(times[known])
     is_back = steps <= 0
     count = int(np.count_nonzero(is_back))
-    is_rare = count <= 1 + _RARE * len(steps) and 2 * count < len(steps)
+    is_rare = count <= 1 + _MAX_SETBACK_SHARE * len(steps) and 2 * count < len(steps)
     if not is_rare or steps.min() < (-_HOUR if are_seconds else 0):
         return times, 0
     steps[is_back] = np.quantile(steps[~is_back], 0.5, method="lower")

@@ -13,11 +13,11 @@ from largeframes.support.conventions import cf_packing, hdf5_fill, netcdf_fill, 
 from largeframes.support.packing import Packing
 from largeframes.support.visibility import computed
 
-#: Only in these does an unwritten value mean a gap. ``zarr.ones`` makes good weights.
-_MEASURED = ("coefficients", "samples")
+#: Only in these arguments does an unwritten value mean a gap: ``zarr.ones`` makes good weights.
+_MEASURED_ARGUMENTS = ("coefficients", "samples")
 
-_SCALING = ("scale_factor", "add_offset")
-_VALID = ("valid_range", "valid_min", "valid_max")
+_SCALING_ATTRIBUTES = ("scale_factor", "add_offset")
+_RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
 
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
@@ -104,17 +104,14 @@ def each_side(function: Callable[[Any], Any], limits: Any) -> Any:
 
 def _unwrapped(value: Any) -> Any:
     """Return something whose ``mask`` and the container's `gap_rule` are all that marks gaps."""
-    if is_instance(value, "pandas", "Series", "DataFrame", "Index") or is_instance(
-        value, "pandas.api.extensions", "ExtensionArray"
-    ):
+    is_extension = is_instance(value, "pandas.api.extensions", "ExtensionArray")
+    if is_extension or is_instance(value, "pandas", "Series", "DataFrame", "Index"):
         return _from_pandas(value)
     if is_instance(value, "xarray", "DataArray", "Variable"):
         value = value.data
     if is_instance(value, "dask.array", "Array"):
         return computed(value)
-    if is_instance(value, "netCDF4", "Variable") or is_instance(
-        value, "scipy.io", "netcdf_variable"
-    ):
+    if is_instance(value, "netCDF4", "Variable") or _is_scipy_netcdf(value):
         return read_netcdf(value, ...)
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         return np.ma.stack(value)
@@ -131,9 +128,13 @@ def _from_pandas(value: Any) -> np.ndarray:
     return np.ma.MaskedArray(value.to_numpy(dtype, na_value=0), np.asarray(value.isna()))
 
 
+def _is_scipy_netcdf(value: Any) -> bool:
+    return is_instance(value, "scipy.io", "netcdf_variable")
+
+
 def read_netcdf(variable: Any, region: Any) -> np.ndarray:
     """Return values as their library unpacks them, but masked by our rule in place of its own."""
-    is_scipy = is_instance(variable, "scipy.io", "netcdf_variable")
+    is_scipy = _is_scipy_netcdf(variable)
     attributes = variable._attributes if is_scipy else vars(variable)
     with _decoding(variable, scale=False):
         stored = checks.numeric_array("a NetCDF variable", variable[region])
@@ -148,7 +149,7 @@ def read_netcdf(variable: Any, region: Any) -> np.ndarray:
 @contextmanager
 def _decoding(variable: Any, scale: bool) -> Iterator[None]:
     """Turn a NetCDF library's masking off and its scaling on or off, and afterwards back."""
-    if is_instance(variable, "scipy.io", "netcdf_variable"):
+    if _is_scipy_netcdf(variable):
         before, vars(variable)["maskandscale"] = variable.maskandscale, scale
         try:
             yield
@@ -170,7 +171,7 @@ def gap_rule(name: str, value: Any, dtype: np.dtype) -> GapRule | None:
     attributes = getattr(value, "attrs", None)
     if not isinstance(attributes, Mapping) or dtype.kind not in "iufc":
         return None
-    default = _default_fill(value, dtype) if name in _MEASURED else None
+    default = _default_fill(value, dtype) if name in _MEASURED_ARGUMENTS else None
     if is_instance(value, "xarray", "DataArray", "Variable"):
         rule = _xarray_rule(value, dtype, default)
     else:
@@ -192,13 +193,13 @@ def _default_fill(value: Any, dtype: np.dtype) -> Any:
 def _xarray_rule(array: Any, dtype: np.dtype, default_fill: Any) -> GapRule:
     """xarray unpacks the values, but leaves the valid range in the stored units."""
     attributes, encoding = dict(array.attrs), array.encoding
-    decoded = {key: encoding[key] for key in (*_SCALING, "_Unsigned") if key in encoding}
+    decoded = {key: encoding[key] for key in (*_SCALING_ATTRIBUTES, "_Unsigned") if key in encoding}
     if decoded:
         stored = np.dtype(encoding.get("dtype", dtype))
         return GapRule(cf_packing(stored, attributes | decoded, default_fill), is_unpacked=True)
     if dtype.kind == "f" and "dtype" not in encoding:
         # Arithmetic drops the encoding, and with it the units of a packed variable's range.
-        for key in _VALID:
+        for key in _RANGE_ATTRIBUTES:
             limits = np.asarray(attributes.get(key, 0.0))
             if limits.dtype.kind in "iu" and limits.itemsize < 8:
                 del attributes[key]

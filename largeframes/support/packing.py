@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 #: GDAL takes two numbers for equal if they differ by less than this share of their sum.
-_NEAR = 2 * float(np.finfo(np.float32).eps)
+_GDAL_RTOL = 2 * float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,8 @@ class Packing:
 
     def packed(self, values: np.ndarray) -> np.ndarray:
         """Return the nearest stored numbers, in floating point and whatever their range."""
-        return (
-            np.rint(self.unrounded(values)) if self.dtype.kind in "biu" else self.unrounded(values)
-        )
+        unrounded = self.unrounded(values)
+        return np.rint(unrounded) if self.dtype.kind in "biu" else unrounded
 
     def fits(self, values: np.ndarray) -> bool:
         return not self._outside(self.packed(values)).any()
@@ -78,7 +77,7 @@ class Packing:
                 raise ValueError(f"{misfit}; write .npy or .tif instead, or give --clip")
             packed = packed.clip(low, high)
             notes.append(f"clipped where {misfit}")
-        return self._off_the_fills(packed.astype(self.dtype), (low + high) / 2), notes
+        return self._avoiding_fills(packed.astype(self.dtype), (low + high) / 2), notes
 
     def stored_range(self) -> tuple[float, float]:
         kind = self.dtype.kind
@@ -95,18 +94,18 @@ class Packing:
             # The sum overflows near the least float, so GDAL's -3.40282e+38 matches that too.
             with np.errstate(over="ignore", invalid="ignore"):
                 for fill in self._stored_fills():
-                    found |= np.abs(stored - fill) < _NEAR * np.abs(stored + fill)
+                    found |= np.abs(stored - fill) < _GDAL_RTOL * np.abs(stored + fill)
         return found
 
     def _outside(self, packed: np.ndarray) -> np.ndarray:
         low, high = self.stored_range()
         return ~((low <= packed.real) & (packed.real <= high))
 
-    def _off_the_fills(self, packed: np.ndarray, middle: float) -> np.ndarray:
+    def _avoiding_fills(self, packed: np.ndarray, middle: float) -> np.ndarray:
         for _ in self._stored_fills() if self.dtype.kind in "iuf" else ():
             hit = self._is_fill(packed)
             if self.dtype.kind == "f":
-                packed[hit] *= 1 - 4 * _NEAR if self.near_fills else 1
+                packed[hit] *= 1 - 4 * _GDAL_RTOL if self.near_fills else 1
                 packed[hit] = np.nextafter(packed[hit], self.dtype.type(middle or np.inf))
             else:
                 packed[hit] = np.where(packed[hit] < middle, packed[hit] + 1, packed[hit] - 1)

@@ -25,8 +25,7 @@ from largeframes.support import checks
 from largeframes.support.checks import read_only
 from largeframes.support.containers import is_instance, lazily_masked, masked_numbers
 from largeframes.support.kinds import EXACT
-from largeframes.support.workers.lazy import Lazy
-from largeframes.support.workers.residents import Call, Residents
+from largeframes.support.workers.residents import Call, Lazy, Residents
 
 
 class Part(NamedTuple):

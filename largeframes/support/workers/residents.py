@@ -12,23 +12,67 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any, NamedTuple
 
+from largeframes.support.visibility import require_seen_here, witnesses_for
 from largeframes.support.workers.clients import connected, large_messages
-from largeframes.support.workers.lazy import Lazy
 
 #: This process's objects, by their owner's name and their slot.
 _kept: dict[tuple[str, int], Any] = {}
 
-#: The seconds between looks at whether a silent worker is still there.
-_POLL = 0.5
+#: How often to check that a silent worker is still there.
+_POLL_SECONDS = 0.5
 
-#: The seconds for which a lost worker is given to come back, and that any worker is waited for.
-_RESTART, _ANY_WORKER = 5.0, 120.0
+_RESTART_SECONDS = 5.0  #: for which a lost worker is given to come back
+_NO_WORKER_SECONDS = 120.0  #: for which a cluster without workers is waited for
 
 #: A slot that is lost this often in one call is taken to kill its workers.
-_MOST_LOSSES = 5
+_MAX_LOSSES = 5
 
 #: A function, and then its arguments.
 Call = tuple[Any, ...]
+
+
+class Lazy:
+    """Nested tuples or lists of dask collections, to be computed on the worker that needs them."""
+
+    def __init__(self, values: Any) -> None:
+        self.held: list[Any] = []  #: the keys of results on the cluster that they are made from
+        self._values = self._culled(values)
+        self._witnesses = witnesses_for(self._values)
+
+    def _culled(self, value: Any) -> Any:
+        """Leave only the tasks that are needed, as a slice of an array holds all of the array's."""
+        import dask
+        from dask.core import flatten
+        from dask.highlevelgraph import HighLevelGraph
+        from distributed import futures_of
+
+        if type(value) in (tuple, list):
+            return type(value)(map(self._culled, value))
+        if not dask.is_dask_collection(value):
+            return value
+        graph = value.__dask_graph__()
+        if isinstance(graph, HighLevelGraph):
+            graph = graph.cull(set(flatten(value.__dask_keys__())))
+        tasks = dict(graph)
+        needed = {key for task in tasks.values() for key in getattr(task, "dependencies", ())}
+        self.held += {future.key for future in futures_of(tasks)} | (needed - set(tasks))
+        rebuild, args = value.__dask_postpersist__()
+        return rebuild(tasks, *args)
+
+    def compute(self, results: list[Any] | None = None) -> Any:
+        """Return the values, given the `results` that are `held`."""
+        import dask
+
+        require_seen_here(self._witnesses)
+        if results is None and self.held:  # the slot is here, but the data is on a cluster
+            return dask.compute(self._values)[0]
+
+        def get(graph: Any, keys: Any, **_: Any) -> Any:
+            pairs = zip(self.held, results or [], strict=True)
+            known = {key: (dask.core.literal(value),) for key, value in pairs}
+            return dask.get(dict(graph.__dask_graph__()) | known, keys)
+
+        return dask.compute(self._values, scheduler=get)[0]
 
 
 class _Kept(NamedTuple):
@@ -91,11 +135,13 @@ class Slots:
 
     def _threads(self) -> dict[str, int]:
         """Return the threads of each worker, once there is one."""
-        deadline = time.monotonic() + _ANY_WORKER
+        deadline = time.monotonic() + _NO_WORKER_SECONDS
         while not (threads := self.client.nthreads()):
             if time.monotonic() > deadline:
-                raise ConnectionError(f"client has had no worker for {_ANY_WORKER:.0f} seconds")
-            time.sleep(_POLL / 5)
+                raise ConnectionError(
+                    f"client has had no worker for {_NO_WORKER_SECONDS:.0f} seconds"
+                )
+            time.sleep(_POLL_SECONDS / 5)
         return threads
 
     def _spread(self, most: int) -> list[str]:
@@ -104,13 +150,13 @@ class Slots:
 
     def move(self, slot: int) -> None:
         """Give a lost slot the least busy worker. One that restarts is worth a short wait."""
-        deadline = time.monotonic() + _RESTART
+        deadline = time.monotonic() + _RESTART_SECONDS
         taken = Counter(self.addresses[:slot] + self.addresses[slot + 1 :])
         while True:
             load, address = min((taken[each] / n, each) for each, n in self._threads().items())
             if load < 1 or time.monotonic() > deadline:
                 break
-            time.sleep(_POLL / 5)
+            time.sleep(_POLL_SECONDS / 5)
         self.addresses[slot] = address
         self.moves[slot] += 1
 
@@ -142,7 +188,7 @@ class Slots:
 
         while True:
             try:
-                return future.result(timeout=_POLL)
+                return future.result(timeout=_POLL_SECONDS)
             except KilledWorker:
                 raise _LostError from None
             except TimeoutError:
@@ -181,7 +227,7 @@ class Residents:
         """Like `each`, with other arguments for every slot."""
         waiting = {slot: (function, self, *args) for slot, args in enumerate(own_args)}
         answers: dict[int, Any] = {}
-        for _ in range(_MOST_LOSSES):
+        for _ in range(_MAX_LOSSES):
             answers |= _send_when_built(self.slots, waiting, None)
             waiting = {slot: call for slot, call in waiting.items() if slot not in answers}
             if not waiting:
@@ -189,7 +235,7 @@ class Residents:
             for slot in waiting:
                 self.slots.move(slot)
         raise RuntimeError(
-            f"a share of the blocks lost its worker {_MOST_LOSSES} times in a row. It may need "
+            f"a share of the blocks lost its worker {_MAX_LOSSES} times in a row. It may need "
             "more memory than a worker has; use more workers, or larger ones"
         )
 
