@@ -20,7 +20,7 @@ def _limits(box: Box, row: int, start: int, size: int) -> tuple[np.ndarray, np.n
 
 
 @helper
-def _leaves(value: float, change: float, lower: float, upper: float) -> bool:
+def _points_outwards(value: float, change: float, lower: float, upper: float) -> bool:
     return ((value <= lower) & (change <= 0)) | ((value >= upper) & (change >= 0))
 
 
@@ -31,9 +31,8 @@ def _free_gradient(
     lower, upper = box
     squares = overlap = size = 0.0
     for i in range(len(signal)):
-        new = (
-            0.0 if _leaves(signal[i], gradient[i], lower[i], upper[i]) else np.float64(gradient[i])
-        )
+        is_held = _points_outwards(signal[i], gradient[i], lower[i], upper[i])
+        new = 0.0 if is_held else np.float64(gradient[i])
         squares += new * new
         overlap += new * free[i]
         size += np.float64(signal[i]) ** 2
@@ -80,7 +79,7 @@ def _set_direction(
         for i in range(len(y)):
             new = z[i] + momentum * p[i] if momentum != 0 else z[i]
             inside = (lower[i] < y[i]) & (y[i] < upper[i])
-            moves = inside | ((z[i] != 0) & ~_leaves(y[i], new, lower[i], upper[i]))
+            moves = inside | ((z[i] != 0) & ~_points_outwards(y[i], new, lower[i], upper[i]))
             p[i] = new if moves else 0.0
 
 

@@ -17,7 +17,7 @@ from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import kernel, reduction
 from largeframes.kernels.runtime.simd import VECTOR_BYTES, Cell, Index, Memory, codelet
 
-_PIECE = 1024
+_PIECE_SIZE = 1024
 
 
 class Stream(NamedTuple):
@@ -112,9 +112,9 @@ def _across_rows(
     count: int,
     matrices: np.ndarray,
     shifts: np.ndarray,
-    room: tuple,
+    workspace: tuple,
 ) -> None:
-    scratch, starts = room
+    scratch, starts = workspace
     a, b, low, high = Stream(*fields[0]), Stream(*fields[1]), Stream(*fields[2]), Stream(*fields[3])
     width = a.values.shape[2]
     for unit in range(first, last):
@@ -123,14 +123,8 @@ def _across_rows(
             starts[2 * t] = _place(a, i + shifts[t]) * width
             starts[2 * t + 1] = _place(b, i + shifts[t]) * width
         other = high.values[outer, _place(high, i)] if high.step else scratch[0]
-        _mix(
-            low.values[outer, _place(low, i)],
-            other,
-            a.values[outer, 0],
-            b.values[outer, 0],
-            starts,
-            matrices,
-        )
+        one = low.values[outer, _place(low, i)]
+        _mix(one, other, a.values[outer, 0], b.values[outer, 0], starts, matrices)
 
 
 @kernel
@@ -141,9 +135,9 @@ def _along_rows(
     count: int,
     matrices: np.ndarray,
     shifts: np.ndarray,
-    room: tuple,
+    workspace: tuple,
 ) -> None:
-    scratch, starts = room
+    scratch, starts = workspace
     a, b, low, high = Stream(*fields[0]), Stream(*fields[1]), Stream(*fields[2]), Stream(*fields[3])
     least, halo = min(shifts[0], shifts[-1]), abs(shifts[-1] - shifts[0])
     piece = scratch.shape[1] - halo
@@ -172,10 +166,10 @@ def run(streams: list[Stream], count: int, matrices: np.ndarray, shifts: np.ndar
     halo, threads = abs(int(shifts[-1] - shifts[0])), pool.threads_for(values.size)
     loop, units, shape = _across_rows, len(values) * count, (1, values.shape[2])
     if values.shape[2] == 1:
-        piece = max(_PIECE, halo)
+        piece = max(_PIECE_SIZE, halo)
         streams = [Stream(each.values[:, :, 0], *each[1:]) for each in streams]
         loop, units, shape = _along_rows, len(values) * -(-count // piece), (4, piece + halo)
     starts = 2 * len(shifts) + 16  # which keeps those of two threads a cache line apart
-    rooms = [(np.empty(shape, values.dtype), np.empty(starts, int)) for _ in range(threads)]
+    scratch = [(np.empty(shape, values.dtype), np.empty(starts, int)) for _ in range(threads)]
     arguments = tuple(map(tuple, streams)), count, matrices.astype(values.dtype, "C"), shifts
-    pool.run(loop, units, threads, *arguments, scratch=rooms)
+    pool.run(loop, units, threads, *arguments, scratch=scratch)

@@ -13,8 +13,16 @@ from largeframes.kernels.runtime.jit import helper, kernel, reduction
 #: No run is longer, so that its values stay in the first-level cache.
 LONGEST_RUN = 512
 
-BEFORE, AFTER, WIDTH = range(3)
-LAPLACIAN, BEGIN, RELAX, RESIDUAL = range(4)
+# The rows of `Mesh.cells`.
+BEFORE = 0
+AFTER = 1
+WIDTH = 2
+
+# The actions of `sweep`.
+LAPLACIAN = 0
+BEGIN = 1
+RELAX = 2
+RESIDUAL = 3
 
 
 class Mesh(NamedTuple):

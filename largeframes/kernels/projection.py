@@ -25,8 +25,8 @@ MARGIN = 4
 
 FRACTION_BITS = 32
 
-#: Rays are followed through so many rows, whose pixels stay in cache, and in groups of this size.
-_BAND, _GROUP = 64, 2048
+_BAND_ROWS = 64  #: through which rays are followed at a time, so that the pixels stay in cache
+_GROUP_RAYS = 2048  #: that are followed together
 
 
 class Rays(NamedTuple):
@@ -100,9 +100,8 @@ def _gather(
         plain, weighted, pixels = *sums[2 * row : 2 * row + 2], builder.load(address, align=4)
         builder.store(builder.fadd(builder.load(plain), pixels), plain)
         builder.store(own.plus_product(builder.load(weighted), share, pixels), weighted)
-    plain, weighted = (
-        builder.fadd(builder.load(sums[k]), builder.load(sums[k + 2])) for k in (0, 1)
-    )
+    totals = [builder.load(each) for each in sums]
+    plain, weighted = builder.fadd(totals[0], totals[2]), builder.fadd(totals[1], totals[3])
     left, right = range(lanes), range(lanes, 2 * lanes)
     rise = builder.fsub(*(own.shuffled(weighted, weighted, side) for side in (right, left)))
     both = builder.fadd(*(own.shuffled(plain, plain, side) for side in (left, right)))
@@ -144,11 +143,11 @@ def _trace(
 ) -> None:
     """A unit of work is a group of rays; for the adjoint it is a band, which one thread owns."""
     rays = Rays(*fields)
-    for group in range(-(-len(rays.steps) // _GROUP)) if adjoint else range(first, last):
+    for group in range(-(-len(rays.steps) // _GROUP_RAYS)) if adjoint else range(first, last):
         for band in range(first, last) if adjoint else range(bands):
-            for ray in range(group * _GROUP, min((group + 1) * _GROUP, len(rays.steps))):
-                top = max(rays.firsts[ray], band * _BAND)
-                pairs = (min(rays.lasts[ray], (band + 1) * _BAND) - top) >> 1
+            for ray in range(group * _GROUP_RAYS, min((group + 1) * _GROUP_RAYS, len(rays.steps))):
+                top = max(rays.firsts[ray], band * _BAND_ROWS)
+                pairs = (min(rays.lasts[ray], (band + 1) * _BAND_ROWS) - top) >> 1
                 if pairs > 0:
                     step = rays.steps[ray]
                     position = rays.origins[ray] + top * step
@@ -163,9 +162,8 @@ def trace(rays: Rays, image: np.ndarray, values: np.ndarray, adjoint: bool) -> N
 
     Both have a last axis of lanes. The rays' `lengths` are left to the caller.
     """
-    bands, lanes = -(-len(image) // _BAND), (0,) * image.shape[-1]
-    units = bands if adjoint else -(-len(values) // _GROUP)
+    bands, lanes = -(-len(image) // _BAND_ROWS), (0,) * image.shape[-1]
+    units = bands if adjoint else -(-len(values) // _GROUP_RAYS)
     threads = pool.threads_for(len(values) * len(image) // 2)
-    pool.run(
-        _trace, units, threads, adjoint, lanes, tuple(rays), bands, image.ravel(), values.ravel()
-    )
+    arrays = image.ravel(), values.ravel()
+    pool.run(_trace, units, threads, adjoint, lanes, tuple(rays), bands, *arrays)

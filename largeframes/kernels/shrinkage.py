@@ -38,12 +38,12 @@ def offset_of(values: np.ndarray, start: int, size: int) -> int:
 
 
 @helper
-def _shrunk(value: float, threshold: float, lower: float, upper: float) -> float:
+def _threshold_and_clip(value: float, threshold: float, lower: float, upper: float) -> float:
     return min(max(value - min(max(value, -threshold), threshold), lower), upper)
 
 
 @helper
-def _surviving(real: float, imag: float, threshold: float) -> float:
+def _shrinkage_factor(real: float, imag: float, threshold: float) -> float:
     """Return the share of a complex value that a threshold on its modulus leaves."""
     modulus = np.sqrt(real * real + imag * imag)
     return 1 - threshold / modulus if modulus > threshold else 0.0
@@ -65,21 +65,18 @@ def shrink(
     neighbouring values are the parts of a complex one.
     """
     weights = shrinkage.weights[offset_of(shrinkage.weights, start, size) :]
-    lower, upper = (
-        shrinkage.lower[offset_of(shrinkage.lower, start, size) :],
-        shrinkage.upper[offset_of(shrinkage.upper, start, size) :],
-    )
+    lower = shrinkage.lower[offset_of(shrinkage.lower, start, size) :]
+    upper = shrinkage.upper[offset_of(shrinkage.upper, start, size) :]
     step, threshold, scale = factors[0], factors[0] * factors[1], factors[2]
     if not factors[4]:
         for i in range(len(signal)):
             value = signal[i] + step * gradient[i]
-            direction[i] = _shrunk(
-                value, threshold * weights[i], scale * lower[i], scale * upper[i]
-            )
+            low, high = scale * lower[i], scale * upper[i]
+            direction[i] = _threshold_and_clip(value, threshold * weights[i], low, high)
         return
     for i in range(0, len(signal), 2):
         real, imag = signal[i] + step * gradient[i], signal[i + 1] + step * gradient[i + 1]
-        share = _surviving(real, imag, threshold * weights[i])
+        share = _shrinkage_factor(real, imag, threshold * weights[i])
         direction[i], direction[i + 1] = share * real, share * imag
 
 
@@ -126,7 +123,7 @@ def prox_step(
     factors: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Do both of the above. A signal with a step of 0 keeps its point, and gets no direction.
+    """Do `shrink` and `extrapolate`. A step of 0 keeps the point, and gives no direction.
 
     With a negative step, ``x⁺`` already stands in `direction`.
     """
@@ -136,14 +133,8 @@ def prox_step(
         return
     if factors[0] > 0:
         shrink(signal, gradient, direction, shrinkage, start, size, factors)
-    extrapolate(
-        signal,
-        point,
-        direction,
-        shrinkage.weights[offset_of(shrinkage.weights, start, size) :],
-        factors,
-        sums,
-    )
+    weights = shrinkage.weights[offset_of(shrinkage.weights, start, size) :]
+    extrapolate(signal, point, direction, weights, factors, sums)
 
 
 @kernel
@@ -207,11 +198,12 @@ def _reflect(
         if paired:
             for i in range(0, len(y), 2):
                 real, imag = y[i] - step[i] * out[i], y[i + 1] - step[i] * out[i + 1]
-                share = _surviving(real, imag, step[i] * cut[i])
+                share = _shrinkage_factor(real, imag, step[i] * cut[i])
                 new[i], new[i + 1] = share * real, share * imag
         else:
             for i in range(len(y)):
-                new[i] = _shrunk(y[i] - step[i] * out[i], step[i] * cut[i], low[i], high[i])
+                moved = y[i] - step[i] * out[i]
+                new[i] = _threshold_and_clip(moved, step[i] * cut[i], low[i], high[i])
         for i in range(len(y)):
             value = new[i]
             out[i] = 2 * value - y[i]
@@ -272,11 +264,8 @@ def _confine(
 ) -> None:
     for unit in range(first, last):
         row, own, _ = chunk(unit, sums)
-        piece, limits, scale = (
-            values[row][own],
-            radii[offset_of(radii, own.start, values.shape[1]) :],
-            scales[row],
-        )
+        piece, scale = values[row][own], scales[row]
+        limits = radii[offset_of(radii, own.start, values.shape[1]) :]
         if not paired:
             for i in range(len(piece)):
                 piece[i] = min(max(piece[i], -scale * limits[i]), scale * limits[i])

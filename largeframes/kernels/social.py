@@ -22,14 +22,17 @@ from largeframes.kernels.transforms.short_time import (
 )
 
 #: How many windows on either side can be neighbours.
-_REACH = 3
+_TIME_NEIGHBOURS = 3
 
 #: Samples below this count as silence, and its square is the least energy. Otherwise silence
 #: would decay into subnormal numbers, which are many times slower.
 _SILENCE = np.float32(1e-7)
 
 # The places in the kernel's array of factors. The weights in time begin at the last.
-_SQUARED_THRESHOLD, _FLOOR, _ACROSS, _ALONG = range(4)
+_SQUARED_THRESHOLD = 0
+_FLOOR = 1
+_FREQUENCY_WEIGHT = 2
+_TIME_WEIGHTS = 3
 
 
 class Neighbourhood(NamedTuple):
@@ -48,27 +51,23 @@ def _measure(tile: Memory, slots: Memory, count: Index, powers: Memory, stride: 
 
 @codelet
 def _smooth(powers: Memory, stride: Index, count: Index, factors: Memory, means: Memory) -> None:
-    """Average `powers`, from `_REACH` windows before the tile, into `means[1:]`."""
+    """Average `powers`, which begin `_TIME_NEIGHBOURS` windows early, into `means[1:]`."""
     for k in count.range():
         mean = Cell(powers.builder, factors.spread(_FLOOR), factors.spread(_FLOOR))
-        for shift in range(2 * _REACH + 1):
+        for shift in range(2 * _TIME_NEIGHBOURS + 1):
             parts = (powers.vector(k * stride + shift + part * powers.lanes) for part in (0, 1))
-            mean = Cell(powers.builder, *parts).scaled(
-                factors.spread(_ALONG + abs(shift - _REACH)), mean
-            )
+            weight = factors.spread(_TIME_WEIGHTS + abs(shift - _TIME_NEIGHBOURS))
+            mean = Cell(powers.builder, *parts).scaled(weight, mean)
         means[k + 1] = mean
 
 
 @codelet
 def _shrink(tile: Memory, slots: Memory, count: Index, means: Memory, factors: Memory) -> None:
     for k in count.range():
-        energy = (means[k] + means[k + 2]).scaled(factors.spread(_ACROSS), plus=means[k + 1])
-        weigh_pair(
-            tile,
-            slots[k * 2],
-            slots[k * 2 + 1],
-            energy.share_beside(factors.spread(_SQUARED_THRESHOLD)),
-        )
+        neighbours = means[k] + means[k + 2]
+        energy = neighbours.scaled(factors.spread(_FREQUENCY_WEIGHT), plus=means[k + 1])
+        gain = energy.share_beside(factors.spread(_SQUARED_THRESHOLD))
+        weigh_pair(tile, slots[k * 2], slots[k * 2 + 1], gain)
 
 
 @kernel
@@ -92,7 +91,7 @@ def _run_pass(
         fft_along(lines, 0, tile, np.bool_(False), nothing)
         if measures:
             _measure(tile, slots, count, powers[0, lanes + window :], stride)
-        _smooth(powers[0, lanes + window - _REACH :], stride, count, factors, means)
+        _smooth(powers[0, lanes + window - _TIME_NEIGHBOURS :], stride, count, factors, means)
         _shrink(tile, slots, count, means, factors)
         fft_along(lines, 0, tile, np.bool_(True), nothing)
         cut_windows(tile, target[start:], tables.window, blocks, tables.hop, tables.imaginary, 1)
@@ -107,9 +106,8 @@ class SocialShrinkage:
         self._powers = aligned(count * width, np.float32).reshape(count, width)
         self._means = aligned((count + 2) * group, np.float32)
         self._tile = aligned(len(plan.tables.window) * group, np.float32)
-        along = (
-            np.array([1, *near.in_time]) / (1 + 2 * sum(near.in_time)) / (1 + 2 * near.in_frequency)
-        )
+        along = np.array([1, *near.in_time]) / (1 + 2 * sum(near.in_time))
+        along /= 1 + 2 * near.in_frequency
         self._factors = np.array([0, _SILENCE**2, near.in_frequency, *along], np.float32)
         self.measures = True  #: whether each source sets the powers, or they stay as they are
 

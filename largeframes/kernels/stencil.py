@@ -9,7 +9,7 @@ from largeframes.kernels.runtime.jit import kernel, reduction
 from largeframes.support.checks import read_only
 
 #: A line is worked on in pieces this long, which stay in the first-level cache through all taps.
-_PIECE = 1024
+_PIECE_SIZE = 1024
 
 
 class Taps(NamedTuple):
@@ -43,10 +43,10 @@ def _apply(
     position: np.ndarray,
 ) -> None:
     width = shape[-1]
-    pieces = -(-width // _PIECE)
+    pieces = -(-width // _PIECE_SIZE)
     for unit in range(first, last):
-        line, begin = unit // pieces, unit % pieces * _PIECE
-        base, end = line * width, min(begin + _PIECE, width)
+        line, begin = unit // pieces, unit % pieces * _PIECE_SIZE
+        base, end = line * width, min(begin + _PIECE_SIZE, width)
         for axis in range(len(shape) - 2, -1, -1):
             line, position[axis] = line // shape[axis], line % shape[axis]
         piece = target[base + begin : base + end]
@@ -93,7 +93,7 @@ class TapPlan:
             self._layouts[key] = self._layout(*key)
         layout, threads = self._layouts[key], pool.threads_for(source.size)
         width, axes = int(layout.lengths[-1]), len(layout.lengths)
-        units = source.size // width * -(-width // _PIECE)
+        units = source.size // width * -(-width // _PIECE_SIZE)
         positions = [np.empty(axes + 16, np.int64) for _ in range(threads)]  # a cache line apart
         arrays = read_only(source.reshape(-1)), target.reshape(-1)
         pool.run(_apply, units, threads, *layout, *arrays, scratch=positions)

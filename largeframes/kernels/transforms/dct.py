@@ -171,10 +171,8 @@ def _transform_rows(
 ) -> None:
     """Transform row tile `index` of `work` in place."""
     lines, size = tables.lines, tables.lines.cell_size
-    tile, following = (
-        work[index * tables.row_tile_size :],
-        work[(index + 1) * tables.row_tile_size :],
-    )
+    tile = work[index * tables.row_tile_size :]
+    following = work[(index + 1) * tables.row_tile_size :]
     if tables.one_dimensional:
         first_weight = np.sqrt(0.5) if index == 0 else 1.0  # coefficient 0 has its own norm
         if adjoint:

@@ -26,8 +26,13 @@ LARGEST_PRIME = 127
 _LEAF_CELLS = 256
 
 # The columns of a stage table.
+_RADIX = 0
+_SPAN = 1
+_TWIDDLES = 2
+_TWIDDLE_STRIDE = 3
+_ROOTS = 4
+_LEAF = 5
 STAGE_COLUMNS = 6
-_RADIX, _SPAN, _TWIDDLES, _TWIDDLE_STRIDE, _ROOTS, _LEAF = range(STAGE_COLUMNS)
 
 
 class Upcoming(NamedTuple):
@@ -95,9 +100,8 @@ def _dft(values: list[Cell]) -> list[Cell]:
         return _odd_dft(values)
     even, odd = _dft(values[::2]), _dft(values[1::2])
     for k in range(1, count // 2):
-        odd[k] = (
-            odd[k].times_i() if 4 * k == count else odd[k] * cmath.rect(1, math.tau * k / count)
-        )
+        twiddle = cmath.rect(1, math.tau * k / count)
+        odd[k] = odd[k].times_i() if 4 * k == count else odd[k] * twiddle
     pairs = list(zip(even, odd, strict=True))
     return [a + b for a, b in pairs] + [a - b for a, b in pairs]
 

@@ -31,8 +31,8 @@ STORE = 16
 ACCUMULATE = 32  #: with `STORE`: add to what is there
 BEGIN = 64  #: begin the transform towards the other side
 
-#: How many cells ahead factors are asked for.
-_AHEAD = 12
+#: How many cells ahead the factors are prefetched.
+_PREFETCH_DISTANCE = 12
 
 
 class Tables(NamedTuple):
@@ -53,7 +53,7 @@ def _multiply(
 ) -> None:
     for conjugated in conjugate.cases((0, 1)):
         for i in count.range():
-            factors.prefetch(i + _AHEAD)
+            factors.prefetch(i + _PREFETCH_DISTANCE)
             factor = factors[i].conj() if conjugated else factors[i]
             for j in repeats.range():
                 cells[i * repeats + j] = cells[i * repeats + j] * factor
@@ -96,9 +96,8 @@ def _transform_rows(
     twiddles = tables.twiddles[index * count * lines.cell_size :]
     if len(twiddles) and not adjoint:
         _multiply(tile, twiddles, count, tables.twiddle_repeats, adjoint)
-    transform_axes(
-        lines, tables.leading_axes, len(lines.axes), tile, line, adjoint, np.bool_(False)
-    )
+    first, last = tables.leading_axes, len(lines.axes)
+    transform_axes(lines, first, last, tile, line, adjoint, np.bool_(False))
     if len(twiddles) and adjoint:
         _multiply(tile, twiddles, count, tables.twiddle_repeats, adjoint)
 

@@ -21,7 +21,7 @@ from largeframes.kernels.transforms.fourier import (
     Tables,
     run_pass,
 )
-from largeframes.kernels.transforms.lines import make_lines
+from largeframes.kernels.transforms.lines import as_cells, make_lines
 from largeframes.kernels.transforms.places import NO_PLACES, NOWHERE, Places, places_of
 
 #: Cutting a transformed axis must shrink the larger tile by this much to repay its twiddles.
@@ -55,16 +55,10 @@ class FourierPlan:
         self._transformed = [axis - (axis > cut) in axes for axis in range(len(self._lengths))]
         self._rows = math.prod(self._lengths[: cut + 1])
         self._columns = math.prod(grid) // self._rows
-        self._row_tiles, self._column_tiles = (
-            -(-count // self._lanes) for count in (self._rows, self._columns)
-        )
-        lines = make_lines(
-            [
-                np.full(length, length**-0.5) if transformed else length
-                for length, transformed in zip(self._lengths, self._transformed, strict=True)
-            ],
-            real,
-        )
+        self._row_tiles = -(-self._rows // self._lanes)
+        self._column_tiles = -(-self._columns // self._lanes)
+        pairs = zip(self._lengths, self._transformed, strict=True)
+        lines = make_lines([np.full(n, n**-0.5) if is_used else n for n, is_used in pairs], real)
         self._tables = Tables(
             lines,
             cut + 1,
@@ -92,13 +86,7 @@ class FourierPlan:
             for step in (digit, 1)
         )
         values = (coarse[:, :, None] * fine[:, None]).reshape(len(k), -1, self._lanes)[:, :tail]
-        return self._cells(values).ravel()
-
-    def _cells(self, values: np.ndarray) -> np.ndarray:
-        """Return complex values by tile, cell and lane as rows of cells."""
-        cells = aligned(2 * values.size, self.real, np.empty).reshape(*values.shape[:2], 2, -1)
-        cells[:, :, 0], cells[:, :, 1] = values.real, values.imag
-        return cells.reshape(len(values), -1)
+        return as_cells(values, self.real).ravel()
 
     def _in_column_tiles(self, values: np.ndarray, padding: int) -> np.ndarray:
         """Return an array over the grid by tile, cell and lane."""
@@ -112,7 +100,7 @@ class FourierPlan:
 
     def sample_factors(self, values: np.ndarray) -> np.ndarray:
         """Return one factor for each sample, in the order of the tiles."""
-        return self._cells(self._in_column_tiles(values, 0))
+        return as_cells(self._in_column_tiles(values, 0), self.real)
 
     @cached_property
     def samples(self) -> Places:
@@ -152,7 +140,7 @@ class FourierPlan:
 
     def spectrum_factors(self, values: np.ndarray) -> np.ndarray:
         """Return one factor for each frequency, given in the usual order, in that of the tiles."""
-        return self._cells(values.ravel().take(self._spectrum_order, mode="clip"))
+        return as_cells(values.ravel().take(self._spectrum_order, mode="clip"), self.real)
 
     def symbol(self, kernel: np.ndarray, places: Places) -> np.ndarray:
         """Return the factors of the circular convolution with `kernel`, which lies at `places`."""
@@ -228,14 +216,11 @@ class _Passes:
         factors: np.ndarray | None = None,
     ) -> None:
         nothing = self.work[:0]
-        self._team.run(
-            run_pass,
-            self._tiles[in_rows],
-            *(actions, in_rows, self._tables, self.work),
-            nothing if values is None else values,
-            NO_PLACES if places is None else places,
-            nothing[None] if factors is None else factors,
-        )
+        values = nothing if values is None else values
+        places = NO_PLACES if places is None else places
+        factors = nothing[None] if factors is None else factors
+        arguments = actions, in_rows, self._tables, self.work, values, places, factors
+        self._team.run(run_pass, self._tiles[in_rows], *arguments)
 
 
 def indices(shape: tuple[int, ...]) -> np.ndarray:

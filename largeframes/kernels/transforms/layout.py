@@ -16,9 +16,13 @@ _OFFSET_MASK = (1 << TILE_SHIFT) - 1
 #: Dense arrays move in strips this wide, so that both ends of the move stay in cache.
 _STRIP = 512
 
-_PER_LINE = VECTOR_BYTES // 8  #: doubles in a cache line
+_CACHE_LINE = VECTOR_BYTES // 8  #: its length in doubles
 
-_COUNT, _NOTE_OFFSETS, _TO_TILES, _FROM_TILES = range(4)
+# The actions of `_walk_support`.
+_COUNT = 0
+_NOTE_OFFSETS = 1
+_TO_TILES = 2
+_FROM_TILES = 3
 
 
 class Layout(NamedTuple):
@@ -55,18 +59,18 @@ def _move_dense(
     width, height, size = len(layout.inner), len(layout.outer), len(band)
     bases, starts, offsets = scratch[0], scratch[1], scratch[2]
     for left in range(0, width, _STRIP):
-        inner, sign = layout.inner[left : left + _STRIP], layout.sign[left : left + _STRIP]
+        inner, sign = (layout.inner[left : left + _STRIP], layout.sign[left : left + _STRIP])
         for j in range(len(inner)):
             bases[j] = _slot(layout, inner[j])
         for turn in range(first * size, last * size, size):
-            for k in range(size + _PER_LINE):  # this band, and rows to be fetched early
+            for k in range(size + _CACHE_LINE):  # this band, and rows to be fetched early
                 i = layout.order[min(turn + k, height - 1)]
                 starts[k] = i * width + left if turn + k < height else len(natural)
                 offsets[k] = _slot(layout, layout.outer[i])
             for j in range(len(inner)):
                 base, direction = bases[j], sign[j]
-                if j % _PER_LINE < size:
-                    ahead = max(size, 2) + j % _PER_LINE
+                if j % _CACHE_LINE < size:
+                    ahead = max(size, 2) + j % _CACHE_LINE
                     prefetch(natural, starts[ahead] + j)
                     prefetch(tiled, base + direction * offsets[ahead])
                     if subtract is not None:

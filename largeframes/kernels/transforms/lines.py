@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeframes.kernels.runtime.jit import helper
-from largeframes.kernels.runtime.simd import Index, Memory, codelet, lane_count, strips_of
+from largeframes.kernels.runtime.simd import Index, Memory, aligned, codelet, lane_count, strips_of
 from largeframes.kernels.transforms import fft
 
 
@@ -18,6 +18,13 @@ class Lines(NamedTuple):
     stages: np.ndarray
     twiddles: np.ndarray
     positions: np.ndarray
+
+
+def as_cells(values: np.ndarray, real: Any) -> np.ndarray:
+    """Return complex values by tile, cell and lane as one row of cells for each tile."""
+    cells = aligned(2 * values.size, real, np.empty).reshape(*values.shape[:2], 2, -1)
+    cells[:, :, 0], cells[:, :, 1] = values.real, values.imag
+    return cells.reshape(len(values), -1)
 
 
 def make_lines(weights: list[np.ndarray | int], dtype: Any, lanes: int = 0) -> Lines:
@@ -38,14 +45,9 @@ def make_lines(weights: list[np.ndarray | int], dtype: Any, lanes: int = 0) -> L
         first_twiddle += len(factors)
         first_place += len(scale)
     lanes = lanes or lane_count(dtype)
-    return Lines(
-        2 * lanes,
-        strips_of(lanes, dtype),
-        np.array(axes, np.int64),
-        np.concatenate(stages),
-        np.concatenate(twiddles).astype(np.result_type(dtype, np.complex64)),
-        np.concatenate(places),
-    )
+    roots = np.concatenate(twiddles).astype(np.result_type(dtype, np.complex64))
+    tables = np.array(axes, np.int64), np.concatenate(stages), roots, np.concatenate(places)
+    return Lines(2 * lanes, strips_of(lanes, dtype), *tables)
 
 
 @helper

@@ -10,24 +10,20 @@ import numpy as np
 
 from largeframes.kernels.runtime import pool
 from largeframes.kernels.runtime.jit import helper, kernel
-from largeframes.kernels.runtime.simd import (
-    Index,
-    Memory,
-    codelet,
-    interleave,
-    prefetch,
-    split,
-)
+from largeframes.kernels.runtime.simd import Index, Memory, codelet, interleave, prefetch, split
 
 #: An index that stands for a zero to be read, or for a value to be dropped. So does any below it.
 NOWHERE = -1
 
 _SCATTERED = -2
 
-#: How many cells ahead the values are asked for.
-_AHEAD = 16
+#: How many cells ahead the values are prefetched.
+_PREFETCH_DISTANCE = 16
 
-READ, WRITE, ADD = range(3)
+# The ways in which a tile moves.
+READ = 0
+WRITE = 1
+ADD = 2
 
 
 class Places(NamedTuple):
@@ -101,7 +97,7 @@ def move(tile: np.ndarray, places: Places, index: int, values: np.ndarray, how: 
     each, runs = places.each[index], places.runs[index]
     cells, lanes = len(runs) // 2, len(each) // len(runs)
     for cell in range(cells):
-        ahead = 2 * min(cell + _AHEAD, cells - 1)
+        ahead = 2 * min(cell + _PREFETCH_DISTANCE, cells - 1)
         prefetch(values, runs[ahead])
         prefetch(values, runs[ahead + 1] + lanes - 1)
         if runs[2 * cell] >= 0 and runs[2 * cell + 1] == runs[2 * cell] + 1:

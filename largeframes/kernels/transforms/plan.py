@@ -11,13 +11,13 @@ from largeframes.kernels.runtime.simd import aligned, strips_of
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.dct import NEIGHBOURS, SPARE_CELLS, Tables
 from largeframes.kernels.transforms.layout import TILE_SHIFT, Layout
-from largeframes.kernels.transforms.lines import make_lines
+from largeframes.kernels.transforms.lines import as_cells, make_lines
 
 #: Below this many values the tiles would be mostly padding.
 SMALLEST_TILED = 1 << 12
 
 #: Up to this size planning is a visible part of a solve, and plans are small enough to keep.
-_LARGEST_KEPT = 1 << 17
+_MAX_CACHED_SIZE = 1 << 17
 
 
 class Plan(NamedTuple):
@@ -48,7 +48,8 @@ def fewest_lanes(dtype: Any) -> int:
 
 def make_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
     """Plan the transform of a shape that `tiled_axes` accepts. Only `lanes` decides the layouts."""
-    return (_kept_plan if math.prod(shape) <= _LARGEST_KEPT else _new_plan)(shape, dtype, lanes)
+    make = _cached_plan if math.prod(shape) <= _MAX_CACHED_SIZE else _new_plan
+    return make(shape, dtype, lanes)
 
 
 def _new_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
@@ -72,15 +73,12 @@ def _new_plan(shape: tuple[int, ...], dtype: Any, lanes: int) -> Plan:
         *_column_twiddles(rows, columns, one_dimensional, dtype, lanes),
     )
     samples, spectrum = (_places_1d if one_dimensional else _places_nd)(axes, lanes)
-    return Plan(
-        tables,
-        Layout(column_tiles, rows * size, *samples, np.argsort(samples[0]), band=1),
-        Layout(row_tiles, row_tile_size, *spectrum, np.argsort(spectrum[0]), band=8),
-        (max(axes) + SPARE_CELLS) * size,
-    )
+    in_columns = Layout(column_tiles, rows * size, *samples, np.argsort(samples[0]), band=1)
+    in_rows = Layout(row_tiles, row_tile_size, *spectrum, np.argsort(spectrum[0]), band=8)
+    return Plan(tables, in_columns, in_rows, (max(axes) + SPARE_CELLS) * size)
 
 
-_kept_plan = lru_cache(maxsize=16)(_new_plan)
+_cached_plan = lru_cache(maxsize=16)(_new_plan)
 
 
 def in_single_precision(plan: Plan) -> Plan:
@@ -92,10 +90,8 @@ def in_single_precision(plan: Plan) -> Plan:
         return result
 
     tables, lines = plan.tables, plan.tables.lines
-    lines = lines._replace(
-        strips=strips_of(lines.cell_size // 2, np.float32),
-        twiddles=lines.twiddles.astype(np.complex64),
-    )
+    strips = strips_of(lines.cell_size // 2, np.float32)
+    lines = lines._replace(strips=strips, twiddles=lines.twiddles.astype(np.complex64))
     coarse, medium, fine = map(rounded, (tables.coarse, tables.medium, tables.fine))
     tables = tables._replace(lines=lines, coarse=coarse, medium=medium, fine=fine)
     return plan._replace(tables=tables)
@@ -140,11 +136,6 @@ def _column_twiddles(
         roots = np.exp(2j * np.pi / length * exponents)
         return roots[:, lanes:, None] * roots[:, None, :lanes]
 
-    def as_cells(values: np.ndarray) -> np.ndarray:
-        cells = aligned(2 * values.size, dtype).reshape(*values.shape[:2], 2, lanes)
-        cells[:, :, 0], cells[:, :, 1] = values.real, values.imag
-        return cells.reshape(len(values), -1)
-
     if one_dimensional:
         digit, step = math.isqrt(columns // size) + 1, 1
     else:  # the axes are independent, so only the DCT's own phase remains
@@ -152,11 +143,8 @@ def _column_twiddles(
         norm[0] *= math.sqrt(0.5)
     phase = (norm * np.exp(0.5j * np.pi / length * k)).reshape(-1, lanes)
     fine = np.concatenate([powers(NEIGHBOURS, step), powers(size // NEIGHBOURS, step * NEIGHBOURS)])
-    return (
-        as_cells(powers(digit, step * size * digit) * phase),
-        as_cells(powers(digit, step * size)),
-        as_cells(fine.swapaxes(0, 1)),
-    )
+    coarse, medium = powers(digit, step * size * digit) * phase, powers(digit, step * size)
+    return as_cells(coarse, dtype), as_cells(medium, dtype), as_cells(fine.swapaxes(0, 1), dtype)
 
 
 _Places = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -179,11 +167,8 @@ def _places_1d(axes: tuple[int, ...], lanes: int) -> tuple[_Places, _Places]:
     j = np.arange(2 * columns)
     odd = j % 2
     column = np.where(odd, columns - 1 - j // 2, j // 2)
-    samples = (
-        np.arange((rows + 1) // 2) * size,
-        _column_place(column, lanes) + odd * (rows - 1) * size,
-        1 - 2 * odd,
-    )
+    inner = _column_place(column, lanes) + odd * (rows - 1) * size
+    samples = (np.arange((rows + 1) // 2) * size, inner, 1 - 2 * odd)
     # Reversing digits commutes with counting from the end, so mirrored rows just run backwards.
     place, upper = _row_place(rows, lanes)
     spectrum = (fft.positions(columns) * size, place + upper * (columns - 1) * size, 1 - 2 * upper)
@@ -196,7 +181,6 @@ def _places_nd(axes: tuple[int, ...], lanes: int) -> tuple[_Places, _Places]:
         column = np.add.outer(column * length, makhoul(length)).ravel()
         frequency = np.add.outer(frequency * length, fft.positions(length)).ravel()
     forwards = np.ones_like(column)
-    return (
-        (makhoul(axes[0]) * 2 * lanes, _column_place(column, lanes), forwards),
-        (_row_place(axes[0], lanes)[0], frequency * 2 * lanes, forwards),
-    )
+    samples = makhoul(axes[0]) * 2 * lanes, _column_place(column, lanes), forwards
+    spectrum = _row_place(axes[0], lanes)[0], frequency * 2 * lanes, forwards
+    return samples, spectrum

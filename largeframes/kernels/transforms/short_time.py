@@ -180,10 +180,9 @@ def _run_pass(
         done += 1
         index = index * phases + phase
         window = index * tables.group
+        start = window * hop
         if actions & ANALYSE:
-            cut_windows(
-                tile, source[window * hop :], tables.window, blocks, hop, tables.imaginary, 0
-            )
+            cut_windows(tile, source[start:], tables.window, blocks, hop, tables.imaginary, 0)
             fft_along(lines, 0, tile, np.bool_(False), nothing)
         if actions & LOAD:
             _load(tables, tile, coefficients, window)
@@ -193,9 +192,7 @@ def _run_pass(
             _store(tables, tile, coefficients, window)
         if actions & SYNTHESISE:
             fft_along(lines, 0, tile, np.bool_(True), nothing)
-            cut_windows(
-                tile, target[window * hop :], tables.window, blocks, hop, tables.imaginary, 1
-            )
+            cut_windows(tile, target[start:], tables.window, blocks, hop, tables.imaginary, 1)
     finish(counters, done, first == 0)
 
 
@@ -203,15 +200,9 @@ class ShortTimePlan:
     """The transform of `windows` windows, the first of which begins `lead` before the signal."""
 
     def __init__(
-        self,
-        window: np.ndarray,
-        hop: int,
-        channels: int,
-        windows: int,
-        lead: int,
-        dtype: np.dtype,
+        self, window: np.ndarray, hop: int, channels: int, windows: int, lead: int, dtype: np.dtype
     ) -> None:
-        self._dtype, self._lead, self._windows = dtype, lead, windows
+        self._lead, self._windows = lead, windows
         self._real = real = np.finfo(dtype).dtype
         paired, lanes = dtype.kind == "f", lane_count(real)
         group, width = lanes << paired, -(-channels // lanes) * lanes
@@ -260,9 +251,8 @@ class ShortTimePlan:
         """Return room for the parts of a padded signal, and the view of the signal in it."""
         parts = 1 if self.tables.paired else 2
         padded = np.zeros((parts, 0 if signal is None else self.length), self._real)
-        return padded.reshape(-1), padded[:, self._lead :][
-            :, : 0 if signal is None else len(signal)
-        ]
+        size = 0 if signal is None else len(signal)
+        return padded.reshape(-1), padded[:, self._lead : self._lead + size]
 
     def _run(
         self, actions: int, source: np.ndarray | None, middle: np.ndarray, target: np.ndarray | None

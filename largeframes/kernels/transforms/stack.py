@@ -40,20 +40,14 @@ def _transform_groups(
         for i in range(len(tile)):
             tile[i] = 0
         for lane, row in enumerate(rows):
-            values, places, column = (
-                source[row],
-                source_places[row % len(source_places)],
-                tile[lane:],
-            )
+            values, column = source[row], tile[lane:]
+            places = source_places[row % len(source_places)]
             for i in range(len(values)):
                 column[places[i]] = values[i]
         transform_line(lines, 0, tile, adjoint, fft.Upcoming(tile, 0, 0))
         for lane, row in enumerate(rows):
-            values, places, column = (
-                target[row],
-                target_places[row % len(target_places)],
-                tile[lane:],
-            )
+            values, column = target[row], tile[lane:]
+            places = target_places[row % len(target_places)]
             for i in range(len(values)):
                 values[i] = column[places[i]]
 
