@@ -56,13 +56,9 @@ class ConvolutionFrame(FormOperator):
             raise ValueError("kernel must be finite, and not empty or zero everywhere")
         self.kernel = checks.read_only(given.astype(complex if given.dtype.kind == "c" else float))
         self.window = under_the_data(dimsd, given.shape)
-        declared = checks.float_dtype(dtype)
-        super().__init__(
-            dtype=np.result_type(declared, np.complex64) if given.dtype.kind == "c" else declared,
-            dims=tuple(n + side - 1 for n, side in zip(dimsd, given.shape, strict=True)),
-            dimsd=dimsd,
-            name="ConvolutionFrame",
-        )
+        declared = checks.with_field(checks.float_dtype(dtype), given.dtype.kind == "c")
+        dims = tuple(n + side - 1 for n, side in zip(dimsd, given.shape, strict=True))
+        super().__init__(dtype=declared, dims=dims, dimsd=dimsd, name="ConvolutionFrame")
 
     @property
     def form(self) -> Form:

@@ -12,8 +12,9 @@ from largeframes.operators.convert import shape_of
 from largeframes.operators.forms.cosine import Cosine
 from largeframes.support import checks, memory
 
-#: From this size a frame is applied on tiles alone. NumPy would widen narrow indices each time.
-_LARGE = 1 << 17
+#: From this size the support is kept in 32 bits. Smaller frames go through NumPy, which would widen
+#: the indices in every product.
+_MIN_INT32_SIZE = 1 << 17
 
 
 class DCTFrame(FormOperator):
@@ -109,12 +110,11 @@ class DCTFrame(FormOperator):
 def _support_indices(support: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return a copy of the indices, which for a large frame takes half the room if it can."""
     array, size = checks.numeric_array("support", support), math.prod(shape)
-    dtype: type = np.int32 if _LARGE <= size < 2**31 and tiled_axes(shape) else np.int64
+    dtype: type = np.int32 if _MIN_INT32_SIZE <= size < 2**31 and tiled_axes(shape) else np.int64
     indices: np.ndarray
     if array.dtype == bool:
-        indices = np.flatnonzero(checks.flat_mask("support", array, shape)).astype(
-            dtype, copy=False
-        )
+        mask = checks.flat_mask("support", array, shape)
+        indices = np.flatnonzero(mask).astype(dtype, copy=False)
     else:
         indices = checks.flat_indices("support", array, size, dtype)
         if not (indices[1:] > indices[:-1]).all():

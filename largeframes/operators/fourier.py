@@ -11,7 +11,8 @@ from largeframes.operators.convert import shape_of
 from largeframes.operators.forms.nonuniform import Nonuniform, finufft_module
 from largeframes.support import checks
 
-_FINEST, _COARSEST = 1e-14, 0.1
+_MIN_RTOL = 1e-14
+_MAX_RTOL = 0.1
 
 # Density weights need be right only to some percent, which a few rough rounds give.
 _DENSITY_ROUNDS = 8
@@ -67,8 +68,8 @@ class FourierFrame(FormOperator):
         if len(dims) > 3:
             raise ValueError(f"shape must have 1 to 3 axes, got {dims}")
         self.rtol = checks.number("rtol", rtol, positive=True)
-        if not _FINEST <= self.rtol <= _COARSEST:
-            raise ValueError(f"rtol must lie from {_FINEST:g} to {_COARSEST:g}, got {rtol}")
+        if not _MIN_RTOL <= self.rtol <= _MAX_RTOL:
+            raise ValueError(f"rtol must lie from {_MIN_RTOL:g} to {_MAX_RTOL:g}, got {rtol}")
         declared = checks.float_dtype(dtype)
         if declared.kind != "c":
             raise ValueError(f"dtype must be complex64 or complex128, got {declared}")
@@ -120,9 +121,8 @@ def _read_points(points: ArrayLike, ndim: int) -> np.ndarray:
     values = given.reshape(-1, ndim).astype(float)
     bad = ~np.isfinite(values) | np.ma.getmaskarray(np.asanyarray(points)).reshape(-1, ndim)
     if bad.any():
-        raise ValueError(
-            f"points must be finite, but point {bad.argmax() // ndim} is NaN, infinite or masked"
-        )
+        first = bad.argmax() // ndim
+        raise ValueError(f"points must be finite, but point {first} is NaN, infinite or masked")
     values -= np.rint(values)
     return values
 

@@ -177,9 +177,8 @@ def _scipy_frequencies(stft: scipy.signal.ShortTimeFFT) -> tuple[np.ndarray, np.
 
 
 def _window_samples(window: Any, named_length: int, real: bool) -> np.ndarray:
-    if isinstance(window, str) or (
-        isinstance(window, tuple) and window and isinstance(window[0], str)
-    ):
+    name = window[0] if isinstance(window, tuple) and window else window
+    if isinstance(name, str):
         try:
             return scipy.signal.get_window(window, named_length)
         except ValueError as error:

@@ -18,21 +18,20 @@ from largeframes.kernels.runtime import jit
 from largeframes.kernels.stencil import Taps
 from largeframes.operators.convert import shape_of
 from largeframes.operators.forms.base import ONE, Form
-from largeframes.operators.forms.chirp import fourier
 from largeframes.operators.forms.compose import blocks, product
-from largeframes.operators.forms.convolution import Stencil, convolution
+from largeframes.operators.forms.convolution import Stencil, convolution, fourier
 from largeframes.operators.forms.inverse_symbol import along
 from largeframes.operators.forms.pointwise import RealPart, Selection, scaling
 from largeframes.operators.forms.wavelets import Wavelets, wavelet_filters
 from largeframes.operators.rules import Members, Rule, UnrecognisedError, agrees
 
 #: A derivative on this many samples shows both its edges, and its middle between them.
-_TWIN = 13
+_MODEL_LENGTH = 13
 
 #: From this size, the planes of a stack are transformed one by one.
 _SMALLEST_PLANE = 1 << 16
 
-_POWERS = {"ORTHO": 0.0, "NONE": 0.5, "ONE_OVER_N": -0.5}
+_NORM_EXPONENTS = {"ORTHO": 0.0, "NONE": 0.5, "ONE_OVER_N": -0.5}
 
 
 def _checked(read: Callable[[Any, Members], Form], operator: Any, members: Members) -> Form:
@@ -66,7 +65,7 @@ def _fourier(operator: Any) -> Form:
     for place, axis in enumerate(chosen):
         halved = operator.real and axis == chosen[-1]
         axes[axis] = _Axis(dims[axis], lengths[place], before[place], after[place], halved)
-    gain = math.prod(lengths) ** _POWERS[operator.norm.name]
+    gain = math.prod(lengths) ** _NORM_EXPONENTS[operator.norm.name]
     if 0 not in chosen and math.prod(dims[1:]) >= _SMALLEST_PLANE:
         # Apart, each plane stays in cache, and can take in the coil weights that precede it.
         return blocks([_fourier_form(axes[1:], gain, operator.clinear)] * dims[0], True, True)
@@ -75,10 +74,8 @@ def _fourier(operator: Any) -> Form:
 
 def _fourier_form(axes: list[_Axis], gain: float, takes_complex: bool) -> Form:
     """Return the plain FFT, between selections that shift, pad, cut and scale."""
-    dims, grid = (
-        tuple(each.length for each in axes),
-        tuple(each.padded or each.length for each in axes),
-    )
+    dims = tuple(each.length for each in axes)
+    grid = tuple(each.padded or each.length for each in axes)
     chosen, before, after, halved = (
         [axis for axis, option in enumerate(options) if option]
         for options in list(zip(*axes, strict=True))[1:]
@@ -97,9 +94,8 @@ def _sample_selection(dims: tuple[int, ...], grid: tuple[int, ...], shifted: lis
     shared = tuple(map(slice, np.minimum(dims, grid)))
     columns = _shift(np.arange(shape[1]).reshape(dims), shifted, np.fft.ifftshift)
     rows = np.arange(shape[0]).reshape(grid)[shared].ravel()
-    return Selection(
-        shape, None if len(rows) == shape[0] else rows, columns[shared].ravel(), distinct=True
-    )
+    padded_rows = None if len(rows) == shape[0] else rows
+    return Selection(shape, padded_rows, columns[shared].ravel(), distinct=True)
 
 
 def _spectrum_selection(grid: tuple[int, ...], halved: int | None, shifted: list[int]) -> Form:
@@ -135,17 +131,17 @@ def _convolution(operator: Any) -> Form:
 
 
 def _derivative(operator: Any) -> Form:
-    """Read the taps, those at the edges too, from the matrix of a short twin."""
+    """Read the taps, those at the edges too, from the matrix of a short model of it."""
     dims, axis = shape_of(operator.dims), int(operator.axis)
     options = {name: getattr(operator, name) for name in ("sampling", "kind", "edge")}
     if hasattr(operator, "order"):
         options["order"] = operator.order
-    length, size = dims[axis], min(dims[axis], _TWIN)
+    length, size = dims[axis], min(dims[axis], _MODEL_LENGTH)
     if np.iscomplex(options["sampling"]):
         raise UnrecognisedError("has a complex sampling")
-    twin = type(operator)(size, **{**options, "sampling": float(np.real(options["sampling"]))})
-    matrix = np.column_stack([twin.matvec(unit) for unit in np.eye(size)])
-    # The twin's middle row stands for all that the operator has more.
+    model = type(operator)(size, **{**options, "sampling": float(np.real(options["sampling"]))})
+    matrix = np.column_stack([model.matvec(unit) for unit in np.eye(size)])
+    # The model's middle row stands for all the further rows of the operator.
     edges = [row + (length - size) * (row > size // 2) for row in range(size + 1)]
     taps = []
     for offset in range(1 - size, size):
@@ -155,9 +151,8 @@ def _derivative(operator: Any) -> Form:
             if diagonal[start]:
                 taps.append((diagonal[start], offset, edges[start], edges[stop]))
     weights, *along = np.reshape(taps, (-1, 4)).T
-    offsets, starts, stops = (
-        np.tile(row, (len(taps), 1)) for row in ([0] * len(dims),) * 2 + (dims,)
-    )
+    offsets, starts = np.zeros((2, len(taps), len(dims)), int)
+    stops = np.tile(dims, (len(taps), 1))
     offsets[:, axis], starts[:, axis], stops[:, axis] = along
     return Stencil(dims, Taps(weights.copy(), offsets, starts, stops))
 
@@ -171,9 +166,8 @@ def _wavelets(operator: Any) -> Form:
     dims, grid = shape_of(operator.dims), shape_of(operator.dimsd)
     axes = shape_of(operator.axis if hasattr(operator, "axis") else operator.axes)
     chosen, filters = tuple(axis % len(grid) for axis in axes), wavelet_filters(operator.wavelet)
-    return product(
-        Wavelets(grid, chosen, filters, operator.level), _sample_selection(dims, grid, [])
-    )
+    wavelets = Wavelets(grid, chosen, filters, operator.level)
+    return product(wavelets, _sample_selection(dims, grid, []))
 
 
 def checked_rule(example: Callable[[], Any], read: Callable[[Any, Members], Form]) -> Rule:
@@ -189,7 +183,7 @@ def _rule(example: Callable[[], Any], read: Callable[[Any], Form]) -> Rule:
     return checked_rule(example, lambda operator, _: read(operator))
 
 
-_FLAT = np.ones((1, 1))
+_UNIT_KERNEL = np.ones((1, 1))
 
 IMAGING_RULES = [
     *(
@@ -198,8 +192,8 @@ IMAGING_RULES = [
         for engine in ("numpy", "scipy")
     ),
     _rule(lambda: signalprocessing.Convolve1D(2, np.ones(1)), _convolution),
-    _rule(lambda: signalprocessing.Convolve2D((2, 2), _FLAT), _convolution),
-    _rule(lambda: signalprocessing.ConvolveND((2, 2), _FLAT), _convolution),
+    _rule(lambda: signalprocessing.Convolve2D((2, 2), _UNIT_KERNEL), _convolution),
+    _rule(lambda: signalprocessing.ConvolveND((2, 2), _UNIT_KERNEL), _convolution),
     _rule(lambda: pylops.Smoothing1D(1, 2), _convolution),
     _rule(lambda: pylops.Smoothing2D((1, 1), (2, 2)), _convolution),
     *(_rule(blank(signalprocessing, name), _wavelets) for name in ("DWT", "DWT2D", "DWTND")),

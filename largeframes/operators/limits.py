@@ -36,9 +36,8 @@ def read_limits(saturation: Any, values: np.ndarray, dimsd: tuple[int, ...]) -> 
 
 def is_pair(saturation: Any, size: int) -> bool:
     """Return whether `saturation` is a lower and an upper limit, for `size` coefficients."""
-    return isinstance(saturation, tuple) or (
-        isinstance(saturation, list) and len(saturation) == 2 != size
-    )
+    is_list_of_two = isinstance(saturation, list) and len(saturation) == 2
+    return isinstance(saturation, tuple) or (is_list_of_two and size != 2)
 
 
 def _limit(given: Any, absent: float, values: np.ndarray, dimsd: tuple[int, ...]) -> np.ndarray:
@@ -83,10 +82,8 @@ def mark_saturated(values: np.ndarray, kinds: np.ndarray, limits: Limits) -> np.
     """
     lower, upper = (_per_column(limit, values) for limit in limits)
     exact = kinds == EXACT
-    for limit, reaches, kind in (
-        (lower, np.less_equal, AT_MOST),
-        (upper, np.greater_equal, AT_LEAST),
-    ):
+    sides = (lower, np.less_equal, AT_MOST), (upper, np.greater_equal, AT_LEAST)
+    for limit, reaches, kind in sides:
         saturated = reaches(values, limit) & exact
         if not saturated.any():
             saturated = _clipped_in_single_precision(values, limit) & exact

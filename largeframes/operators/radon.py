@@ -11,9 +11,9 @@ from largeframes.operators.forms.radon import Geometry, Radon
 from largeframes.support import checks
 
 #: Angles that span more radians than this are taken for degrees.
-_MOST_SPAN = 4.1 * math.pi
+_MAX_ANGLE_SPAN = 4.1 * math.pi
 
-_GOLDEN = math.pi * (math.sqrt(5) - 1) * np.array([0.5, 1, (math.sqrt(5) - 1) / 2])
+_GOLDEN_ANGLES = math.pi * (math.sqrt(5) - 1) * np.array([0.5, 1, (math.sqrt(5) - 1) / 2])
 
 
 class RadonFrame(FormOperator):
@@ -80,12 +80,8 @@ class RadonFrame(FormOperator):
         self.detectors = checks.integer("detectors", detectors, minimum=1)
         self.center = (self.detectors - 1) / 2 if center is None else _read_center(center)
         self._plane_dims = dims
-        super().__init__(
-            dtype=checks.float_dtype(dtype),
-            dims=dims,
-            dimsd=(len(self.angles), *dims[:-2], self.detectors),
-            name="RadonFrame",
-        )
+        dimsd = (len(self.angles), *dims[:-2], self.detectors)
+        super().__init__(dtype=checks.float_dtype(dtype), dims=dims, dimsd=dimsd, name="RadonFrame")
         if not any(len(rays.numbers) for rays in self.form.geometry.rays):
             raise ValueError("no ray meets the image; check center, spacing and detectors")
 
@@ -94,9 +90,8 @@ class RadonFrame(FormOperator):
         def make() -> Radon:
             *_, rows, columns = self._plane_dims
             offsets = (np.arange(self.detectors) - self.center) * self.spacing
-            return Radon(
-                Geometry((rows, columns), self.angles, offsets, self.fan), self._plane_dims
-            )
+            geometry = Geometry((rows, columns), self.angles, offsets, self.fan)
+            return Radon(geometry, self._plane_dims)
 
         return self._remember((id(self.angles), self.spacing, self.center, self.fan), make)
 
@@ -110,8 +105,8 @@ def _read_angles(angles: ArrayLike) -> np.ndarray:
     values = checks.read_only(given.astype(float))
     steps = np.diff(values)
     # A golden-angle scan also goes round many times.
-    is_golden = len(steps) and np.isclose(steps[0], _GOLDEN, rtol=1e-3).any()
-    if np.ptp(values) > _MOST_SPAN and not is_golden:
+    is_golden = len(steps) and np.isclose(steps[0], _GOLDEN_ANGLES, rtol=1e-3).any()
+    if np.ptp(values) > _MAX_ANGLE_SPAN and not is_golden:
         raise ValueError(
             f"angles run from {values.min():g} to {values.max():g}, which looks like degrees. Give "
             "radians, by numpy.deg2rad or the command's --degrees. If they are radians, take them "

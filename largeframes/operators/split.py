@@ -12,8 +12,7 @@ from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.compose import blocks as union
 from largeframes.operators.forms.split import Split
 from largeframes.operators.simplify import simplify
-from largeframes.support.workers.lazy import Lazy
-from largeframes.support.workers.residents import Call, Residents, Slots
+from largeframes.support.workers.residents import Call, Lazy, Residents, Slots
 
 
 class SplitFrame(FormOperator):
@@ -56,13 +55,11 @@ class SplitFrame(FormOperator):
         built = Residents(slots, partial(_recipe, blocks, slots))
         outlines = [outline for share in built.each(_outlines) for outline in share]
         _check_columns(outlines)
-        self._form = Split(built.derive(_as_one))
+        self._form = Split(built.derive(_union_form))
         alike = len({each.dims for each in outlines}) == 1
-        super().__init__(
-            dtype=np.result_type(*(each.dtype for each in outlines)),
-            dims=outlines[0].dims if alike else self._form.shape[1:],
-            dimsd=self._form.shape[:1],
-        )
+        dtype = np.result_type(*(each.dtype for each in outlines))
+        dims = outlines[0].dims if alike else self._form.shape[1:]
+        super().__init__(dtype=dtype, dims=dims, dimsd=self._form.shape[:1])
 
     @property
     def form(self) -> Split:
@@ -92,7 +89,7 @@ def _outlines(operators: list[Any]) -> list[_Outline]:
     return [_Outline(int(each.shape[1]), shape_of(each.dims), each.dtype) for each in operators]
 
 
-def _as_one(operators: list[Any]) -> Form:
+def _union_form(operators: list[Any]) -> Form:
     return union([simplify(each) for each in operators], True, False)
 
 

@@ -11,9 +11,8 @@ from pylops import signalprocessing
 
 from largeframes.kernels.transforms.fourier_plan import index_dtype
 from largeframes.operators.convert import shape_of
-from largeframes.operators.forms.base import Form
-from largeframes.operators.forms.compose import product
-from largeframes.operators.forms.tables import Repeated, Table
+from largeframes.operators.forms.base import Form, Repeated
+from largeframes.operators.forms.compose import Table, product
 from largeframes.operators.imaging_rules import blank, checked_rule
 from largeframes.operators.rules import Members, UnrecognisedError
 from largeframes.support import checks, memory
@@ -21,8 +20,8 @@ from largeframes.support import checks, memory
 #: The rows, the columns and the weights of an operator's entries.
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-#: About what a number of PyLops' table takes while it is being read.
-_BYTES_TO_READ = 120
+#: About how many bytes each entry of PyLops' table takes while it is being read.
+_BYTES_PER_ENTRY = 120
 
 
 def _table(entries_of: Callable[[Any], Entries], operator: Any, _members: Members) -> Form:
@@ -41,7 +40,7 @@ def _spread_entries(operator: Any) -> Entries:
     """`Radon2D` and `Radon3D` are such operators too."""
     if not operator.usetable:
         raise UnrecognisedError("computes its table on the fly")
-    if not memory.fits(_BYTES_TO_READ * operator.table.size):
+    if not memory.fits(_BYTES_PER_ENTRY * operator.table.size):
         raise UnrecognisedError("has a table that is too large to copy")
     table = operator.table.reshape(operator.shape[1], -1)
     places = np.flatnonzero(~np.isnan(table))
@@ -51,11 +50,8 @@ def _spread_entries(operator: Any) -> Entries:
     if not operator.interp:
         return rows, columns, np.ones(())
     shares = operator.dtable.take(places).astype(_real(operator))
-    return (
-        np.column_stack([rows, rows + 1]),
-        columns.repeat(2).reshape(-1, 2),
-        np.column_stack([1 - shares, shares]),
-    )
+    rows, columns = np.column_stack([rows, rows + 1]), columns.repeat(2).reshape(-1, 2)
+    return rows, columns, np.column_stack([1 - shares, shares])
 
 
 def _bilinear_entries(operator: Any) -> Entries:
@@ -81,20 +77,17 @@ def _windowed(operator: Any, members: Members) -> Form:
     if operator.tapertype is not None:
         tapers = np.real(operator.taps)
         if not operator.savetaper:  # it has only the first, a middle and the last along each axis
-            tapers = tapers[
-                np.ix_(*(np.sign(np.arange(n)) + (np.arange(n) == n - 1) for n in counts))
-            ]
-        tapers = tapers.reshape(
-            *counts, *[1] * (len(dimsd) - len(bounds)), *tapers.shape[len(bounds) :]
-        )
+            kept = (np.sign(np.arange(n)) + (np.arange(n) == n - 1) for n in counts)
+            tapers = tapers[np.ix_(*kept)]
+        others = [1] * (len(dimsd) - len(bounds))
+        tapers = tapers.reshape(*counts, *others, *tapers.shape[len(bounds) :])
     weights = np.broadcast_to(tapers, rows.shape).astype(_real(operator)).ravel()
     summed = Table((places.size, rows.size), rows.ravel(), np.arange(rows.size), weights)
     if operator.simOp:
         return product(summed, inner)
     count = math.prod(counts)
-    return product(
-        summed, *(each.repeated(count) or Repeated(each, count) for each in inner.factors)
-    )
+    repeated = (each.repeated(count) or Repeated(each, count) for each in inner.factors)
+    return product(summed, *repeated)
 
 
 TABLE_RULES = [

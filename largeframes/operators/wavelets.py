@@ -14,7 +14,7 @@ from largeframes.operators.forms.wavelets import (
 from largeframes.support import checks
 
 #: The default's limit for an undecimated frame, in which each level is as large as the signal.
-_MOST_UNDECIMATED = 4
+_MAX_UNDECIMATED_LEVELS = 4
 
 
 class WaveletFrame(FormOperator):
@@ -71,16 +71,14 @@ class WaveletFrame(FormOperator):
         if levels is None:
             shortest = min((n for n in dims if n >= 5), default=max(dims))
             levels = max((shortest // (filters.shape[1] - 1)).bit_length() - 1, 1)
-            levels = min(levels, _MOST_UNDECIMATED if undecimated else most)
+            levels = min(levels, _MAX_UNDECIMATED_LEVELS if undecimated else most)
         if checks.integer("levels", levels, minimum=1) > most:
             raise ValueError(f"levels must be at most {most} for the shape {dims}, got {levels}")
         self.wavelet, self.levels, self.undecimated = wavelet, int(levels), bool(undecimated)
         self._grid, self._filters = dims, filters
+        dimsd = (self.form.shape[0] // self.form.shape[1], *dims) if undecimated else dims
         super().__init__(
-            dtype=checks.float_dtype(dtype),
-            dims=dims,
-            dimsd=(self.form.shape[0] // self.form.shape[1], *dims) if undecimated else dims,
-            name="WaveletFrame",
+            dtype=checks.float_dtype(dtype), dims=dims, dimsd=dimsd, name="WaveletFrame"
         )
 
     @property

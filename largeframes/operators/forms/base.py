@@ -204,6 +204,29 @@ class Sandwich(SelfAdjoint):
         return self._inner.adjoint(self._middle.forward(self._inner.forward(x)))
 
 
+class Repeated(Form):
+    """One form, applied to so many consecutive parts of a vector as to a batch."""
+
+    def __init__(self, form: Form, count: int) -> None:
+        self._form, self._count = form, count
+        self.shape = count * form.shape[0], count * form.shape[1]
+        self.inherit([form])
+
+    @property
+    def H(self) -> "Repeated":
+        return Repeated(self._form.H, self._count)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self._form.forward(x.reshape(len(x) * self._count, -1)).reshape(len(x), -1)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        return self._form.adjoint(c.reshape(len(c) * self._count, -1)).reshape(len(c), -1)
+
+    def input_field(self, wanted: Fields) -> Fields:
+        field = self._form.input_field(uniform(wanted))
+        return np.tile(field, self._count) if isinstance(field, np.ndarray) else field
+
+
 def count(mask: np.ndarray | None, size: int) -> int:
     """Return how many of `size` entries a mask selects; None selects all."""
     return size if mask is None else int(np.count_nonzero(mask))

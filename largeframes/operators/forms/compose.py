@@ -10,8 +10,11 @@ from itertools import accumulate, pairwise, takewhile
 from typing import TypeGuard
 
 import numpy as np
+import scipy.sparse
 
+from largeframes.kernels.transforms.fourier_plan import index_dtype
 from largeframes.operators.forms.base import Field, Fields, Form, Gram, Reach, Stationary, count
+from largeframes.operators.forms.foreign import Explicit
 from largeframes.operators.forms.pointwise import (
     Mask,
     RealPart,
@@ -20,8 +23,25 @@ from largeframes.operators.forms.pointwise import (
     listed,
     scaling,
 )
-from largeframes.operators.forms.tables import Table
 from largeframes.support import checks
+
+
+class Table(Explicit):
+    """A sparse matrix whose entries are `weights`, at `rows` and `columns`. Repeats add up."""
+
+    transforms, obstacle = ("table",), ""
+
+    def __init__(
+        self, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, weights: np.ndarray
+    ) -> None:
+        index = index_dtype(max(*shape, len(weights)))
+        rows, columns = rows.astype(index, copy=False), columns.astype(index, copy=False)
+        if (columns[1:] >= columns[:-1]).all():  # as a spreading is, which then needs no sorting
+            every: np.ndarray = np.arange(shape[1] + 1, dtype=index)
+            starts: np.ndarray = np.searchsorted(columns, every).astype(index)
+            super().__init__(scipy.sparse.csc_array((weights, rows, starts), shape))
+        else:
+            super().__init__(scipy.sparse.csr_array((weights, (rows, columns)), shape))
 
 
 class Product(Form):
@@ -177,9 +197,8 @@ class Blocks(Form):
         return Gram(total, self.own_rows and all(gram.whole for gram in known))
 
     def reach(self, kept: np.ndarray | None) -> Reach:
-        reaches = [
-            each.reach(None if kept is None else kept[own]) for each, own in self._with(self.rows)
-        ]
+        members = self._with(self.rows)
+        reaches = [each.reach(None if kept is None else kept[own]) for each, own in members]
         read = [np.array(True) if reach.inputs is None else reach.inputs for reach in reaches]
         either = self._join(read) if self.own_columns else reduce(np.logical_or, read)
         inputs = None if np.all(either) else either
@@ -200,7 +219,7 @@ class Blocks(Form):
 
 
 def agreed_field(fields: Sequence[Fields]) -> Fields:
-    """One member made for real signals makes them real, unless another would then be blind."""
+    """One member made for real signals makes them real, unless another needs imaginary parts."""
     strongest, weakest = reduce(np.maximum, fields), reduce(np.minimum, fields)
     agreed = np.where(strongest == Field.REAL_PART, weakest, strongest)
     return agreed if agreed.ndim else Field(int(agreed))
@@ -227,7 +246,7 @@ def blocks(members: Sequence[Form], own_rows: bool, own_columns: bool) -> Form:
     """Return the simplified `Blocks` of `members`, whose masks move out if they can."""
     if len(members) == 1:
         return members[0]
-    if not (own_rows or own_columns) and (total := _as_one(members)):
+    if not (own_rows or own_columns) and (total := _merged_sum(members)):
         return total
     split = [split_mask(member) for member in members]
     masks = [dropped for dropped, _ in split if dropped is not None]
@@ -263,9 +282,8 @@ def stationary_sum(terms: Sequence[tuple[Form, np.ndarray]]) -> Stationary | Non
         return None
     sides = np.max([part.lags.shape for part in parts], axis=0)
     margins = [(sides - part.lags.shape)[:, None] // 2 for part in parts]
-    lags = np.asarray(
-        sum(np.pad(part.lags, np.tile(m, 2)) for part, m in zip(parts, margins, strict=True))
-    )
+    padded = (np.pad(part.lags, np.tile(m, 2)) for part, m in zip(parts, margins, strict=True))
+    lags = np.asarray(sum(padded))
     lags[tuple(sides // 2)] += level
     return Stationary(parts[0].grid, lags)
 
@@ -280,7 +298,7 @@ def _with_gain(factors: list[Form], gain: float, height: int) -> list[Form]:
     return [scaling(height, gain), *factors]
 
 
-def _as_one(terms: Sequence[Form]) -> Form | None:
+def _merged_sum(terms: Sequence[Form]) -> Form | None:
     selections = [each for each in terms if isinstance(each, Selection) and not each.is_complex]
     if len(selections) == len(terms) and not all(each.is_diagonal for each in selections):
         entries = (

@@ -1,4 +1,4 @@
-"""Convolutions of arrays that are zero beyond their edges: by stencil, or by FFT."""
+"""Convolutions of arrays that are zero beyond their edges, and Bluestein's FFT, which is one."""
 
 import math
 from collections.abc import Sequence
@@ -9,21 +9,17 @@ import scipy.fft
 import scipy.signal
 
 from largeframes.kernels.stencil import TapPlan, Taps
-from largeframes.kernels.transforms.fourier_plan import (
-    FourierPlan,
-    Route,
-    fourier_plan,
-    indices,
-)
+from largeframes.kernels.transforms import fft
+from largeframes.kernels.transforms.fourier_plan import FourierPlan, Route, fourier_plan, indices
 from largeframes.kernels.transforms.places import NOWHERE
-from largeframes.operators.forms.base import Adjoint, Form, Gram, Stationary
+from largeframes.operators.forms.base import Adjoint, Form, Gram, Stationary, spread_evenly
 from largeframes.operators.forms.compose import product
-from largeframes.operators.forms.fourier import written
+from largeframes.operators.forms.fourier import Fourier, written
 from largeframes.operators.forms.pointwise import Selection
 from largeframes.support import checks
 
 #: Up to this many taps, a stencil is quicker than the FFT.
-_MOST_TAPS = 50
+_MAX_STENCIL_TAPS = 50
 
 Window = tuple[slice, ...]
 
@@ -31,7 +27,7 @@ Window = tuple[slice, ...]
 def convolution(grid: tuple[int, ...], kernel: np.ndarray) -> Form:
     """Return ``y[i] = Σ_j kernel[centre + j] x[i - j]``. Every side of `kernel` is odd."""
     kernel = _trimmed(kernel, grid)
-    if kernel.dtype.kind == "c" or np.count_nonzero(kernel) > _MOST_TAPS:
+    if kernel.dtype.kind == "c" or np.count_nonzero(kernel) > _MAX_STENCIL_TAPS:
         return Convolution(grid, kernel)
     offsets = np.array(kernel.shape) // 2 - np.argwhere(kernel)
     starts, stops = np.maximum(-offsets, 0), np.minimum(grid - offsets, grid)
@@ -106,9 +102,8 @@ class Stencil(_Filter):
     def added(self, other: Form) -> Form | None:
         if not (isinstance(other, Stencil) and other.grid == self.grid):
             return None
-        return Stencil(
-            self.grid, Taps(*map(np.concatenate, zip(self.taps, other.taps, strict=True)))
-        )
+        taps = Taps(*map(np.concatenate, zip(self.taps, other.taps, strict=True)))
+        return Stencil(self.grid, taps)
 
 
 class Convolution(_Filter):
@@ -143,7 +138,7 @@ class Convolution(_Filter):
         """Return the number of each sample of the grid in the output."""
         return numbers
 
-    def _least_circle(self) -> list[int]:
+    def _min_fft_lengths(self) -> list[int]:
         """Return lengths at which nothing wraps round into the output."""
         return [n + side // 2 for n, side in zip(self.grid, self.kernel.shape, strict=True)]
 
@@ -152,7 +147,8 @@ class Convolution(_Filter):
         axes = tuple(axis for axis, reach in enumerate(reaches) if reach)
         ends = numbers, self._outputs(numbers)
         sources, targets = ends[::-1] if backwards else ends
-        inlets, outlets, lengths = _as_parts(sources, targets, reaches, self._least_circle(), dtype)
+        shortest = self._min_fft_lengths()
+        inlets, outlets, lengths = _as_parts(sources, targets, reaches, shortest, dtype)
         grid = tuple(
             scipy.fft.next_fast_len(length, real=True) if axis in axes else length
             for axis, length in enumerate(lengths)
@@ -167,7 +163,7 @@ class Convolution(_Filter):
     def _symbol(self, plan: FourierPlan, axes: tuple[int, ...]) -> np.ndarray:
         numbers, shifts = 2 * indices(self.kernel.shape), [-(n // 2) for n in self.kernel.shape]
         sides = [length if axis in axes else 1 for axis, length in enumerate(plan.grid)]
-        # A kernel longer than the circle cannot occur, as it reaches less far than the samples.
+        # The kernel is never longer than the FFT, since it was trimmed to the samples' reach.
         real = np.roll(embedded(numbers, sides, 2 * NOWHERE), shifts, range(numbers.ndim))
         real = np.broadcast_to(real, plan.grid)
         values = np.ascontiguousarray(self.kernel, checks.with_field(plan.real, True))
@@ -199,7 +195,7 @@ class ValidConvolution(Convolution):
         outputs[self._window] = indices(self._output_grid)
         return outputs
 
-    def _least_circle(self) -> list[int]:
+    def _min_fft_lengths(self) -> list[int]:
         return list(map(max, self.grid, self.kernel.shape))
 
 
@@ -226,7 +222,7 @@ def _as_parts(
     lengths: list[int],
     dtype: np.dtype,
 ) -> tuple[list[np.ndarray], list[np.ndarray], list[int]]:
-    """Return where the parts of each complex sample are read and written, and the least circle.
+    """Return where the parts of each complex sample are read and written, and the FFT's lengths.
 
     A real array's two halves become those parts, which a real kernel keeps apart. Each half is
     read with the overlap that it needs.
@@ -262,3 +258,43 @@ def embedded(numbers: np.ndarray, grid: Sequence[int], padding: int = NOWHERE) -
     result = np.full(grid, padding, numbers.dtype)
     result[tuple(map(slice, numbers.shape))] = numbers
     return result
+
+
+def fourier(grid: tuple[int, ...], axes: tuple[int, ...]) -> Form:
+    """Return the unitary FFT along some `axes`, of any lengths."""
+    direct = tuple(axis for axis in axes if fft.factors(grid[axis]) is not None)
+    chirps = [Chirp(grid, axis) for axis in axes if axis not in direct]
+    return product(*chirps, *([Fourier(grid, direct)] if direct or not chirps else []))
+
+
+class Chirp(Form):
+    """The FFT along an axis with a large prime factor, as a convolution with a chirp (Bluestein).
+
+    It rests on ``2 j k = j² + k² - (k - j)²``.
+    """
+
+    transforms = ("FFT",)
+    is_complex = True
+
+    def __init__(self, grid: tuple[int, ...], axis: int) -> None:
+        self.grid, self.axis, self.shape = grid, axis, (math.prod(grid), math.prod(grid))
+        n = grid[axis]
+        chirp = np.exp(1j * np.pi / n * (np.arange(1 - n, n) ** 2 % (2 * n)))
+        sides = [-1 if each == axis else 1 for each in range(len(grid))]
+        self._phases = chirp[n - 1 :].conj().reshape(sides)
+        self._convolution = Convolution(grid, chirp.reshape(sides) / math.sqrt(n))
+
+    def _modulated(self, rows: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        dtype = checks.with_field(checks.working_dtype(rows.dtype), True)
+        return np.multiply(rows.reshape(-1, *self.grid), phases, dtype=dtype).reshape(rows.shape)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        spread = self._convolution.forward(self._modulated(x, self._phases))
+        return self._modulated(spread, self._phases)
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        back = self._phases.conj()
+        return self._modulated(self._convolution.adjoint(self._modulated(c, back)), back)
+
+    def gram(self, weights: np.ndarray) -> Gram:
+        return spread_evenly(weights, self.grid, (self.axis,))

@@ -11,18 +11,20 @@ from largeframes.kernels.runtime import jit
 from largeframes.kernels.runtime.pool import threads_for
 from largeframes.kernels.tiled_dct import TiledDCT
 from largeframes.kernels.transforms.plan import SMALLEST_TILED, fewest_lanes, make_plan, tiled_axes
-from largeframes.operators.forms.base import Form, Gram, spread_evenly
+from largeframes.operators.forms.base import Form, Gram, SelfAdjoint, spread_evenly
 from largeframes.operators.forms.compose import product
-from largeframes.operators.forms.cosine_normal import ToeplitzPlusHankel, is_awkward
 from largeframes.operators.forms.foreign import by_parts
 from largeframes.operators.forms.pointwise import Indices, Selection, at, listed, pick
 from largeframes.support import checks
 
 #: From this size, one transform alone repays moving its values into the tiles and out again.
-_SMALLEST_ALONE = 1 << 16
+_MIN_TILED_ALONE = 1 << 16
 
 #: Up to this size the whole basis is kept, as a sweep draws many frames from it.
-_LARGEST_KEPT = 512
+_MAX_CACHED_BASIS = 512
+
+#: SciPy's direct passes cost time in proportion to each prime factor.
+_MAX_FAST_FACTOR = 300
 
 
 class Cosine(Form):
@@ -34,7 +36,7 @@ class Cosine(Form):
         self.shape = size, size if support is None else len(support)
         self.obstacle = _obstacle(grid)
         is_long = len(grid) == 1 and size >= SMALLEST_TILED
-        self.has_fast_normal = is_long and bool(self.obstacle) and is_awkward(size)
+        self.has_fast_normal = is_long and bool(self.obstacle) and _has_slow_fft(size)
         self._tiled: dict[tuple[np.dtype, int], TiledDCT] = {}
 
     @cached_property
@@ -70,14 +72,13 @@ class Cosine(Form):
         if not self.has_fast_normal:
             return super().normal(weights)
         size = self.shape[0]
-        return ToeplitzPlusHankel(
-            np.broadcast_to(weights, size), self.kind, listed(self.support, size)
-        )
+        support = listed(self.support, size)
+        return ToeplitzPlusHankel(np.broadcast_to(weights, size), self.kind, support)
 
     def entries(self) -> np.ndarray:
         """Return the matrix of a small frame."""
         columns = listed(self.support, self.shape[0])
-        if self.shape[0] > _LARGEST_KEPT:
+        if self.shape[0] > _MAX_CACHED_BASIS:
             return self.forward(np.eye(len(columns))).T
         return _basis(self.grid, self.kind).take(columns, axis=0).T
 
@@ -90,7 +91,7 @@ class Cosine(Form):
         return self._tiled[key]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        if self._pays_alone:
+        if self._uses_tiles:
             return self._on_tiles(TiledDCT.forward, x, self.shape[0])
         if self.support is None:
             return self._by_scipy(scipy.fft.dctn, x, overwrite=False)
@@ -99,14 +100,14 @@ class Cosine(Form):
         return self._by_scipy(scipy.fft.dctn, spread, overwrite=True)
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
-        if self._pays_alone:
+        if self._uses_tiles:
             return self._on_tiles(TiledDCT.adjoint, c, self.shape[1])
         spread = self._by_scipy(scipy.fft.idctn, c, overwrite=False)
         return spread if self.support is None else spread.take(self.support, axis=1)
 
     @property
-    def _pays_alone(self) -> bool:
-        return self.shape[0] >= _SMALLEST_ALONE and not self.obstacle
+    def _uses_tiles(self) -> bool:
+        return self.shape[0] >= _MIN_TILED_ALONE and not self.obstacle
 
     def _on_tiles(self, apply: Callable[..., None], values: np.ndarray, size: int) -> np.ndarray:
         values = checks.plain_array(values, checks.working_dtype(values.dtype))
@@ -118,14 +119,9 @@ class Cosine(Form):
         return result
 
     def _by_scipy(self, function: Callable, rows: np.ndarray, overwrite: bool) -> np.ndarray:
-        return function(
-            rows.reshape(len(rows), *self.grid),
-            self.kind,
-            axes=range(1, len(self.grid) + 1),
-            norm="ortho",
-            overwrite_x=overwrite,
-            workers=threads_for(rows.size),
-        ).reshape(rows.shape)
+        arrays, axes = rows.reshape(len(rows), *self.grid), range(1, len(self.grid) + 1)
+        options = {"norm": "ortho", "overwrite_x": overwrite, "workers": threads_for(rows.size)}
+        return function(arrays, self.kind, axes=axes, **options).reshape(rows.shape)
 
 
 @lru_cache(maxsize=4)
@@ -141,3 +137,51 @@ def _obstacle(grid: tuple[int, ...]) -> str:
     if tiled_axes(grid) is None:
         return f"the DCT's shape {grid} has a prime factor above 127, or too short a side"
     return ""
+
+
+def _has_slow_fft(length: int) -> bool:
+    """Return whether `length` has a prime factor that makes its FFT slow."""
+    for factor in range(2, _MAX_FAST_FACTOR):
+        while length % factor == 0:
+            length //= factor
+    return length > 1
+
+
+class ToeplitzPlusHankel(SelfAdjoint):
+    """``T* W T`` for a one-dimensional DCT frame, at lengths where the FFT itself is slow.
+
+    A product of two cosines is a sum of two, so the DCT, weights and the inverse DCT together
+    make a Toeplitz plus a Hankel matrix. That can be applied with one pair of real FFTs of any
+    convenient length from ``2n - 1`` up, where SciPy would run Bluestein's algorithm twice.
+    """
+
+    def __init__(self, weights: np.ndarray, kind: int, support: np.ndarray) -> None:
+        n, self._support, self.shape = len(weights), support, (len(support), len(support))
+        self._length = scipy.fft.next_fast_len(2 * n - 1, real=True)
+        self._gains = np.ones(len(support))
+        if kind == 2:
+            cosines = scipy.fft.irfft(weights, 2 * n)
+            hankel = cosines[1:]
+        else:
+            cosines = scipy.fft.dct(weights) / (2 * n)
+            hankel = np.concatenate([cosines, [0], -cosines[:1:-1]])
+            self._gains[support == 0] = np.sqrt(0.5)
+        # The Toeplitz part is even, so its spectrum is twice the real part of its half's.
+        self._toeplitz = 2 * self._spectrum(cosines[:n]).real - cosines[0]
+        self._hankel = self._spectrum(hankel)
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        if x.dtype.kind == "c":
+            return by_parts(self.forward, x)
+        spread = np.zeros((len(x), self._length), x.dtype)
+        spread[:, self._support] = x * self._gains
+        spectrum = self._spectrum(spread)
+        mirrored = spectrum.conj()
+        mirrored *= self._hankel
+        spectrum *= self._toeplitz
+        spectrum += mirrored
+        image = scipy.fft.irfft(spectrum, self._length, workers=threads_for(spectrum.size))
+        return np.multiply(image.take(self._support, axis=1), self._gains, dtype=x.dtype)
+
+    def _spectrum(self, values: np.ndarray) -> np.ndarray:
+        return scipy.fft.rfft(values, self._length, workers=threads_for(values.size))

@@ -14,9 +14,10 @@ from largeframes.operators.forms.base import Field, Fields, Form, Gram, is_real,
 from largeframes.support import checks, memory
 from largeframes.support.containers import is_instance
 
-# A sparse matrix of `_WORTH_COPYING` entries is also stored by columns, once it has met as many
-# signals as that costs products, each with less than `_SPARSE_SHARE` of its entries not zero.
-_WORTH_COPYING, _COPY_COST, _SPARSE_SHARE = 1 << 20, 20, 0.7
+#: A CSR matrix with this many entries is also stored by columns, if its signals are sparse.
+_MIN_COPIED_ENTRIES = 1 << 20
+_PRODUCTS_PER_COPY = 20  #: the cost of that copy, which is made after so many sparse signals
+_MAX_SPARSE_DENSITY = 0.7  #: a signal is sparse if less than this share of it is not zero
 
 
 class NoAdjointError(TypeError):
@@ -116,16 +117,13 @@ class Explicit(Form):
     def _suited_to(self, x: np.ndarray) -> Any:
         """Return the matrix, by columns if that lets a run of sparse signals skip most of it."""
         entries = self._entries
-        by_rows = (
-            jit.ENABLED
-            and getattr(entries, "format", "") == "csr"
-            and entries.nnz >= _WORTH_COPYING
-        )
-        if not (by_rows and len(x) == 1 and np.count_nonzero(x) < _SPARSE_SHARE * x.size):
+        is_csr = jit.ENABLED and getattr(entries, "format", "") == "csr"
+        by_rows = is_csr and entries.nnz >= _MIN_COPIED_ENTRIES
+        if not (by_rows and len(x) == 1 and np.count_nonzero(x) < _MAX_SPARSE_DENSITY * x.size):
             return entries
         self._sparse_products += 1
         size = entries.data.nbytes + entries.indices.nbytes
-        if self._sparse_products == _COPY_COST and 4 * size < memory.available_bytes():
+        if self._sparse_products == _PRODUCTS_PER_COPY and 4 * size < memory.available_bytes():
             self._by_columns = entries.tocsc()
             self._transposed = self._by_columns.T  # gathering is quicker than scattering
         return entries if self._by_columns is None else self._by_columns
@@ -191,9 +189,8 @@ def _has_batch_method(operator: Any, prefix: str) -> bool:
     if not all(_has_batch_method(each, own) for each in members for own in ("", "r")):
         return False
     # SciPy's operator from functions keeps them under such names, and overrides everything.
-    given = [
-        value for key, value in vars(operator).items() if key.endswith(f"_{prefix}matmat_impl")
-    ]
+    suffix = f"_{prefix}matmat_impl"
+    given = [value for key, value in vars(operator).items() if key.endswith(suffix)]
     if given:
         return given[0] is not None
     base = next(base for base in bases if isinstance(operator, base))

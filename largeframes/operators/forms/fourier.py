@@ -113,9 +113,8 @@ def _places(plan: FourierPlan, inner: Selection, is_complex: bool) -> Places:
     if inner.is_diagonal:
         return plan.samples if is_complex else plan.real_samples
     entries: np.ndarray = np.full(inner.shape[0], NOWHERE, index_dtype(max(inner.shape)))
-    entries[slice(None) if inner.rows is None else inner.rows] = listed(
-        inner.columns, inner.entries
-    )
+    rows = slice(None) if inner.rows is None else inner.rows
+    entries[rows] = listed(inner.columns, inner.entries)
     if is_complex:
         return plan.sample_places(2 * entries, 2 * entries + 1)
     return plan.sample_places(entries, np.full_like(entries, NOWHERE))

@@ -105,10 +105,8 @@ class Gabor(Form):
             spectra[:, 1 : (self.channels + 1) // 2] *= 0.5**0.5
         transform = scipy.fft.irfft if self.real else scipy.fft.ifft
         workers = threads_for(spectra.size)
-        segments = transform(
-            spectra, self.channels, norm="ortho", overwrite_x=True, workers=workers
-        )
-        segments = segments[:, : len(self.window)]
+        whole = transform(spectra, self.channels, norm="ortho", overwrite_x=True, workers=workers)
+        segments = whole[:, : len(self.window)]
         segments *= self.window.astype(segments.dtype)
         return self._overlap_add(segments)
 

@@ -60,9 +60,8 @@ class Nonuniform(Form):
     def _planned(self) -> Any:
         threads = threads_for(max(self.shape))
         if self._plan is None or self._plan[0] != threads:
-            plan = finufft_module().Plan(
-                2, self.grid, eps=self.tolerance, isign=1, nthreads=threads
-            )
+            finufft = finufft_module()
+            plan = finufft.Plan(2, self.grid, eps=self.tolerance, isign=1, nthreads=threads)
             plan.setpts(*(2 * np.pi * axis for axis in self.points.T))
             self._plan = threads, plan
         return self._plan[1]

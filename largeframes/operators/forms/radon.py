@@ -45,10 +45,8 @@ class Geometry:
         """Those that cross the rows, and those that cross the columns."""
         points, directions = self.lines()
         is_steep = np.abs(directions[0]) >= np.abs(directions[1])
-        return (
-            _crossing(self.plane, points, directions, is_steep),
-            _crossing(self.plane[::-1], points[::-1], directions[::-1], ~is_steep),
-        )
+        steep = _crossing(self.plane, points, directions, is_steep)
+        return steep, _crossing(self.plane[::-1], points[::-1], directions[::-1], ~is_steep)
 
 
 def _crossing(plane: tuple, points: np.ndarray, directions: np.ndarray, chosen: np.ndarray) -> Rays:
@@ -82,9 +80,8 @@ class Radon(Form):
     def forward(self, x: np.ndarray) -> np.ndarray:
         if x.dtype.kind == "c":
             return by_parts(self.forward, x)
-        planes = x.astype(checks.working_dtype(x.dtype), copy=False).reshape(
-            -1, *self.geometry.plane
-        )
+        working = x.astype(checks.working_dtype(x.dtype), copy=False)
+        planes = working.reshape(-1, *self.geometry.plane)
         sinograms = np.zeros((len(planes), math.prod(self._sinogram)), planes.dtype)
         for own, rays, view, image in self._passes(planes):
             _inner(image, view)[:] = np.moveaxis(view, 0, -1)

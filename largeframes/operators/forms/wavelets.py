@@ -29,7 +29,7 @@ def wavelet_filters(wavelet: Any) -> np.ndarray:
 
 
 def is_orthogonal(filters: np.ndarray) -> bool:
-    """Tabulated filters are so to about ten digits."""
+    """Return whether the filters are orthogonal. Tabulated ones are so to about ten digits."""
     products = [np.correlate(a, b, "full")[1::2] for a in filters for b in filters]
     identity = np.outer([1, 0, 0, 1], np.arange(len(products[0])) == len(products[0]) // 2)
     return bool(np.abs(products - identity).max() < 1e-9)
@@ -70,8 +70,8 @@ class Wavelets(_FilterBank):
                 lengths[axis] = (lengths[axis] + 1) // 2
         return corners
 
-    def _level(self, values: np.ndarray, adjoint: bool, may_spoil: bool = True) -> np.ndarray:
-        """Two arrays take turns, as fresh memory costs about as much as the filters."""
+    def _level(self, values: np.ndarray, adjoint: bool, may_overwrite: bool = True) -> np.ndarray:
+        """Filter along each axis. Two buffers alternate, since fresh memory is slow."""
         spare = None
         for axis in self.axes:
             source = _around(values, axis + 1)
@@ -86,7 +86,7 @@ class Wavelets(_FilterBank):
                 filter_bank.run(phases + halves, half, self._matrices, self._pairs)
             if odd:
                 target[:, -1 if adjoint else half] = source[:, half if adjoint else -1]
-            values, spare, may_spoil = result, values if may_spoil else None, True
+            values, spare, may_overwrite = result, values if may_overwrite else None, True
         return values
 
     def forward(self, x: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ class Wavelets(_FilterBank):
             if level:
                 result[corner] = self._level(result[corner].copy(), adjoint=False)
             else:
-                result = self._level(result, adjoint=False, may_spoil=False)
+                result = self._level(result, adjoint=False, may_overwrite=False)
         return result.reshape(x.shape)
 
     def adjoint(self, c: np.ndarray) -> np.ndarray:
@@ -133,9 +133,8 @@ class UndecimatedWavelets(_FilterBank):
         axis, half = self.axes[depth], len(bands) // 2
         both = bands if half == 1 else [np.empty_like(values) for _ in range(2)]
         n, shifts = self.grid[axis], 2 * spacing * self._pairs
-        streams = [
-            Stream(_around(values, axis), 0, 1, spacing * (self._offset + k), n) for k in (0, 1)
-        ]
+        source = _around(values, axis)
+        streams = [Stream(source, 0, 1, spacing * (self._offset + k), n) for k in (0, 1)]
         streams += [Stream(_around(each, axis), 0, 1, 0, n) for each in both]
         filter_bank.run(streams, n, self._matrices / math.sqrt(2), shifts)
         if half > 1:
