@@ -15,10 +15,9 @@ from largeframes.problem.model.result import Reconstruction, warn_if_failed
 from largeframes.restoration.cycles import read_modulus, read_periodic
 from largeframes.restoration.damage import check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
-from largeframes.restoration.models.choose import read_model
 from largeframes.restoration.models.sound import channel_axis_of
 from largeframes.restoration.plane import Solver
-from largeframes.restoration.recipe import Recipe
+from largeframes.restoration.recipe import Recipe, read_model
 from largeframes.restoration.spacing import is_series, read_axes
 from largeframes.restoration.suspects import describe_suspects, find_suspects, without_suspects
 from largeframes.support import checks

@@ -13,11 +13,11 @@ import numpy as np
 from largeframes.kernels.laplacian import Parents
 from largeframes.restoration.grid import Axis, Grid
 
-#: A coarser grid has at most this share of the cells.
-_SHRINKS_TO = 0.75
+#: A coarser grid should have at most this share of the cells.
+_MAX_COARSE_SHARE = 0.75
 
-#: It may have more, as cells that merge at once must be within about twice this of equally close.
-_UNEVEN = 1.9
+#: It has more if the distance at which cells merge would otherwise have to grow by this factor.
+_MAX_ANISOTROPY = 1.9
 
 
 class Merger(NamedTuple):
@@ -36,8 +36,8 @@ def merge(axis: Axis, limit: float, backwards: bool) -> Merger:
     """
     close = np.diff(axis.centres) <= (limit * math.sqrt(axis.weight) if axis.weight else 0)
     order, places = slice(None, None, -1 if backwards else 1), np.arange(len(close))
-    in_a_row = places - np.maximum.accumulate(np.where(close[order], -1, places))
-    paired = (in_a_row % 2 == 1)[order]
+    run_lengths = places - np.maximum.accumulate(np.where(close[order], -1, places))
+    paired = (run_lengths % 2 == 1)[order]
     firsts = np.flatnonzero(np.append(True, ~paired))
     lasts = np.append(firsts[1:], len(axis.centres)) - 1
     widths = np.add.reduceat(axis.widths, firsts)
@@ -52,11 +52,11 @@ def mergers(grid: Grid, backwards: bool) -> list[Merger]:
     """Merge the closest cells only, as a smoother cannot smooth along a weakly coupled axis."""
     coupled = [axis for axis in grid.axes if axis.is_coupled]
     limit = math.sqrt(2) * min(np.diff(a.centres).min() / math.sqrt(a.weight) for a in coupled)
-    widest = limit * _UNEVEN if len(coupled) > 1 else math.inf
+    widest = limit * _MAX_ANISOTROPY if len(coupled) > 1 else math.inf
     while True:
         found = [merge(axis, limit, backwards) for axis in grid.axes]
         size = math.prod(len(each.coarse.centres) for each in found)
-        if size <= _SHRINKS_TO * grid.inside.size or limit > widest:
+        if size <= _MAX_COARSE_SHARE * grid.inside.size or limit > widest:
             return found
         limit *= math.sqrt(2)
 
@@ -106,7 +106,6 @@ def in_wide_holes(grid: Grid, free: np.ndarray) -> np.ndarray:
         if not grid.coupled or not free.any():
             free = np.zeros_like(free)
             break
-        grid, free = coarsen(
-            grid, free, [merge(axis, math.inf, False) for axis in grid.axes], whole=True
-        )
+        merged = [merge(axis, math.inf, False) for axis in grid.axes]
+        grid, free = coarsen(grid, free, merged, whole=True)
     return np.asarray(free.any(axis=coupled, keepdims=True))

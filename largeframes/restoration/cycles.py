@@ -16,10 +16,10 @@ from largeframes.support import checks
 FillArray = Callable[[Damage, Grid], Filled]
 
 #: Half a turn is added at each end of an axis, and at least so many samples.
-_LEAST_OVERLAP = 16
+_MIN_OVERLAP = 16
 
-#: Damage this close to an end would feel it.
-_REACH = 2
+#: Only damage this close to an end of the axis depends on whether the axis wraps round.
+_STENCIL_RADIUS = 2
 
 
 def read_periodic(periodic: Any, samples: Samples, apart: tuple[int, ...]) -> tuple[int, ...]:
@@ -54,10 +54,10 @@ def read_modulus(modulus: Any, samples: Samples, is_clipped: bool) -> float | No
 def fill_periodic(fill: FillArray, axis: int, damage: Damage, grid: Grid) -> Filled:
     """Fill an array that continues beyond the ends of `axis`, and keep its middle turn."""
     length = damage.samples.shape[axis]
-    ends = damage.taken(np.arange(-_REACH, _REACH) % length, axis)
+    ends = damage.taken(np.arange(-_STENCIL_RADIUS, _STENCIL_RADIUS) % length, axis)
     if length == 1 or ends.exact().all():
         return fill(damage, grid)
-    overlap, axes = max(length // 2, _LEAST_OVERLAP), list(grid.axes)
+    overlap, axes = max(length // 2, _MIN_OVERLAP), list(grid.axes)
     turns, cells = np.divmod(np.arange(-overlap, length + overlap), length)
     centres = axes[axis].centres
     period = centres[-1] - centres[0] + (axes[axis].widths[0] + axes[axis].widths[-1]) / 2

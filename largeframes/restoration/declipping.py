@@ -37,22 +37,25 @@ _REFITS = tuple(
     _Recipe(each, 4, Neighbourhood((0.3, 0, 0), 0.1), (3e-3, 1e-3)) for each in (0.64, 0.4)
 )
 
-#: In seconds. It is halved up to `_HALVINGS` times, if each makes the sound `_SPARSER`.
-LONGEST_WINDOW = 0.36
-_HALVINGS, _SPARSER = 3, 1.04
+LONGEST_WINDOW = 0.36  #: in seconds
+#: The longest window is halved up to this many times.
+_MAX_HALVINGS = 3
+_MIN_SPARSITY_GAIN = 1.04  #: the factor by which each halving must lower the spectrum's 1-norm
 
-#: A search's iterations at these shares of unclipped samples, and a refit's.
-_SHARES, _ITERATIONS, _REFIT_ITERATIONS = (0.2, 0.5, 1), (820, 650, 400), 70
+#: A search takes these numbers of iterations at these shares of unclipped samples.
+_UNCLIPPED_SHARES = (0.2, 0.5, 1)
+_SEARCH_ITERATIONS = (820, 650, 400)
+_REFIT_ITERATIONS = 70
 
-#: The kernel takes this many windows at a time. To fill them a window may be `_SHORTENED` so far.
-_TILE, _SHORTENED = 2 * lane_count(np.float32), 0.7
+_WINDOWS_PER_TILE = 2 * lane_count(np.float32)  #: that the kernel takes at a time
+_MIN_WINDOW_SHARE = 0.7  #: of its wanted length, to which a window may shrink to fill tiles
 
-_LEAST_SHARE = 0.02
+_MIN_UNCLIPPED_SHARE = 0.02
 
 
 def unclipped_share(kinds: np.ndarray) -> float:
     present = int(np.count_nonzero(kinds != ERASED)) or 1
-    return max(int(np.count_nonzero(kinds == EXACT)) / present, _LEAST_SHARE)
+    return max(int(np.count_nonzero(kinds == EXACT)) / present, _MIN_UNCLIPPED_SHARE)
 
 
 def offset_and_level(targets: np.ndarray, kinds: np.ndarray) -> tuple[float, float]:
@@ -80,9 +83,9 @@ class Declipper(NamedTuple):
         """The length in samples: near the recipe's, and such that the windows fill whole tiles."""
         wanted, overlap = self.longest * self.recipe.length, self.recipe.overlap
         size = self.data.kinds.size
-        tiles = max(round(size * overlap / wanted / _TILE), 1)
-        fitting = size * overlap / (tiles * _TILE - overlap)
-        length = math.ceil(max(fitting, _SHORTENED * wanted) / 64)
+        tiles = max(round(size * overlap / wanted / _WINDOWS_PER_TILE), 1)
+        fitting = size * overlap / (tiles * _WINDOWS_PER_TILE - overlap)
+        length = math.ceil(max(fitting, _MIN_WINDOW_SHARE * wanted) / 64)
         return 64 * scipy.fft.next_fast_len(length, real=True)
 
     def backend(self) -> WaveformBackend:
@@ -111,13 +114,12 @@ def searches(
     """Return the first runs for a block."""
     exact = np.array([np.count_nonzero(kinds == EXACT)])
     data = Measurements(targets[None].astype(np.float32), kinds[None], np.ones(1), exact, True)
-    halvings = min(
-        range(_HALVINGS + 1), key=lambda n: _magnitude(data, longest / 2**n) * _SPARSER**n
-    )
+    tried = range(_MAX_HALVINGS + 1)
+    halvings = min(tried, key=lambda n: _magnitude(data, longest / 2**n) * _MIN_SPARSITY_GAIN**n)
     if maxiter is None:
         # A gap is harder than a clipped run, as no inequality helps.
         share = min(unclipped_share(kinds), 1 - 5 * float(np.mean(kinds == ERASED)))
-        maxiter = round(np.interp(share, _SHARES, _ITERATIONS))
+        maxiter = round(np.interp(share, _UNCLIPPED_SHARES, _SEARCH_ITERATIONS))
     return [Declipper(data, recipe, longest / 2**halvings, maxiter) for recipe in _SEARCHES]
 
 

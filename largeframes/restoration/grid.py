@@ -10,7 +10,7 @@ import scipy.ndimage
 from largeframes.kernels.laplacian import LONGEST_RUN, Mesh
 
 #: Runs begin and end at multiples of this, so that they are long enough to vectorise.
-_BLOCK = 16
+_RUN_ALIGNMENT = 16
 
 
 class Axis(NamedTuple):
@@ -18,9 +18,8 @@ class Axis(NamedTuple):
 
     centres: np.ndarray
     widths: np.ndarray
-    weight: float = (
-        1.0  #: of its differences: 1 over that distance squared. At 0, slices are apart.
-    )
+    #: Of its differences: 1 over that distance squared. At 0, the slices stand apart.
+    weight: float = 1.0
 
     @classmethod
     def through(cls, centres: np.ndarray, weight: float = 1.0) -> "Axis":
@@ -130,20 +129,18 @@ class Grid:
     def mesh(self, visited: np.ndarray) -> Mesh:
         """Return the kernels' tables, with runs that cover the `visited` cells."""
         cells = np.hstack([np.vstack([axis.couplings(), axis.widths]) for axis in self.axes])
-        inside = (
-            np.empty(0, np.uint8) if self.inside.all() else self.inside.astype(np.uint8).ravel()
-        )
-        return Mesh(np.array(visited.shape), cells, inside, _runs(visited))
+        inside = np.empty(0, bool) if self.inside.all() else self.inside.ravel()
+        return Mesh(np.array(visited.shape), cells, inside.astype(np.uint8), _runs(visited))
 
 
 def _runs(visited: np.ndarray) -> np.ndarray:
     width = visited.shape[-1]
-    lines = np.pad(visited.reshape(-1, width), ((0, 0), (0, -width % _BLOCK)))
+    lines = np.pad(visited.reshape(-1, width), ((0, 0), (0, -width % _RUN_ALIGNMENT)))
     halves = np.ascontiguousarray(lines).view(np.uint64)
     used = (halves[:, ::2] | halves[:, 1::2]) != 0
     joined = used & np.roll(used, 1, axis=1)  # whether a block continues the run before it
-    joined[:, :: LONGEST_RUN // _BLOCK] = False
+    joined[:, :: LONGEST_RUN // _RUN_ALIGNMENT] = False
     line, first = (used & ~joined).nonzero()
     last = (used & ~np.roll(joined, -1, axis=1)).nonzero()[1]
-    lengths = np.minimum((last + 1) * _BLOCK, width) - first * _BLOCK
-    return np.column_stack([line * width + first * _BLOCK, lengths])
+    lengths = np.minimum((last + 1) * _RUN_ALIGNMENT, width) - first * _RUN_ALIGNMENT
+    return np.column_stack([line * width + first * _RUN_ALIGNMENT, lengths])

@@ -11,18 +11,19 @@ from largeframes.restoration.plane import Plane
 from largeframes.support.kinds import ERASED
 
 #: At most this share of the good samples is hidden, or the test would be harder than the task.
-_MOST = 0.15
+_MAX_HIDDEN_SHARE = 0.15
 
-#: Light damage is copied until this many samples are hidden, but at most `_COPIES` times.
-_ENOUGH, _COPIES = 2000, 40
+#: Light damage is copied until this many samples are hidden.
+_WANTED_HIDDEN = 2000
+_MAX_COPIES = 40
 
 #: Damage counts as unrelated at a distance where its correlation has fallen to this.
-_UNRELATED = 0.1
+_UNRELATED_CORRELATION = 0.1
 
-#: Gaps that come and go are imitated alone, if they are this share of all gaps.
-_PASSING = 0.05
+#: Gaps that come and go in a stack are imitated alone, if they are this share of all gaps.
+_MIN_TRANSIENT_SHARE = 0.05
 
-_SAMPLED = 20_000
+_SAMPLE_SIZE = 20_000
 
 _Places = tuple[np.ndarray, ...]
 
@@ -32,12 +33,11 @@ def hide(plane: Plane) -> np.ndarray:
     rng, good, (pattern, region) = np.random.default_rng(0), plane.good, _pattern(plane)
     places, hidden = np.unravel_index(np.flatnonzero(pattern), good.shape), np.zeros_like(good)
     clumps = _clump_lengths(pattern, places, region)
-    missing = wanted = min(max(len(places[0]), _ENOUGH), _MOST * np.count_nonzero(good))
-    for copy in range(_COPIES):
+    allowed = _MAX_HIDDEN_SHARE * np.count_nonzero(good)
+    missing = wanted = min(max(len(places[0]), _WANTED_HIDDEN), allowed)
+    for copy in range(_MAX_COPIES):
         shifts = rng.integers(clumps, (2 + copy) * clumps + 1) * rng.choice([-1, 1], good.ndim)
-        moved = tuple(
-            (at + shift) % n for at, shift, n in zip(places, shifts, good.shape, strict=True)
-        )
+        moved = tuple((places[axis] + shifts[axis]) % n for axis, n in enumerate(good.shape))
         fresh = good[moved] & ~hidden[moved]
         moved = tuple(at[fresh] for at in moved)
         if len(moved[0]) > missing:
@@ -58,21 +58,21 @@ def _pattern(plane: Plane) -> tuple[np.ndarray, np.ndarray]:
     gaps, inside, axes = plane.kinds == ERASED, plane.grid.inside, plane.grid.coupled
     if len(axes) > 2:
         seen = plane.good.any(axis=min(axes, key=lambda axis: gaps.shape[axis]), keepdims=True)
-        if np.count_nonzero(gaps & seen) > _PASSING * np.count_nonzero(gaps):
+        if np.count_nonzero(gaps & seen) > _MIN_TRANSIENT_SHARE * np.count_nonzero(gaps):
             return gaps & seen, inside & seen
     return gaps if gaps.any() else plane.damaged, inside
 
 
 def _clump_lengths(pattern: np.ndarray, places: _Places, inside: np.ndarray) -> np.ndarray:
     """Return, along each axis, a length beyond which the pattern is unrelated to itself."""
-    some = [at[:: 1 + len(at) // _SAMPLED] for at in places]
+    some = [at[:: 1 + len(at) // _SAMPLE_SIZE] for at in places]
     share, lengths = len(places[0]) / np.count_nonzero(inside), []
     for axis, length in enumerate(pattern.shape):
         lag = 1
         while lag < length:
             moved = (*some[:axis], (some[axis] + lag) % length, *some[axis + 1 :])
             again = np.count_nonzero(pattern[moved]) / (np.count_nonzero(inside[moved]) or 1)
-            if again - share < _UNRELATED * (1 - share):
+            if again - share < _UNRELATED_CORRELATION * (1 - share):
                 break
             lag *= 2
         lengths.append(min(lag, length))

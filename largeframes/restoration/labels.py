@@ -116,9 +116,8 @@ class _DataFrame(Samples):
         if columns.isin(argument.index).all() and not (is_by_row and name == "erased"):
             return np.broadcast_to(argument.loc[columns].to_numpy(), self.values.shape)
         if is_by_row:
-            return np.broadcast_to(
-                _in_order_of(rows, argument).to_numpy()[:, None], self.values.shape
-            )
+            by_row = _in_order_of(rows, argument).to_numpy()[:, None]
+            return np.broadcast_to(by_row, self.values.shape)
         return argument
 
     def labelled(self, restored: np.ndarray) -> Any:
@@ -147,11 +146,10 @@ def read_samples(given: Any, read: Reader = masked_numbers) -> Samples:
         samples = Samples(given.values, read)
         samples.names, samples.coordinates = [given.name], [given.coordinates]
         return samples
-    for module, name, kind in (
-        ("xarray", "DataArray", _DataArray),
-        ("pandas", "Series", _Series),
-        ("pandas", "DataFrame", _DataFrame),
-    ):
-        if is_instance(given, module, name):
-            return kind(given, read)
+    if is_instance(given, "xarray", "DataArray"):
+        return _DataArray(given, read)
+    if is_instance(given, "pandas", "Series"):
+        return _Series(given, read)
+    if is_instance(given, "pandas", "DataFrame"):
+        return _DataFrame(given, read)
     return Samples(given, read)

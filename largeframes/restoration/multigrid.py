@@ -20,17 +20,17 @@ from largeframes.restoration.grid import Grid
 from largeframes.restoration.roughness import roughness_system
 
 #: Smoothing steps on the finest grid, the next, and so on. Coarse grids fit a hole less well.
-_STEPS = (5, 8, 12, 16)
+_SMOOTHING_STEPS = (5, 8, 12, 16)
 
 #: The steps of a grid that has no coarser one.
-_LONE_STEPS = 12
+_SINGLE_GRID_STEPS = 12
 
-#: A coarse grid is solved directly if it has at most so many free cells, by its number of axes,
-#: and is so short that the matrix is far from singular.
-_DIRECT, _LONGEST = {1: 2000, 2: 6000, 3: 1500}, 2000
+#: A coarse grid is solved directly if it has at most so many free cells, by its number of axes.
+_MAX_DIRECT_CELLS = {1: 2000, 2: 6000, 3: 1500}
+_MAX_DIRECT_LENGTH = 2000  #: along any axis, so that the matrix is far from singular
 
-#: Gaps are too scattered for a coarser grid if so small a share of them has room for its functions.
-_SCATTERED = 1e-4
+#: Gaps are too scattered for a coarser grid if it has fewer whole cells than this share of them.
+_MIN_COARSE_SHARE = 1e-4
 
 
 class _Direct:
@@ -46,11 +46,9 @@ class _Direct:
 
     @staticmethod
     def suits(grid: Grid, free: np.ndarray) -> bool:
-        most = _DIRECT.get(len(grid.coupled), min(_DIRECT.values()))
-        return (
-            int(np.count_nonzero(free)) <= most
-            and max(free.shape[n] for n in grid.coupled) <= _LONGEST
-        )
+        most = _MAX_DIRECT_CELLS.get(len(grid.coupled), min(_MAX_DIRECT_CELLS.values()))
+        longest = max(free.shape[n] for n in grid.coupled)
+        return int(np.count_nonzero(free)) <= most and longest <= _MAX_DIRECT_LENGTH
 
     def clear(self) -> None:
         self.rhs[self._cells] = 0
@@ -69,9 +67,8 @@ class _Level:
         self._threads = pool.threads_for(int(self._mesh.runs[:, 1].sum()))
         self._scratch = [np.empty(laplacian.LONGEST_RUN) for _ in range(self._threads)]
         self._coarser = self._coarsen(grid, free, depth)
-        self._steps = _step_sizes(
-            _STEPS[min(depth, len(_STEPS) - 1)] if self._coarser else _LONE_STEPS
-        )
+        count = _SMOOTHING_STEPS[min(depth, len(_SMOOTHING_STEPS) - 1)]
+        self._steps = _step_sizes(count if self._coarser else _SINGLE_GRID_STEPS)
 
     def _coarsen(self, grid: Grid, free: np.ndarray, depth: int) -> "_Level | _Direct | None":
         merged = coarsening.mergers(grid, backwards=depth % 2 == 1)
@@ -118,10 +115,10 @@ class _Level:
 
 
 def _is_scattered(grid: Grid, free: np.ndarray, merged: list[coarsening.Merger]) -> bool:
-    roomy = np.count_nonzero(coarsening.coarsen(grid, free, merged, whole=True)[1])
-    if roomy > _SCATTERED * np.count_nonzero(free):
+    whole_cells = np.count_nonzero(coarsening.coarsen(grid, free, merged, whole=True)[1])
+    if whole_cells > _MIN_COARSE_SHARE * np.count_nonzero(free):
         return False
-    return not (roomy and coarsening.in_wide_holes(grid, free).any())
+    return not (whole_cells and coarsening.in_wide_holes(grid, free).any())
 
 
 def _step_sizes(count: int) -> np.ndarray:

@@ -47,9 +47,8 @@ class _Rows:
         self._numbers = np.zeros(unknown.size, self._index)
         self._numbers[self._row_cells] = np.arange(len(self._row_cells), dtype=self._index)
         volumes = grid.volumes()
-        self._all_volumes = (
-            volumes if volumes.size == 1 else np.broadcast_to(volumes, unknown.shape)
-        ).ravel()
+        volumes = volumes if volumes.size == 1 else np.broadcast_to(volumes, unknown.shape)
+        self._all_volumes = volumes.ravel()
         self._links = list(_links(grid, self._cells, self._volumes(self._cells)))
         self._rows: list[np.ndarray] = []
         self._entries: list[np.ndarray] = []

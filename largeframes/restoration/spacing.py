@@ -13,12 +13,12 @@ from largeframes.support.clocks import without_setbacks
 from largeframes.support.containers import is_instance
 
 #: Steps that differ by less than this share are rounded versions of one step.
-_JITTER = 2e-3
+_STEP_RTOL = 2e-3
 
 #: No axis's samples may be further apart than this many times another's, nor two steps differ so.
-_WIDEST_RATIO = 1e6
+_MAX_STEP_RATIO = 1e6
 
-_SAMPLED = 100_000
+_SAMPLE_SIZE = 100_000
 
 
 def read_axes(
@@ -48,7 +48,7 @@ def read_axes(
         if axes[-1].uneven and places is not None and is_series(shape, apart):
             notes += _absent_rows(places, name)
     weights = [axis.weight for axis, n in zip(axes, shape, strict=True) if axis.weight and n > 1]
-    if weights and max(weights) > _WIDEST_RATIO**2 * min(weights):
+    if weights and max(weights) > _MAX_STEP_RATIO**2 * min(weights):
         raise ValueError("spacing differs between axes by over a million times; use like units")
     return axes, notes
 
@@ -69,7 +69,7 @@ def _in_order(places: np.ndarray, coordinates: Any, name: Any) -> tuple[np.ndarr
 
 def _absent_rows(places: np.ndarray, name: Any) -> list[str]:
     steps = np.abs(np.diff(places))
-    steps /= np.quantile(steps[:: 1 + len(steps) // _SAMPLED], 0.5, method="lower")
+    steps /= np.quantile(steps[:: 1 + len(steps) // _SAMPLE_SIZE], 0.5, method="lower")
     skipped = np.rint(steps[steps > 1.75]) - 1
     if not len(skipped) or np.count_nonzero(np.abs(steps - 1) < 0.15) < len(steps) / 2:
         return []
@@ -82,11 +82,10 @@ def _absent_rows(places: np.ndarray, name: Any) -> list[str]:
 def _per_axis(spacing: Any, samples: Samples, apart: tuple[int, ...]) -> list[Any]:
     shape = samples.values.shape
     if isinstance(spacing, Mapping):
-        if not set(spacing) <= set(samples.names):
-            raise ValueError(
-                f"spacing must name some of {list(samples.names)}, got {list(spacing)}"
-            )
-        return [spacing.get(name) for name in samples.names]
+        names = list(samples.names)
+        if not set(spacing) <= set(names):
+            raise ValueError(f"spacing must name some of {names}, got {list(spacing)}")
+        return [spacing.get(name) for name in names]
     if spacing is None or isinstance(spacing, numbers.Number):
         return [spacing] * len(shape)
     filled = [axis for axis in range(len(shape)) if axis not in apart]
@@ -94,9 +93,8 @@ def _per_axis(spacing: Any, samples: Samples, apart: tuple[int, ...]) -> list[An
         spacing = [spacing]  # the coordinates of the one axis
     if len(spacing) not in (len(filled), len(shape)):
         raise ValueError(f"spacing has {len(spacing)} entries for {len(filled)} axes")
-    entries = dict(
-        zip(filled if len(spacing) == len(filled) else range(len(shape)), spacing, strict=True)
-    )
+    axes = filled if len(spacing) == len(filled) else range(len(shape))
+    entries = dict(zip(axes, spacing, strict=True))
     return [entries.get(axis) for axis in range(len(shape))]
 
 
@@ -153,7 +151,7 @@ def _axis(places: np.ndarray | None, length: int, weight: float) -> Ruler:
     if places is None or length == 1:
         return Ruler(weight)
     steps = np.abs(np.diff(places))
-    if np.ptp(steps) < _JITTER * steps.min():
+    if np.ptp(steps) < _STEP_RTOL * steps.min():
         return Ruler(weight)
-    steps = np.clip(steps / np.median(steps), _WIDEST_RATIO**-0.5, _WIDEST_RATIO)
+    steps = np.clip(steps / np.median(steps), _MAX_STEP_RATIO**-0.5, _MAX_STEP_RATIO)
     return Ruler(weight, Axis.through(np.append(0, np.cumsum(steps))))

@@ -13,7 +13,7 @@ from largeframes.support import checks
 from largeframes.support.kinds import ERASED
 
 #: Good samples that miss the model by more than this share are more than round-off away from it.
-_MISMATCH = 1e-5
+_MAX_RELATIVE_MISFIT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def _fit(plane: Plane, solve: Solver, frame: Any) -> Reconstruction:
     samples = frame.matvec(result.x).reshape(kinds.shape)
     result = replace(result, x=samples[~good], message=result.message + plane.grid.unused_note)
     misfit, size = np.linalg.norm((samples - targets)[good]), np.linalg.norm(targets[good])
-    tolerance = max(_MISMATCH, 10 * (solve.rtol or 0))
+    tolerance = max(_MAX_RELATIVE_MISFIT, 10 * (solve.rtol or 0))
     if result.converged and solve.noise is None and misfit > tolerance * size:
         note = (
             f" But the good samples miss the band-limited model by {misfit:.2g} in norm, and gaps "

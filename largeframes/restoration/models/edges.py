@@ -37,37 +37,31 @@ def _least_variation(plane: Plane, solve: Solver) -> Reconstruction:
     import pylops
 
     grid, centre = plane.grid, plane.targets[plane.good].mean()
-    targets = np.where((plane.kinds == ERASED) | ~grid.inside, 0, plane.targets - centre)
+    erased = (plane.kinds == ERASED) | ~grid.inside
+    targets = np.where(erased, 0, plane.targets - centre)
     start = targets.copy()
     quiet = replace(solve, maxiter=None, progress=False)
-    guess = (
-        plane.targets[plane.damaged]
-        if plane.warm
-        else restore_smooth(plane, quiet, 1, False, True).x
-    )
+    if plane.warm:
+        guess = plane.targets[plane.damaged]
+    else:
+        guess = restore_smooth(plane, quiet, tension=1, keep_range=False, rough=True).x
     start[plane.damaged] = guess - centre
-    result = solve(
-        pylops.Identity(targets.shape),
-        targets,
-        erased=(plane.kinds == ERASED) | ~grid.inside,
-        saturation=limits_of(targets, plane.kinds),
-        prior=TotalVariation(axes=grid.coupled),
-        x0=start,
-    )
-    return replace(
-        result, x=result.x[plane.damaged] + centre, message=result.message + grid.unused_note
-    )
+    frame, limits = pylops.Identity(targets.shape), limits_of(targets, plane.kinds)
+    prior = TotalVariation(axes=grid.coupled)
+    result = solve(frame, targets, erased=erased, saturation=limits, prior=prior, x0=start)
+    message = result.message + grid.unused_note
+    return replace(result, x=result.x[plane.damaged] + centre, message=message)
 
 
 def _unless_no_better(result: Reconstruction, plane: Plane, rtol: float | None) -> Reconstruction:
-    """Many fills have all but the same total variation, and tiles would drift among them."""
+    """Keep a warm start unless the fill is clearly better, or tiles would drift among equals."""
     after = plane.targets.copy()
     after[plane.damaged] = result.x
     old, new = (_variation(each, plane.grid.coupled) for each in (plane.targets, after))
     is_better = new < (1 - (rtol or PRIOR_RTOL)) * old
-    return (
-        result if is_better or not plane.warm else replace(result, x=plane.targets[plane.damaged])
-    )
+    if is_better or not plane.warm:
+        return result
+    return replace(result, x=plane.targets[plane.damaged])
 
 
 def _variation(values: np.ndarray, axes: tuple[int, ...]) -> float:

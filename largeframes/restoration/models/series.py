@@ -15,13 +15,7 @@ from largeframes.restoration.plane import Plane, Solver
 from largeframes.restoration.report import UNDAMAGED
 from largeframes.restoration.series.autoregression import calm_prediction, predict
 from largeframes.restoration.series.pieces import Series, series_of, straight_lines
-from largeframes.restoration.series.validation import (
-    AUTOREGRESSIVE,
-    LINE,
-    SMOOTH,
-    Choice,
-    choose,
-)
+from largeframes.restoration.series.validation import AUTOREGRESSIVE, LINE, SMOOTH, Choice, choose
 from largeframes.restoration.spacing import is_series
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -78,9 +72,8 @@ class Autoregressive(_ForSeries):
                 f" {unreached:,} samples got straight lines, or stayed at their limit, as their "
                 "gap is too long or their series too short, too uneven or itself straight."
             )
-        return replace(
-            UNDAMAGED, x=filled, message=message.strip(), path=AUTOREGRESSIVE if order else LINE
-        )
+        path = AUTOREGRESSIVE if order else LINE
+        return replace(UNDAMAGED, x=filled, message=message.strip(), path=path)
 
 
 @dataclass(frozen=True)
@@ -104,13 +97,10 @@ class ValidatedSeries(_ForSeries):
                 filled[places] = self._limited(series, values, choice.keeps_range)
         result = smooth() if smooth.cache_info().currsize else replace(UNDAMAGED, message="")
         error = pooled_error([choice.error for choice in choices], counts)
-        return replace(
-            result,
-            x=filled,
-            message=f"{result.message} {_described(choices)}".strip(),
-            path=", ".join(sorted({choice.model for choice in choices})) or SMOOTH,
-            fill_error=math.inf if error is None else error,
-        )
+        message = f"{result.message} {_described(choices)}".strip()
+        path = ", ".join(sorted({choice.model for choice in choices})) or SMOOTH
+        fill_error = math.inf if error is None else error
+        return replace(result, x=filled, message=message, path=path, fill_error=fill_error)
 
 
 def _with_peaks(series: Series, filled: np.ndarray) -> Series:
@@ -125,11 +115,9 @@ def _with_peaks(series: Series, filled: np.ndarray) -> Series:
 
 def _filled(series: Series, choice: Choice) -> np.ndarray:
     line = straight_lines(series, np.flatnonzero(series.gaps))
-    return (
-        line
-        if choice.model == LINE
-        else line + choice.share * (calm_prediction(series, choice.period) - line)
-    )
+    if choice.model == LINE:
+        return line
+    return line + choice.share * (calm_prediction(series, choice.period) - line)
 
 
 def _described(choices: list[Choice]) -> str:

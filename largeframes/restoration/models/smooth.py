@@ -1,5 +1,6 @@
 """The smoothness model: choose the damaged samples that make the array least rough."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.sparse
 
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.coarsening import in_wide_holes
-from largeframes.restoration.cropping import parts
+from largeframes.restoration.grid import Axis
 from largeframes.restoration.models.base import Model
 from largeframes.restoration.plane import Plane, Solver, limits_of
 from largeframes.restoration.report import combine
@@ -15,15 +16,25 @@ from largeframes.restoration.roughness import roughness_system
 from largeframes.support import checks, memory
 from largeframes.support.kinds import ERASED, EXACT
 
-#: The weight of a clipped sample's inequality, against its own weight in the roughness. A
-#: stiffer one slows convergence, and what little violation remains is projected away.
-_STIFFNESS = 3.0
+#: The weight of a clipped sample's inequality, against its own weight in the roughness. A larger
+#: one slows convergence, and what little violation remains is projected away.
+_INEQUALITY_WEIGHT = 3.0
 
-#: In a wide hole, or on an uneven grid, a small gradient can hide a large error.
-_RTOL, _STRICT_RTOL = 1e-6, 1e-9
+_RTOL = 1e-6
+#: for wide holes and uneven grids, where a small gradient can hide a large error
+_STRICT_RTOL = 1e-9
 
 #: From a warm start only the error is solved for, and that needs few digits.
 _WARM_RTOL = 3e-4
+
+#: The roughness ties a sample only to those within this many places.
+_STENCIL_RADIUS = 2
+
+#: A part with more samples than this is cut across its first axis, where the damage allows.
+_MAX_PART_SIZE = 1 << 20
+
+#: Cropping must leave at most this share of an axis, to be worth a copy.
+_MAX_CROPPED_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -57,7 +68,7 @@ def restore_smooth(
     plane: Plane, solve: Solver, tension: float, keep_range: bool | None, rough: bool = False
 ) -> Reconstruction:
     """Return a result whose ``x`` holds the damaged samples; if `rough`, to half the digits."""
-    results = [_fill(part, solve, tension, rough) for part in parts(plane)]
+    results = [_fill(part, solve, tension, rough) for part in _cropped_parts(plane)]
     result = combine(np.concatenate([each.x for each in results]), results)
     kept, unknown = np.array(bool(keep_range)), plane.damaged
     if keep_range is None and len(plane.grid.coupled) > 1:
@@ -121,8 +132,53 @@ def _with_inequalities(
 ) -> tuple[scipy.sparse.csc_array, np.ndarray, tuple[np.ndarray, np.ndarray] | None]:
     """Add a row for each clipped unknown, saturated at 0: it may only move beyond its limit."""
     clipped = kinds != ERASED
-    stiffness = _STIFFNESS * np.abs(matrix.data).reshape(len(kinds), -1).max(axis=1)
-    rows = scipy.sparse.diags_array(stiffness, format="csr")[clipped]
+    weights = _INEQUALITY_WEIGHT * np.abs(matrix.data).reshape(len(kinds), -1).max(axis=1)
+    rows = scipy.sparse.diags_array(weights, format="csr")[clipped]
     sides = np.append(np.full(len(coefficients), EXACT), kinds[clipped])
     matrix = scipy.sparse.vstack([matrix, rows.tocsc()], format="csc")
     return matrix, np.pad(coefficients, (0, rows.shape[0])), limits_of(np.zeros(len(sides)), sides)
+
+
+def _cropped_parts(plane: Plane) -> Iterator[Plane]:
+    """Yield independent planes whose damaged samples, in order, are those of `plane`.
+
+    They leave out the rows, columns and slices far from any damage, which cannot change the answer.
+    """
+    damaged = plane.damaged
+    others = [tuple(n for n in range(damaged.ndim) if n != axis) for axis in range(damaged.ndim)]
+    hit = [np.asarray(damaged.any(axis=each)) for each in others]
+    for axis in plane.grid.coupled:
+        if axis:
+            plane = _cropped(plane, axis, hit[axis], 0, len(hit[axis]))
+    most_rows = max(_MAX_PART_SIZE * len(damaged) // plane.kinds.size, 1)
+    rows = most_rows if 0 in plane.grid.coupled else None
+    for start, stop in _sections(hit[0], rows):
+        yield plane if rows is None else _cropped(plane, 0, hit[0], start, stop)
+
+
+def _sections(hit: np.ndarray, rows: int | None) -> Iterator[tuple[int, int]]:
+    """Yield ranges of about so many `rows`, which overlap in two that have no damage."""
+    start, is_intact = 0, ~(hit[:-1] | hit[1:])
+    while rows and is_intact[start + rows :].any():
+        cut = start + rows + int(is_intact[start + rows :].argmax())
+        if hit[start:cut].any():
+            yield start, cut + _STENCIL_RADIUS
+        start = cut
+    if hit[start:].any():
+        yield start, len(hit)
+
+
+def _cropped(plane: Plane, axis: int, hit: np.ndarray, start: int, stop: int) -> Plane:
+    stencil = np.ones(2 * _STENCIL_RADIUS + 1, bool)
+    near = np.convolve(hit[start:stop], stencil)[_STENCIL_RADIUS:-_STENCIL_RADIUS]
+    if np.count_nonzero(near) > _MAX_CROPPED_SHARE * len(hit):
+        near[:] = True
+        if len(near) == len(hit):
+            return plane
+    kept, old = start + np.flatnonzero(near), plane.grid.axes[axis]
+    steps = old.centres[kept[:-1] + 1] - old.centres[kept[:-1]]
+    axes = list(plane.grid.axes)
+    axes[axis] = Axis(np.append(0, np.cumsum(steps)), old.widths[kept], old.weight)
+    targets, kinds, inside = (each.take(kept, axis) for each in (*plane[:2], plane.grid.inside))
+    grid = replace(plane.grid, axes=tuple(axes), inside=inside)
+    return Plane(targets, kinds, grid, plane.warm)

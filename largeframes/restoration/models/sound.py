@@ -5,30 +5,48 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from largeframes.kernels.runtime import jit, pool
 from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.restoration import declipping
-from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
+from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index, slices
 from largeframes.restoration.declipping import Declipper
 from largeframes.restoration.models.base import Model
 from largeframes.restoration.report import UNDAMAGED, combine
-from largeframes.restoration.stretches import Channel, Stretch, blocks
 from largeframes.solvers.backends.waveform import WaveformBackend
 from largeframes.solvers.loop import Run
 from largeframes.support import checks, memory
 from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 
 _DEFAULT_RATE = 44100
-_MOST_CHANNELS = 64
+_MAX_CHANNELS = 64
 
 #: A block is at most this many of the longest windows.
-_BLOCK = 31
+_MAX_BLOCK_WINDOWS = 31
 
-_SHORTEST_CONTEXT = 256
+_MIN_CONTEXT = 256
+
+_PIECE_SIZE = 1 << 16
+
+
+class Channel(Protocol):
+    """One channel's damage, of which only short spans are read."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Index) -> Damage: ...
+
+
+class Stretch(NamedTuple):
+    """Damage from `first` up to `last`, within the samples from `start` up to `stop`."""
+
+    start: int
+    first: int
+    last: int
+    stop: int
 
 
 @dataclass(frozen=True)
@@ -52,7 +70,7 @@ class Sound(Model):
 
 def channel_axis_of(shape: tuple[int, ...]) -> int | None:
     """Return the axis that a recording's channels must be on, if it has two."""
-    is_clear = len(shape) == 2 and min(shape) <= _MOST_CHANNELS and shape[0] != shape[1]
+    is_clear = len(shape) == 2 and min(shape) <= _MAX_CHANNELS and shape[0] != shape[1]
     return int(np.argmin(shape)) if is_clear else None
 
 
@@ -158,9 +176,8 @@ class Block:
 
     def finish(self, executor: ThreadPoolExecutor) -> None:
         pilot, searched = self._mean(self._searches)
-        mean, refitted = self._mean(
-            executor.map(Declipper.run, declipping.refits(self._jobs[0], pilot))
-        )
+        refits = executor.map(Declipper.run, declipping.refits(self._jobs[0], pilot))
+        mean, refitted = self._mean(refits)
         for part in self._parts:
             part.write(mean, self._target)
             mean = mean[len(part.kinds) :]
@@ -201,11 +218,7 @@ def read_rate(rate: Any) -> float:
 
 def longest_window(rate: float, size: int) -> int:
     """Return the longest window for a recording of `size` samples, in samples."""
-    return max(min(round(declipping.LONGEST_WINDOW * rate), 4 * size), _SHORTEST_CONTEXT)
-
-
-def blocks_of(channel: Channel, longest: int) -> Iterator[list[Stretch]]:
-    return blocks(channel, longest, _BLOCK * longest)
+    return max(min(round(declipping.LONGEST_WINDOW * rate), 4 * size), _MIN_CONTEXT)
 
 
 def work_through(work: Iterator[Block], longest: int, maxiter: int | None, progress: bool) -> None:
@@ -226,3 +239,49 @@ def work_through(work: Iterator[Block], longest: int, maxiter: int | None, progr
             block.finish(executor)
     finally:
         executor.shutdown(cancel_futures=True)
+
+
+def _spans(channel: Channel, apart: int) -> Iterator[tuple[int, int]]:
+    """Yield spans of damage with at least `apart` good samples between them."""
+    first = last = None
+    for start in range(0, len(channel), _PIECE_SIZE):
+        kinds = channel[(slice(start, start + _PIECE_SIZE),)].classify()[1]
+        places = start + np.flatnonzero(kinds != EXACT)
+        cuts = np.flatnonzero(np.diff(places) > apart) + 1
+        for run in np.split(places, cuts) if len(places) else ():
+            if first is not None and last is not None and run[0] - last >= apart:
+                yield first, last
+                first = None
+            first, last = int(run[0]) if first is None else first, int(run[-1]) + 1
+    if first is not None and last is not None:
+        yield first, last
+
+
+def _stretches(channel: Channel, context: int, longest: int) -> Iterator[Stretch]:
+    length, room = len(channel), longest - 2 * context
+    for first, end in _spans(channel, 2 * context):
+        while first < end:
+            stop = min(first + room + context, length, end + context)
+            is_last = stop == min(length, end + context)
+            last = end if is_last else _cut(channel, first + room, context)
+            yield Stretch(max(first - context, 0), first, last, stop)
+            first = last
+
+
+def _cut(channel: Channel, place: int, reach: int) -> int:
+    """Return a place at or shortly before this one where a good sample hides the seam."""
+    good = np.flatnonzero(channel[(slice(place - reach, place + 1),)].classify()[1] == EXACT)
+    return place - reach + int(good[-1]) if len(good) else place
+
+
+def blocks_of(channel: Channel, context: int) -> Iterator[list[Stretch]]:
+    """Yield stretches to be laid end to end, each with `context` samples around its damage."""
+    longest = _MAX_BLOCK_WINDOWS * context
+    block: list[Stretch] = []
+    for stretch in _stretches(channel, context, longest):
+        if block and sum(each.stop - each.start for each in [*block, stretch]) > longest:
+            yield block
+            block = []
+        block.append(stretch)
+    if block:
+        yield block

@@ -15,22 +15,22 @@ from largeframes.restoration.plane import Plane, Solver
 from largeframes.support.kinds import ERASED
 
 #: The most models that are tried. Each costs a rough fill.
-_TRIALS = 12
+_MAX_CANDIDATES = 12
 
 #: An axis's weight changes by this factor at a time, and by at most its cube.
-_FACTOR = 8.0
+_WEIGHT_FACTOR = 8.0
 
-#: At this power of it, an axis has next to no say.
-_ALONE = -5
+#: An axis whose weight is multiplied by this power of that factor has next to no influence.
+_NEGLIGIBLE_POWER = -5
 
 #: Fewer hidden samples than this cannot tell models apart.
-_FEWEST = 3
+_MIN_HIDDEN = 3
 
 #: A candidate must lower the error by this share to count as better.
-_MARGIN = 0.002
+_MIN_IMPROVEMENT = 0.002
 
 #: An axis's weight changes only for a gain of this many standard errors.
-_CONFIDENCE = 2
+_MIN_Z_SCORE = 2
 
 #: On this many clumps, straight lines along an axis need only have the least error.
 _MANY_CLUMPS = 5
@@ -38,12 +38,11 @@ _MANY_CLUMPS = 5
 
 class _Candidate(NamedTuple):
     tension: float
-    powers: tuple[float, ...]  #: of `_FACTOR`, by which each axis's weight is multiplied
+    powers: tuple[float, ...]  #: of `_WEIGHT_FACTOR`, by which each axis's weight is multiplied
 
     def weights(self, plane: Plane) -> np.ndarray:
-        return np.array([axis.weight for axis in plane.grid.axes]) * _FACTOR ** np.array(
-            self.powers
-        )
+        own = np.array([axis.weight for axis in plane.grid.axes])
+        return own * _WEIGHT_FACTOR ** np.array(self.powers)
 
     def applied(self, plane: Plane) -> Plane:
         return plane._replace(grid=plane.grid.weighted(self.weights(plane)))
@@ -75,7 +74,7 @@ class _Search:
         self.improves(first)
 
     def improves(self, candidate: _Candidate, clearly: bool = False) -> bool:
-        if candidate in self._tried or len(self._tried) == _TRIALS:
+        if candidate in self._tried or len(self._tried) == _MAX_CANDIDATES:
             return False
         self._tried.add(candidate)
         plane = candidate.applied(self._plane)
@@ -83,9 +82,8 @@ class _Search:
         self.applications += result.applications
         errors = np.bincount(self._clumps, (result.x[self._tested] - self._truth) ** 2)
         error = math.sqrt(errors.sum() / len(self._truth))
-        if not error < (1 - _MARGIN) * self.error or (
-            clearly and not _is_clear(self._errors, errors)
-        ):
+        is_lower = error < (1 - _MIN_IMPROVEMENT) * self.error
+        if not is_lower or (clearly and not _is_significant(self._errors, errors)):
             return False
         self.best, self.error, self._errors = candidate, error, errors
         return True
@@ -96,7 +94,7 @@ class _Search:
 
     def try_straight_lines(self, axis: int) -> None:
         """Try interpolating along one axis alone, which no walk from equal weights need reach."""
-        powers = tuple(0 if each == axis else _ALONE for each in range(len(self.best.powers)))
+        powers = tuple(0 if n == axis else _NEGLIGIBLE_POWER for n in range(len(self.best.powers)))
         self._tried.clear()  # these are tried whatever has been spent
         self.improves(_Candidate(1.0, powers), clearly=len(self._errors) < _MANY_CLUMPS)
 
@@ -110,10 +108,12 @@ class _Search:
                 return
 
 
-def _is_clear(before: np.ndarray, after: np.ndarray) -> bool:
+def _is_significant(before: np.ndarray, after: np.ndarray) -> bool:
     """Return whether independent clumps agree on a gain. A few holes favour some axis by chance."""
     gains = ratio(before - after, before + after)
-    return len(gains) > 1 and gains.mean() > _CONFIDENCE * gains.std(ddof=1) / math.sqrt(len(gains))
+    if len(gains) < 2:
+        return False
+    return gains.mean() > _MIN_Z_SCORE * gains.std(ddof=1) / math.sqrt(len(gains))
 
 
 class Choice(NamedTuple):
@@ -133,7 +133,7 @@ def choose_model(
 ) -> Choice:
     """Return the best smooth model on the `testable` samples. It keeps any given `tension`."""
     hidden, first = hide(plane) & testable, _Candidate(tension or 0.0, (0,) * plane.kinds.ndim)
-    if (count := np.count_nonzero(hidden)) < _FEWEST:
+    if (count := np.count_nonzero(hidden)) < _MIN_HIDDEN:
         note = "There are too few good samples to cross-validate, so the default model was used."
         return Choice(first.tension, first.weights(plane), math.inf, 0, note)
     search, axes = _Search(plane, hidden, solve, keep_range, first), plane.grid.coupled
@@ -165,9 +165,6 @@ class Validated(Smooth):
         choice = choose_model(plane, solve, tension, self.keep_range)
         chosen = plane._replace(grid=plane.grid.weighted(choice.weights))
         result = restore_smooth(chosen, solve, choice.tension, self.keep_range)
-        return replace(
-            result,
-            message=f"{result.message} {choice.note}",
-            applications=result.applications + choice.applications,
-            fill_error=choice.error,
-        )
+        message = f"{result.message} {choice.note}"
+        applications = result.applications + choice.applications
+        return replace(result, message=message, applications=applications, fill_error=choice.error)

@@ -7,6 +7,8 @@ clipped samples to deal with. What it cannot take keeps its straight line.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
+import scipy.ndimage
 
 from largeframes.restoration.series.pieces import Series, straight_lines, with_straight_lines
 from largeframes.restoration.series.prediction import (
@@ -15,26 +17,38 @@ from largeframes.restoration.series.prediction import (
     Precision,
     prediction_filter,
 )
-from largeframes.restoration.series.seasons import mean_cycle
 from largeframes.support.kinds import AT_LEAST, ERASED, EXACT
 
-#: A series of more samples than these windows have is judged by them alone.
-_WINDOWS, _WINDOW = 6, 4096
+#: The filter of a long series is fitted on this many excerpts alone.
+_EXCERPTS = 6
+_EXCERPT_LENGTH = 4096
 
 #: A longer series is filled in stretches of this many samples, which overlap.
-_STRETCH, _OVERLAP = 1 << 18, 2 * LONGEST_GAP
+_STRETCH = 1 << 18
+_OVERLAP = 2 * LONGEST_GAP
 
 #: Rows count as evenly spaced, with some absent, if this share of the steps is near a whole number.
-_REGULAR, _NEAR = 0.8, 0.25
+_MIN_REGULAR_SHARE = 0.8
+_STEP_TOLERANCE = 0.25
 
 #: They must also be at least this share of the rows that there would be.
-_PRESENT = 0.25
+_MIN_PRESENT_SHARE = 0.25
 
-_ACTIVE_SETS = 20
+_MAX_ACTIVE_SET_ROUNDS = 20
 
-#: A gap is in a calm if the samples within this share of its length vary by under half of what is
-#: predicted in it, and that is under `_FAINT` of the whole range.
-_BESIDE, _FAINT = 0.25, 0.25
+#: A gap lies in a calm spell if the samples within this share of its length vary by under half of
+#: what is predicted in it.
+_CALM_REACH = 0.25
+_MAX_CALM_SHARE = 0.25  #: of the whole range, which that prediction must also stay under
+
+_MIN_CYCLES = 2.5  #: in a series
+_MAX_CYCLES = 30
+_MIN_PERIOD = 24  #: in samples
+
+_MIN_CYCLE_CORRELATION = 0.3  #: between one cycle and the next
+
+#: The mean cycle is smoothed over this share of its length, as it is a mean of so few.
+_CYCLE_SMOOTHING = 1 / 40
 
 
 class Prediction(NamedTuple):
@@ -46,12 +60,12 @@ class Prediction(NamedTuple):
 def excerpts(series: Series) -> Series:
     """Return the series, or if it is long some windows around its damage."""
     length, damaged = len(series.values), np.flatnonzero(series.kinds != EXACT)
-    if length <= _WINDOWS * _WINDOW or not len(damaged):
+    if length <= _EXCERPTS * _EXCERPT_LENGTH or not len(damaged):
         return series
     # The starts of gaps, as the middle of a long one has nothing to learn from.
     starts = damaged[series.runs(damaged)[:-1]]
-    middles = np.quantile(starts, (np.arange(_WINDOWS) + 0.5) / _WINDOWS, method="nearest")
-    width = _WINDOWS * _WINDOW // len(np.unique(middles))
+    middles = np.quantile(starts, (np.arange(_EXCERPTS) + 0.5) / _EXCERPTS, method="nearest")
+    width = _EXCERPTS * _EXCERPT_LENGTH // len(np.unique(middles))
     firsts = (middles - width // 2).clip(0, length - width)
     return series.part(np.unique(firsts[:, None] + np.arange(width)))[0]
 
@@ -84,21 +98,21 @@ def calm_prediction(series: Series, period: int, fits: int = 3) -> np.ndarray:
     line = straight_lines(series, gaps)
     if period:
         cycle = mean_cycle(series, period)
-        predicted = (
-            cycle[gaps] + predict(series._replace(values=series.values - cycle), fits).values
-        )
+        departure = series._replace(values=series.values - cycle)
+        predicted = cycle[gaps] + predict(departure, fits).values
     else:
         predicted = predict(series, fits).values
     runs = series.runs(gaps)
     lengths, firsts, lasts = np.diff(runs), gaps[runs[:-1], None], gaps[runs[1:] - 1, None]
-    reaches = np.ceil(np.linspace(1, np.maximum(_BESIDE * lengths, 4), 8, axis=1)).astype(int)
+    reaches = np.ceil(np.linspace(1, np.maximum(_CALM_REACH * lengths, 4), 8, axis=1)).astype(int)
     piece = series.piece_of(firsts)
     beside = np.hstack([firsts - reaches, lasts + reaches])
     beside = beside.clip(series.bounds[piece], series.bounds[piece + 1] - 1)
     values = np.where(series.kinds[beside] == ERASED, line[runs[:-1], None], series.values[beside])
     departures = np.maximum.reduceat(np.abs(predicted - line), runs[:-1])
     low, high = (each[piece[:, 0]] for each in series.ranges())
-    is_calm = (2 * np.ptp(values, axis=1) < departures) & (departures < _FAINT * (high - low))
+    is_flat = 2 * np.ptp(values, axis=1) < departures
+    is_calm = is_flat & (departures < _MAX_CALM_SHARE * (high - low))
     return np.where(np.repeat(is_calm, lengths), line, predicted)
 
 
@@ -139,8 +153,9 @@ def _on_lattice(
     steps = np.diff(part.places, prepend=0)
     steps[part.bounds[:-1]] = 1
     sites = np.maximum(np.rint(steps), 1).astype(int).cumsum() - 1
-    regular = np.count_nonzero(np.abs(steps - np.rint(steps)) < _NEAR)
-    if not len(kept) or regular < _REGULAR * len(kept) or len(kept) < _PRESENT * sites[-1]:
+    regular = np.count_nonzero(np.abs(steps - np.rint(steps)) < _STEP_TOLERANCE)
+    is_regular = len(kept) > 0 and regular >= _MIN_REGULAR_SHARE * len(kept)
+    if not is_regular or len(kept) < _MIN_PRESENT_SHARE * sites[-1]:
         return *series.part(kept[:0]), sites[:0]
     size = sites[-1] + 1
     values, kinds = np.zeros(size), np.full(size, ERASED, np.uint8)
@@ -180,7 +195,7 @@ def _solved(lattice: Series, taps: np.ndarray) -> np.ndarray:
     free = (kinds != EXACT) & lattice.per_sample(np.diff(lattice.bounds) >= len(taps))
     clipped = np.flatnonzero(free & (kinds != ERASED))
     sides, limits = np.where(kinds[clipped] == AT_LEAST, 1, -1), values[clipped]
-    for _ in range(_ACTIVE_SETS):
+    for _ in range(_MAX_ACTIVE_SET_ROUNDS):
         precision.minimise(values, np.flatnonzero(free))
         is_short = sides * (values[clipped] - limits) < 0
         is_held = np.where(free[clipped], is_short, sides * precision.gradient(values, clipped) > 0)
@@ -189,3 +204,40 @@ def _solved(lattice: Series, taps: np.ndarray) -> np.ndarray:
             break
         free[clipped] = ~is_held
     return values
+
+
+def _detrended(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the good samples' whole steps from the start, and their values without a trend."""
+    known = ~series.gaps
+    sites, values = np.rint(series.places[known] - series.places[0]), series.values[known]
+    return sites.astype(int), values - np.polynomial.Polynomial.fit(sites, values, 1)(sites)
+
+
+def period_of(series: Series) -> int:
+    """Return the lag at which a series of one piece is most like itself, or 0 if none is.
+
+    This finds a cycle that repeats too few times for the filter to learn, such as five days of sun.
+    """
+    size = round(series.places[-1] - series.places[0]) + 1
+    if len(series.bounds) > 2 or size > 2 * len(series.values):
+        return 0
+    sites, values = _detrended(series)
+    both = [np.bincount(sites, weights, size) for weights in (values, None)]
+    spectra = np.abs(scipy.fft.rfft(both, 2 * size)) ** 2
+    products, pairs = scipy.fft.irfft(spectra)[:, : int(size / _MIN_CYCLES)]
+    # Lags with few pairs count for less, and so do the multiples of a period.
+    correlation = products / np.sqrt(np.maximum(pairs, 1) * pairs[0])
+    period = int(np.argmax(np.where(np.minimum.accumulate(correlation) < 0, correlation, 0)))
+    is_alike = correlation[period] > _MIN_CYCLE_CORRELATION * correlation[0]
+    is_in_range = max(_MIN_PERIOD, size / _MAX_CYCLES) <= period < len(correlation) - 1
+    return period if is_alike and is_in_range else 0
+
+
+def mean_cycle(series: Series, period: int) -> np.ndarray:
+    """Return, for every sample, the mean of the good ones at its phase."""
+    sites, values = _detrended(series)
+    counts, sums = (np.bincount(sites % period, weights, period) for weights in (None, values))
+    seen, phases = np.flatnonzero(counts), np.arange(period)
+    cycle = np.interp(phases, seen, sums[seen] / counts[seen], period=period)
+    cycle = scipy.ndimage.gaussian_filter1d(cycle, _CYCLE_SMOOTHING * period, mode="wrap")
+    return np.interp(series.places - series.places[0], phases, cycle, period=period)

@@ -9,7 +9,7 @@ from largeframes.restoration.plane import Plane
 from largeframes.support.kinds import ERASED, EXACT
 
 #: Unrelated slices share a model with their neighbours, so that there are at most this many.
-_MOST_MODELS = 64
+_MAX_MODELS = 64
 
 
 class Series(NamedTuple):
@@ -53,16 +53,11 @@ class Series(NamedTuple):
         seams = self.bounds[1:-1]
         steps = np.diff(self.places, prepend=self.places[0])
         steps[seams] = 1
-        values, kinds, inside, steps = (
-            np.insert(array, seams, between)
-            for array, between in (
-                (np.where(self.gaps, 0, self.values), 0),
-                (self.kinds, EXACT),
-                (np.ones(len(steps), bool), False),
-                (steps, 1),
-            )
-        )
-        return Plane(values, kinds, Grid((Axis.through(steps.cumsum()),), inside))
+        values = np.insert(np.where(self.gaps, 0, self.values), seams, 0)
+        kinds = np.insert(self.kinds, seams, EXACT)
+        inside = np.insert(np.ones(len(steps), bool), seams, False)
+        axis = Axis.through(np.insert(steps, seams, 1).cumsum())
+        return Plane(values, kinds, Grid((axis,), inside))
 
 
 def straight_lines(series: Series, gaps: np.ndarray) -> np.ndarray:
@@ -92,13 +87,11 @@ def series_of(plane: Plane) -> list[tuple[Series, np.ndarray]]:
     """
     (axis,), shape = plane.grid.coupled, plane.kinds.shape
     arrays = plane.targets, plane.kinds, plane.grid.inside
-    values, kinds, inside = (
-        np.moveaxis(each, axis, -1).reshape(-1, shape[axis]) for each in arrays
-    )
+    values, kinds, inside = (np.moveaxis(a, axis, -1).reshape(-1, shape[axis]) for a in arrays)
     cells = np.nonzero(plane.damaged)
     order = np.lexsort((cells[axis], *(cells[:axis] + cells[axis + 1 :])[::-1]))
     damaged, found, done = np.flatnonzero((kinds != EXACT).any(axis=1)), [], 0
-    for rows in np.array_split(damaged, min(len(damaged), _MOST_MODELS)):
+    for rows in np.array_split(damaged, min(len(damaged), _MAX_MODELS)):
         own = slice(rows[0], rows[0] + 1) if len(rows) == 1 else rows  # which copies nothing
         places = np.broadcast_to(plane.grid.axes[axis].centres, (len(rows), shape[axis]))
         bounds = shape[axis] * np.arange(len(rows) + 1)

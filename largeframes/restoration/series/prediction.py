@@ -20,10 +20,10 @@ LONGEST_GAP = 2048
 _SECTION = 8192
 
 #: Innovations with this share of the series' energy leave nothing to predict but round-off.
-_EXHAUSTED = 1e-11
+_MIN_INNOVATION_SHARE = 1e-11
 
 _SAMPLES_PER_COEFFICIENT = 5
-_ENTRIES = 1 << 16
+_ENTRIES_PER_PIECE = 1 << 16
 
 
 def prediction_filter(series: Series) -> np.ndarray:
@@ -42,7 +42,7 @@ def prediction_filter(series: Series) -> np.ndarray:
 def _burg(series: Series, longest: int, known: int) -> tuple[list[float], np.ndarray]:
     """Return the reflection coefficients, and each one's square over its variance."""
     forward, backward, starts = series.values.copy(), series.values.copy(), series.bounds[:-1]
-    floor, reflections, evidence = _EXHAUSTED * (forward @ forward), [], []
+    floor, reflections, evidence = _MIN_INNOVATION_SHARE * (forward @ forward), [], []
     for order in range(longest):
         backward = np.roll(backward, 1)
         # No prediction may reach into the piece before.
@@ -82,7 +82,7 @@ class Precision:
         """Return ``(Q y)[rows]``."""
         lags, found = np.arange(-self._order, self._order + 1), []
         bounds, whole = self._series.bounds, self._sums[np.abs(lags), -1]
-        for own in np.array_split(rows, 1 + len(rows) * len(lags) // _ENTRIES):
+        for own in np.array_split(rows, 1 + len(rows) * len(lags) // _ENTRIES_PER_PIECE):
             columns, piece = own[:, None] + lags, self._series.piece_of(own)
             near = values.take(columns, mode="clip")
             found.append(near @ whole)
@@ -95,7 +95,7 @@ class Precision:
         counts = np.arange(len(unknown))
         width = (np.searchsorted(unknown, unknown + self._order, "right") - counts).max()
         padded = np.append(unknown, np.full(width, self._series.bounds[-1]))
-        parts = np.array_split(counts, 1 + len(unknown) * width // _ENTRIES)
+        parts = np.array_split(counts, 1 + len(unknown) * width // _ENTRIES_PER_PIECE)
         rows = [self._entries(unknown[n], padded[n[:, None] + np.arange(width)]) for n in parts]
         return np.concatenate(rows).T
 

@@ -8,30 +8,33 @@ import numpy as np
 
 from largeframes.restoration.models.smooth import restore_smooth
 from largeframes.restoration.plane import Solver
-from largeframes.restoration.series.autoregression import calm_prediction, excerpts
+from largeframes.restoration.series.autoregression import calm_prediction, excerpts, period_of
 from largeframes.restoration.series.pieces import Series, straight_lines
-from largeframes.restoration.series.seasons import period_of
 from largeframes.support.kinds import ERASED
 
-LINE, AUTOREGRESSIVE, SMOOTH = "straight line", "autoregressive", "smooth"
+#: The names of the models.
+LINE = "straight line"
+AUTOREGRESSIVE = "autoregressive"
+SMOOTH = "smooth"
 
 #: Fewer good samples than this cannot tell the models apart.
-_FEWEST = 40
+_MIN_GOOD_SAMPLES = 40
 
-#: A fold hides about this share of the samples, in at most so many gaps.
-_SHARE, _MOST_GAPS = 0.12, 300
+_HIDDEN_SHARE = 0.12  #: of the samples, in each fold
+_MAX_GAPS_PER_FOLD = 300
 
-#: Folds are added until they have so many gaps.
-_ENOUGH_GAPS, _MOST_FOLDS = 40, 6
+#: Folds are added until they have this many gaps between them.
+_WANTED_GAPS = 40
+_MAX_FOLDS = 6
 
 #: A model with this share of the straight line's error is trusted beyond the range of the data.
-_PLAINLY_BETTER = 0.2
+_TRUSTED_ERROR_RATIO = 0.2
 
 #: A model must lower the error by this share to replace the straight line.
-_MARGIN = 0.01
+_MIN_IMPROVEMENT = 0.01
 
-#: A weight whose standard error is this large is taken half way back to one half.
-_SURE = 0.3
+#: The prediction's weight is shrunk towards one half, as by a prior with this standard deviation.
+_PRIOR_DEVIATION = 0.3
 
 
 class Choice(NamedTuple):
@@ -60,7 +63,7 @@ def choose(whole: Series, solve: Solver) -> Choice:
     """Return the best model for a series whose only damage is gaps."""
     series = excerpts(whole)
     is_smooth = _is_plainly_smooth(series)
-    folds = _folds(series) if np.count_nonzero(~series.gaps) >= _FEWEST else []
+    folds = _folds(series) if np.count_nonzero(~series.gaps) >= _MIN_GOOD_SAMPLES else []
     if not folds:
         return Choice(SMOOTH, keeps_range=False) if is_smooth else Choice(LINE)
     solve = replace(solve, maxiter=None, verify=False, progress=False)
@@ -75,9 +78,9 @@ def choose(whole: Series, solve: Solver) -> Choice:
     # Smoothness needs no repetition, so it is the safer guess where a gap hides something unique.
     if is_smooth and smooth < min(line, 2 * predicted):
         return Choice(SMOOTH, 1.0, smooth, count, keeps_range=False)
-    if not predicted < (1 - _MARGIN) * line:
+    if not predicted < (1 - _MIN_IMPROVEMENT) * line:
         return Choice(LINE, 1.0, line, count)
-    is_trusted = is_smooth or predicted < _PLAINLY_BETTER * line
+    is_trusted = is_smooth or predicted < _TRUSTED_ERROR_RATIO * line
     return Choice(AUTOREGRESSIVE, share, predicted, count, not is_trusted, period)
 
 
@@ -88,15 +91,12 @@ def _is_plainly_smooth(series: Series) -> bool:
     around = around[series.piece_of(around[:, 0]) == series.piece_of(around[:, -1])]
     if not len(around):
         return False
-    places, values = (
-        each[around] - each[around[:, 2:3]] for each in (series.places, series.values)
-    )
-    line, cubic = (
-        np.linalg.norm(_at_zero(places[:, used], values[:, used]))
-        for used in ([1, 3], [0, 1, 3, 4])
-    )
+    places = series.places[around] - series.places[around[:, 2:3]]
+    values = series.values[around] - series.values[around[:, 2:3]]
+    line = np.linalg.norm(_at_zero(places[:, [1, 3]], values[:, [1, 3]]))
+    cubic = np.linalg.norm(_at_zero(places[:, [0, 1, 3, 4]], values[:, [0, 1, 3, 4]]))
     # A few samples agree by chance more easily.
-    return bool(cubic < _PLAINLY_BETTER ** max(4 / len(around), 1) * line)
+    return bool(cubic < _TRUSTED_ERROR_RATIO ** max(4 / len(around), 1) * line)
 
 
 def _at_zero(places: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -115,9 +115,9 @@ def _folds(series: Series) -> list[np.ndarray]:
     # Gaps at an end are extrapolated. Few real ones are, and those would outweigh the rest.
     testable = ~series.gaps
     testable[np.concatenate([series.bounds[:-1], series.bounds[1:] - 1])] = False
-    for _ in range(_MOST_FOLDS if len(gaps) else 0):
-        drawn = rng.integers(len(starts), size=_MOST_GAPS)
-        drawn = drawn[: 1 + np.searchsorted(lengths[drawn].cumsum(), _SHARE * size - 1)]
+    for _ in range(_MAX_FOLDS if len(gaps) else 0):
+        drawn = rng.integers(len(starts), size=_MAX_GAPS_PER_FOLD)
+        drawn = drawn[: 1 + np.searchsorted(lengths[drawn].cumsum(), _HIDDEN_SHARE * size - 1)]
         own = lengths[drawn]
         shifts = (own + 1 + rng.integers(size // 4, size=len(own))) * rng.choice([-1, 1], len(own))
         firsts = (starts[drawn] + shifts) % (size - own)
@@ -125,12 +125,11 @@ def _folds(series: Series) -> list[np.ndarray]:
         for first, length in zip(firsts, own, strict=True):
             hidden[first : first + length] = True
         hidden &= testable
-        hidden &= series.per_sample(
-            np.logical_or.reduceat(~(hidden | series.gaps), series.bounds[:-1])
-        )
+        has_good = np.logical_or.reduceat(~(hidden | series.gaps), series.bounds[:-1])
+        hidden &= series.per_sample(has_good)
         if hidden.any():
             folds.append(hidden)
-        if (count := count + len(own)) >= _ENOUGH_GAPS:
+        if (count := count + len(own)) >= _WANTED_GAPS:
             break
     return folds
 
@@ -158,7 +157,6 @@ def _useful_share(trials: _Trials, predicted: np.ndarray) -> float:
     if not (energy := predicted @ predicted) > 0:
         return 0.0
     share = (truth @ predicted) / energy
-    doubt = (
-        np.linalg.norm(np.bincount(trials.gap, predicted * (truth - share * predicted))) / energy
-    )
-    return float(np.clip(share + (0.5 - share) * doubt**2 / (doubt**2 + _SURE**2), 0, 1))
+    by_gap = np.bincount(trials.gap, predicted * (truth - share * predicted))
+    variance = (np.linalg.norm(by_gap) / energy) ** 2
+    return float(np.clip(share + (0.5 - share) * variance / (variance + _PRIOR_DEVIATION**2), 0, 1))

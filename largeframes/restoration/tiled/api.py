@@ -12,14 +12,7 @@ from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor, open_executor
 from largeframes.jobs.identity import identify
 from largeframes.jobs.merging import merged
-from largeframes.jobs.results import (
-    DONE,
-    Record,
-    ResultStore,
-    as_record,
-    from_record,
-    open_results,
-)
+from largeframes.jobs.results import DONE, Record, ResultStore, as_record, from_record, open_results
 from largeframes.problem.model.outcomes import Outcome, with_remarks
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
@@ -29,8 +22,8 @@ from largeframes.restoration.recipe import Recipe, Region
 from largeframes.restoration.tiled import choices, staging, tiling
 from largeframes.restoration.tiled.finishing import finish_slice
 from largeframes.restoration.tiled.first_pass import record_name, restore_tile
-from largeframes.restoration.tiled.job import TileJob
 from largeframes.restoration.tiled.sound import restore_recording
+from largeframes.restoration.tiled.staging import TileJob
 from largeframes.support import checks
 
 

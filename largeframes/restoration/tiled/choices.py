@@ -8,18 +8,17 @@ import numpy as np
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
+from largeframes.restoration.damage import find_levels
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
-from largeframes.restoration.levels import find_levels
 from largeframes.restoration.models.smooth import Smooth
 from largeframes.restoration.models.validated import Choice, choose_model
 from largeframes.restoration.recipe import Region
-from largeframes.restoration.tiled.job import TileJob
+from largeframes.restoration.tiled.staging import TileJob
 from largeframes.restoration.tiled.tiling import label, lengths, plan
-from largeframes.support.kinds import EXACT
 
 #: Cross-validation sees this many windows, which together are as large as a tile.
-_WINDOWS = 4
+_VALIDATION_WINDOWS = 4
 
 
 def with_found_limits(executor: Executor, job: TileJob) -> TileJob:
@@ -46,15 +45,15 @@ def _levels(shared: Broadcast, channel: Region) -> tuple[float, float]:
 def with_chosen_model(
     executor: Executor, job: TileJob, channel: Region
 ) -> tuple[TileJob, Choice | None]:
-    """Cross-validate on a seeded sample of windows, each as likely as it is useful."""
+    """Cross-validate on a seeded sample of windows, drawn in proportion to their usefulness."""
     name, recipe, tiling = f"choice-{label(channel)}", job.recipe, job.tiling
     if not job.store.has(name):
-        budget = math.prod(tiling.core) / _WINDOWS
-        sides = list(
-            map(min, plan(lengths(channel), recipe.apart, budget, ()).core, lengths(channel))
-        )
+        budget = math.prod(tiling.core) / _VALIDATION_WINDOWS
+        core = plan(lengths(channel), recipe.apart, budget, ()).core
+        sides = list(map(min, core, lengths(channel)))
         windows = [_full_size(each, sides) for each in tiling._replace(core=sides).tiles(channel)]
-        uses = np.array(executor.run("survey", _use, job, [(window,) for window in windows]), float)
+        surveyed = executor.run("survey", _usefulness, job, [(window,) for window in windows])
+        uses = np.array(surveyed, float)
         items = [(_sample(job, windows, uses),)] if uses.any() else []
         found = executor.run("validate", _choose, job, items)
         job.store.save(name, found[0]._asdict() if found else {})
@@ -72,9 +71,9 @@ def _full_size(window: Region, sides: list[int]) -> Region:
     return tuple(slice(span.stop - n, span.stop) for span, n in zip(window, sides, strict=True))
 
 
-def _use(shared: Broadcast, window: Region) -> int:
+def _usefulness(shared: Broadcast, window: Region) -> int:
     damage, inside = shared.open().staged.read(window)
-    good = np.count_nonzero((damage.classify()[1] == EXACT).all(axis=-1) & inside)
+    good = np.count_nonzero(damage.exact() & inside)
     return int(min(good, np.count_nonzero(inside) - good))
 
 
@@ -84,7 +83,7 @@ def _sample(job: TileJob, windows: list[Region], uses: np.ndarray) -> list[Regio
     uneven = [axis for axis, ruler in enumerate(rulers) if ruler.uneven is not None]
     first = windows[rng.choice(len(uses), p=uses / uses.sum())]
     uses = uses * [all(window[axis] == first[axis] for axis in uneven) for window in windows]
-    count = min(_WINDOWS, int(np.count_nonzero(uses)))
+    count = min(_VALIDATION_WINDOWS, int(np.count_nonzero(uses)))
     return [windows[n] for n in rng.choice(len(uses), count, replace=False, p=uses / uses.sum())]
 
 

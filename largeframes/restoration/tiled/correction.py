@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 from scipy.interpolate import BSpline
+from scipy.sparse.linalg import aslinearoperator, cg
 
 from largeframes.jobs.broadcast import Broadcast
 from largeframes.jobs.executor import Executor
@@ -19,14 +19,15 @@ from largeframes.restoration.grid import Axis, Grid, Ruler
 from largeframes.restoration.multigrid import Multigrid
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.roughness import roughness_system
-from largeframes.restoration.tiled.job import TileJob, parts_of
+from largeframes.restoration.tiled.staging import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import lengths, relative
 from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED
 
 #: A unit of the tiling needs no more coarse cells along a side than this.
-_FINEST = 12
+_MAX_CELLS_PER_UNIT = 12
 
-_RTOL, _MAXITER = 1e-6, 200
+_RTOL = 1e-6  #: of the solve on the coarse grid
+_MAXITER = 200
 
 
 class _Splines(NamedTuple):
@@ -77,13 +78,9 @@ def correct(executor: Executor, job: TileJob, tiles: list[Region], share: float)
         totals[(..., *cells)] += sums
     supports = _supports(splines, _box(job, tiles))
     axes = tuple(each.axis() for each in splines)
-    corrections = [
-        _solve(axes, supports, job.recipe.model.argument("tension") or 0, part) for part in totals
-    ]
-    stacked = share * np.array(corrections)
-    pieces = [
-        (tile, stacked[(..., *cells)]) for tile, (cells, _) in zip(tiles, gathered, strict=True)
-    ]
+    tension = job.recipe.model.argument("tension") or 0
+    stacked = share * np.array([_solve(axes, supports, tension, part) for part in totals])
+    pieces = zip(tiles, (stacked[(..., *cells)] for cells, _ in gathered), strict=True)
     executor.run("corrections", _add, (job, splines), [each for each in pieces if each[1].any()])
     return float(np.abs(stacked).max())
 
@@ -97,7 +94,7 @@ def _box(job: TileJob, tiles: list[Region]) -> Region:
 
 def _coarse_grid(job: TileJob, tiles: list[Region]) -> list[_Splines]:
     box, tiling = _box(job, tiles), job.tiling
-    factor = max(2, tiling.unit[tiling.cut[0]] // _FINEST)
+    factor = max(2, tiling.unit[tiling.cut[0]] // _MAX_CELLS_PER_UNIT)
     while math.prod(-(-n // factor) for n in lengths(box)) > math.prod(tiling.core):
         factor += 1 + factor // 8
     rulers = job.recipe.rulers
@@ -133,7 +130,7 @@ def _gather(shared: Broadcast, tile: Region) -> tuple[Region, np.ndarray]:
     (targets, kinds), values = damage.classify(), parts_of(job.x[region])
     weights = np.array([each.ruler.weight for each in splines])
     gathering, counting = [m.T for m in matrices], [(m.T > 0).astype(float) for m in matrices]
-    sums = []
+    tension, sums = job.recipe.model.argument("tension") or 0, []
     for part in range(kinds.shape[-1]):
         now = values[..., part]
         present, free = inside & np.isfinite(now), np.zeros(inside.shape, bool)
@@ -142,9 +139,7 @@ def _gather(shared: Broadcast, tile: Region) -> tuple[Region, np.ndarray]:
         if free.any():
             grid = job.recipe.grid(region, present).weighted(weights)
             guess = np.where(present, now, np.float64(0))
-            matrix, misfit = roughness_system(
-                grid, free, guess, job.recipe.model.argument("tension") or 0
-            )
+            matrix, misfit = roughness_system(grid, free, guess, tension)
             gradient[free] = matrix.T @ misfit
         counts = (_along_each_axis(counting, mask[own]) for mask in (free, ~present))
         sums.append([_along_each_axis(gathering, gradient[own]), *counts])
@@ -161,11 +156,9 @@ def _solve(
     correction = np.zeros(free.shape)
     if gradient[free].any():
         matrix, _ = roughness_system(grid, free, correction, tension)
-        rows = scipy.sparse.linalg.aslinearoperator(matrix)
-        cycle = Multigrid(grid, free, tension)
-        correction[free] = scipy.sparse.linalg.cg(
-            rows.T @ rows, gradient[free], rtol=_RTOL, maxiter=_MAXITER, M=cycle
-        )[0]
+        rows, cycle = aslinearoperator(matrix), Multigrid(grid, free, tension)
+        normal = rows.T @ rows
+        correction[free] = cg(normal, gradient[free], rtol=_RTOL, maxiter=_MAXITER, M=cycle)[0]
     return correction
 
 

@@ -10,7 +10,7 @@ from largeframes.jobs.results import Record, as_record, from_record
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled import schwarz
 from largeframes.restoration.tiled.first_pass import survey
-from largeframes.restoration.tiled.job import TileJob, parts_of
+from largeframes.restoration.tiled.staging import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import label, lengths
 from largeframes.support.kinds import ERASED
 
@@ -50,13 +50,11 @@ def _join_tiles(
     """Return a report for the open tiles, whose first answers were only a start."""
     low, high = _range(records)
     rounding = 8 * np.finfo(job.x.dtype).eps * np.abs([low, high]).max() / schwarz.TOLERANCE
-    outcome, cycles = schwarz.alternate(
-        executor, job, region, opened, (high - low).max() + rounding
-    )
+    spread = (high - low).max() + rounding
+    outcome, cycles = schwarz.alternate(executor, job, region, opened, spread)
     first = max((from_record(r) for r in records if r["open"].any()), key=lambda r: r.iterations)
-    return as_record(replace(first, status=outcome.status, message=outcome.message)) | {
-        "cycles": cycles
-    }
+    settled = replace(first, status=outcome.status, message=outcome.message)
+    return as_record(settled) | {"cycles": cycles}
 
 
 def _survey(shared: Broadcast, tile: Region) -> Record:

@@ -11,12 +11,12 @@ from largeframes.jobs.results import DONE, Record, as_record
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.recipe import Region
-from largeframes.restoration.tiled.job import TileJob, parts_of
+from largeframes.restoration.tiled.staging import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, label, lengths, relative
 from largeframes.support.kinds import ERASED, EXACT
 
 #: Nothing beyond the halo matters, if every sample is within this share of it from a good one.
-_SHALLOW = 0.25
+_MAX_DEPTH_SHARE = 0.25
 
 
 def record_name(tile: Region) -> str:
@@ -30,9 +30,8 @@ def restore_tile(shared: Broadcast, tile: Region) -> None:
     own, (damage, inside) = relative(tile, region), job.staged.read(region)
     grid = job.recipe.grid(region, inside)
     # The range to keep is that of a whole slice, so where those are cut it has to wait.
-    filled = (
-        replace(job.recipe, model=job.recipe.model.unclipped()) if tiling.cut else job.recipe
-    ).fill(damage, grid)
+    recipe = replace(job.recipe, model=job.recipe.model.unclipped()) if tiling.cut else job.recipe
+    filled = recipe.fill(damage, grid)
     values, kinds = np.ascontiguousarray(filled.values[own]), damage.classify()[1]
     job.x[tile] = values
     record = as_record(filled.unstranded()) | survey(kinds[own], inside[own], values)
@@ -69,7 +68,7 @@ def survey(kinds: np.ndarray, inside: np.ndarray, values: np.ndarray) -> Record:
 
 def _long_gaps(grid: Grid, damaged: np.ndarray, halo: int) -> np.ndarray:
     """Return the samples of series that are too far from a good one for the halo to be enough."""
-    width = 2 * int(_SHALLOW * halo) + 1
+    width = 2 * int(_MAX_DEPTH_SHARE * halo) + 1
     return damaged & ~maximum_filter1d(grid.inside & ~damaged, width, grid.coupled[0])
 
 
@@ -77,9 +76,8 @@ def _deep(grid: Grid, damaged: np.ndarray, halo: int) -> np.ndarray:
     """Return the damaged samples that are far from a good one, as the axes' weights see it."""
     strongest = max(axis.weight for axis in grid.axes)
     evenness = min(axis.widths.min() / axis.widths.max() for axis in grid.axes)
-    reaches = [
-        _SHALLOW * halo * evenness * math.sqrt(axis.weight / strongest) for axis in grid.axes
-    ]
+    depth = _MAX_DEPTH_SHARE * halo * evenness
+    reaches = [depth * math.sqrt(axis.weight / strongest) for axis in grid.axes]
     near = grid.inside & ~damaged
     # A halo along one long axis can be very wide, and holes are open long before they are so deep.
     for step in range(1, min(int(max(reaches)), 64) + 1):
@@ -91,7 +89,8 @@ def _deep(grid: Grid, damaged: np.ndarray, halo: int) -> np.ndarray:
 
 def _open_units(tiling: Tiling, tile: Region, region: Region, deep: np.ndarray) -> np.ndarray:
     """Return which of a tile's units are near deep damage, if any of that is near a face."""
-    trusted = tiling.shrunk(region, int(_SHALLOW * tiling.halo))  # good samples may lie beyond
+    rim = int(_MAX_DEPTH_SHARE * tiling.halo)  # which may have good samples just beyond it
+    trusted = tiling.shrunk(region, rim)
     seen = np.zeros_like(deep)
     seen[relative(trusted, region)] = deep[relative(trusted, region)]
     opened = np.zeros(lengths(tiling.units(tile)), bool)

@@ -18,12 +18,12 @@ from largeframes.problem.model.result import Status
 from largeframes.restoration.fields import fill_plane, reachable_plane
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.correction import correct
-from largeframes.restoration.tiled.job import TileJob, parts_of
+from largeframes.restoration.tiled.staging import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, relative
 from largeframes.support.kinds import ERASED, EXACT
 
 #: The roughness ties a sample to those within two places.
-_RIM = 2
+_RIM_WIDTH = 2
 
 #: What the samples may have still to move, as a share of the data's range.
 TOLERANCE = 4e-3
@@ -61,15 +61,14 @@ def _cycles(
 ) -> tuple[Outcome, int]:
     changes, share = [math.inf], 1.0
     for cycle in range(1, _MOST_CYCLES + 1):
-        change = (
-            0.0 if job.recipe.model.first_guess() else correct(executor, job, tilings[0], share)
-        )
+        is_smooth = job.recipe.model.first_guess() is None
+        change = correct(executor, job, tilings[0], share) if is_smooth else 0.0
         ends: list[Outcome] = []
         for tiles in tilings[1:] + tilings[:1]:
             moves = executor.run("seams", _relax, job, [(tile,) for tile in tiles])
             change = max(change, *(move for move, _ in moves))
             ends += [end for _, end in moves]
-        if _still_to_go(changes[-1], change) <= TOLERANCE * spread:
+        if _remaining_change(changes[-1], change) <= TOLERANCE * spread:
             return max(ends, key=lambda end: severity(end.status)), cycle
         if change > changes[-1] > changes[max(len(changes) - 2, 0)]:
             share /= 2  # the coarse grid misjudges this domain
@@ -81,7 +80,7 @@ def _cycles(
     return Outcome(Status.MAX_ITERATIONS, message), _MOST_CYCLES
 
 
-def _still_to_go(before: float, change: float) -> float:
+def _remaining_change(before: float, change: float) -> float:
     """Sum the changes to come, if they fall as they have, or slowly if that is unknown."""
     rate = change / before if 0 < before < math.inf else 1.0
     return change / (1 - min(rate, 0.9))
@@ -93,7 +92,7 @@ def _relax(shared: Broadcast, tile: Region) -> tuple[float, Outcome]:
     recipe, (damage, inside) = job.recipe, job.staged.read(tile)
     grid, (targets, kinds), values = recipe.grid(tile, inside), damage.classify(), job.x[tile]
     rim = np.ones(inside.shape, bool)
-    rim[relative(job.tiling.shrunk(tile, _RIM), tile)] = False
+    rim[relative(job.tiling.shrunk(tile, _RIM_WIDTH), tile)] = False
     change, ends = 0.0, []
     for part in range(kinds.shape[-1]):
         now = parts_of(values)[..., part]
@@ -102,14 +101,12 @@ def _relax(shared: Broadcast, tile: Region) -> tuple[float, Outcome]:
         is_clipped = (own != EXACT) & (own != ERASED)
         plane, _ = reachable_plane(np.where(is_clipped, targets[..., part], now), own, grid)
         if not (is_clipped | ~known)[plane.grid.inside].any():
-            plane = plane._replace(
-                targets=np.where(plane.grid.inside, now, np.float64(0)), warm=True
-            )
+            start = np.where(plane.grid.inside, now, np.float64(0))
+            plane = plane._replace(targets=start, warm=True)
         result = fill_plane(partial(recipe.model.refill, solve=recipe.solve), plane, now)
         # A tile that is already right has only round-off to remove.
-        ends.append(
-            CONVERGED if result.status is Status.STALLED else Outcome(result.status, result.message)
-        )
+        is_stalled = result.status is Status.STALLED
+        ends.append(CONVERGED if is_stalled else Outcome(result.status, result.message))
         moves = np.abs(now[known] - before[known])
         is_spreading = np.count_nonzero(np.isfinite(now)) > len(moves)
         change = math.inf if is_spreading else max(change, float(moves.max(initial=0)))

@@ -10,9 +10,8 @@ from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index
 from largeframes.restoration.models import sound
 from largeframes.restoration.recipe import Region
-from largeframes.restoration.stretches import Stretch
 from largeframes.restoration.tiled.first_pass import record_name
-from largeframes.restoration.tiled.job import TileJob
+from largeframes.restoration.tiled.staging import TileJob
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,8 @@ class _Channel:
     def __getitem__(self, index: Index) -> Damage:
         assert isinstance(index[0], slice)
         span, axes = slice(*index[0].indices(len(self))[:2]), range(len(self.region))
-        damage, _ = self.job.staged.read(
-            tuple(span if n == self.time else self.region[n] for n in axes)
-        )
+        region = tuple(span if n == self.time else self.region[n] for n in axes)
+        damage, _ = self.job.staged.read(region)
         return damage[tuple(slice(None) if n == self.time else 0 for n in axes)]
 
 
@@ -56,19 +54,18 @@ def restore_recording(executor: Executor, job: TileJob) -> tuple[Reconstruction,
 
 
 def _context(job: TileJob) -> int:
-    return sound.longest_window(
-        sound.read_rate(job.recipe.model.argument("rate")), int(np.prod(job.tiling.shape))
-    )
+    rate = sound.read_rate(job.recipe.model.argument("rate"))
+    return sound.longest_window(rate, int(np.prod(job.tiling.shape)))
 
 
-def _plan(shared: Broadcast, region: Region) -> list[list[Stretch]]:
+def _plan(shared: Broadcast, region: Region) -> list[list[sound.Stretch]]:
     job: TileJob = shared.open()
     if not any(job.staged.read(tile)[0].has_good_samples() for tile in job.tiling.tiles(region)):
         raise ValueError(NO_GOOD_SAMPLES)
     return list(sound.blocks_of(_Channel(job, region), _context(job)))
 
 
-def _restore_tile(shared: Broadcast, tile: Region, blocks: list[list[Stretch]]) -> None:
+def _restore_tile(shared: Broadcast, tile: Region, blocks: list[list[sound.Stretch]]) -> None:
     job: TileJob = shared.open()
     channel, values, tally = _Channel(job, tile), job.staged.read(tile)[0].samples, sound.Tally()
     target = sound.Target(values.reshape(-1), tile[channel.time].start, tally)

@@ -1,9 +1,11 @@
-"""Copying the samples and their masks into the store, from which any region is then quick to read.
+"""The copies of the samples and their masks in the store, and the `TileJob` that reads them.
 
-The input is thus computed once, in its own chunks, and nothing has to be shuffled between workers.
+Any region of a copy is quick to read. The input is thus computed once, in its own chunks, and
+nothing has to be shuffled between workers.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,14 +20,14 @@ from largeframes.jobs.executor import Executor
 from largeframes.jobs.results import ResultStore
 from largeframes.operators.limits import is_pair, read_limits
 from largeframes.restoration.damage import Damage, check_domain
-from largeframes.restoration.recipe import Region
+from largeframes.restoration.recipe import Recipe, Region
 from largeframes.restoration.tiled.tiling import Tiling, lengths
 from largeframes.support import checks
 
 _LIMITS = ("lower", "upper")
 
 #: Reading a chunk of the copy costs about as much as this many more samples in it would.
-_LONGEST = 1 << 17
+_MAX_CHUNK_SIDE = 1 << 17
 
 
 def read_arrays(
@@ -107,9 +109,8 @@ def stage(
     for name, array in arrays.items():
         sides = store.layout["blocks"][name]
         chunks = list(map(_chunk_side, sides, array.shape, tiling.core, tiling.shape))
-        dtype = (
-            np.dtype(bool) if name in ("erased", "domain") else checks.working_dtype(array.dtype)
-        )
+        is_mask = name in ("erased", "domain")
+        dtype = np.dtype(bool) if is_mask else checks.working_dtype(array.dtype)
         store.create(store.work(name), array.shape, chunks, dtype, range(array.ndim))
     if not store.has("input") or any(store.lost_chunks(store.work(name)) for name in arrays):
         store.save("input", {"digest": _read_blocks(executor, store, arrays, copy=True)})
@@ -129,7 +130,7 @@ def _read_blocks(
 
 def _chunk_side(block: int, length: int, core: int, whole: int) -> int:
     """Return a side of about half a tile that divides the block, as no two may share a chunk."""
-    wanted = min(core if core == whole else -(-core // 2), _LONGEST, block)
+    wanted = min(core if core == whole else -(-core // 2), _MAX_CHUNK_SIDE, block)
     if block == length:
         return wanted
     return next((side for side in range(wanted, wanted // 8, -1) if block % side == 0), block)
@@ -172,8 +173,37 @@ class Staged:
 
 def _part(array: Any, region: Region) -> np.ndarray:
     """Read a region of an array that broadcasts to the samples' shape."""
-    own = tuple(
-        slice(None) if n == 1 else span for n, span in zip(array.shape, region, strict=False)
-    )
-    values = np.asarray(array[own])
+    pairs = zip(array.shape, region, strict=False)
+    values = np.asarray(array[tuple(slice(None) if n == 1 else span for n, span in pairs)])
     return values if values.shape == lengths(region) else np.broadcast_to(values, lengths(region))
+
+
+@dataclass(frozen=True)
+class TileJob:
+    """What every task on a tile is given."""
+
+    store: ResultStore
+    tiling: Tiling
+    staged: Staged
+    recipe: Recipe
+
+    @property
+    def x(self) -> Any:
+        return self.store.array("x")
+
+    def slices(self, within: Region) -> Iterator[Region]:
+        """Yield the largest regions `within` one across which tiles interact."""
+        tiling = self.tiling
+        core = [tiling.shape[n] if n in tiling.cut else side for n, side in enumerate(tiling.core)]
+        return tiling._replace(core=core).tiles(within)
+
+    def channels(self) -> Iterator[Region]:
+        """Yield the region of each channel."""
+        tiling, axis = self.tiling, self.recipe.channel_axis
+        core = [1 if each == axis else n for each, n in enumerate(tiling.shape)]
+        return tiling._replace(core=core).tiles()
+
+
+def parts_of(values: np.ndarray) -> np.ndarray:
+    """View contiguous values with a last axis for their real and any imaginary parts."""
+    return values[..., None].view(values.real.dtype)

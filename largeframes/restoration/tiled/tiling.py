@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from largeframes.restoration.recipe import Region
 
-#: The most samples in a tile with its halo, and about what restoring each takes in bytes.
-LARGEST, BYTES_PER_SAMPLE = 1 << 21, 160
+#: The most samples in a tile with its halo.
+LARGEST = 1 << 21
+BYTES_PER_SAMPLE = 160  #: about what restoring one takes
 
-_SMALLEST = 1 << 12
+_MIN_TILE_SIZE = 1 << 12
 
 #: Tiles begin at multiples of this, so that they find the same wide holes as the whole array.
-_ALIGNED = 4
+_ALIGNMENT = 4
 
 
 class Tiling(NamedTuple):
@@ -72,7 +73,7 @@ def plan(
     shape: Sequence[int], apart: Sequence[int], budget: float, single: Sequence[int]
 ) -> Tiling:
     """Keep slices whole if they fit in `budget` samples. Tiles are 1 long on the `single` axes."""
-    room = max(budget, _SMALLEST)
+    room = max(budget, _MIN_TILE_SIZE)
     coupled = sorted(set(range(len(shape))) - set(apart), key=lambda axis: shape[axis])
     core = [1] * len(shape)
     while coupled and shape[coupled[0]] ** len(coupled) <= room:
@@ -84,7 +85,7 @@ def plan(
             room /= core[axis]
         return Tiling(list(shape), core, [], 0)
     side, parts = round(room ** (1 / len(coupled))), len(coupled) + 1
-    halo, step = max(side // 16 // _ALIGNED * _ALIGNED, 8), math.lcm(parts, _ALIGNED)
+    halo, step = max(side // 16 // _ALIGNMENT * _ALIGNMENT, 8), math.lcm(parts, _ALIGNMENT)
     for axis in coupled:
         core[axis] = max((side - 2 * halo) // step, -(-6 * parts // step)) * step
     return Tiling(list(shape), core, sorted(coupled), halo)
