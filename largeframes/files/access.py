@@ -1,18 +1,23 @@
 """Loading and saving any format: one clear error, and output that is checked before it appears."""
 
+import faulthandler
 import os
+import pickle
 import shutil
+import signal
+import stat
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
+from typing import NoReturn, TypeVar
 
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.formats import FORMATS, TEXT, WRITTEN, Format, format_of
-from largeframes.files.isolation import isolated
 from largeframes.files.limits import bounded_decoding
-from largeframes.files.replacing import already_there, entries, replacing
 from largeframes.files.variables import dataset_variable
 from largeframes.files.verification import verify
 from largeframes.support.disk import sync
@@ -20,7 +25,9 @@ from largeframes.support.disk import sync
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 #: A write that fails this close to a limit on space is put down to that.
-_FULL = 1 << 20
+_NEARLY_FULL_BYTES = 1 << 20
+
+_Result = TypeVar("_Result")
 
 
 def load(name: str, options: ReadOptions) -> Loaded:
@@ -39,9 +46,8 @@ def load(name: str, options: ReadOptions) -> Loaded:
         with nullcontext() if kind is TEXT else bounded_decoding(file.path):
             code.read(file, options)
     if file.values.dtype.kind not in "biufc" or 0 in file.values.shape:
-        raise ValueError(
-            f"{name} holds no numbers: it has {file.values.dtype}{list(file.values.shape)}"
-        )
+        held = f"{file.values.dtype}{list(file.values.shape)}"
+        raise ValueError(f"{name} holds no numbers: it has {held}")
     return file
 
 
@@ -66,7 +72,7 @@ def check_target(path: Path, force: bool, suffixes: tuple[str, ...] = WRITTEN) -
     if not (is_replaceable and target.parent.is_dir() and os.access(target.parent, os.W_OK)):
         raise OSError(f"cannot write {path}: it must be a file in a writable directory that exists")
     if os.path.lexists(path) and not force:
-        raise already_there(path)
+        raise _already_there(path)
 
 
 def check_apart(target: Path, other: Path) -> None:
@@ -91,13 +97,13 @@ def save(path: Path, output: Output, force: bool) -> list[str]:
     kind = format_of(path)
     with _writing(path, force) as pending:
         write = partial(_write_and_verify, pending, output, kind)
-        return isolated(write) if kind.uses_hdf5 else write()
+        return _in_own_process(write) if kind.uses_hdf5 else write()
 
 
 @contextmanager
 def saving_bytes(path: Path, content: bytes, force: bool) -> Iterator[None]:
     """Write `content` now, but let it appear only if the block succeeds too."""
-    with replacing(path, force) as pending:
+    with _replacing(path, force) as pending:
         with _explained("write", path, TEXT):
             pending.write_bytes(content)
             sync(pending, evict=True)
@@ -108,7 +114,7 @@ def saving_bytes(path: Path, content: bytes, force: bool) -> Iterator[None]:
 
 @contextmanager
 def _writing(path: Path, force: bool) -> Iterator[Path]:
-    with replacing(path, force) as pending, _explained("write", path, format_of(path)):
+    with _replacing(path, force) as pending, _explained("write", path, format_of(path)):
         try:
             yield pending
         except ImportError:
@@ -120,14 +126,14 @@ def _writing(path: Path, force: bool) -> Iterator[Path]:
 
 def _shortage(folder: Path) -> str:
     """Name any limit on space that the files in `folder` have reached."""
-    if shutil.disk_usage(folder).free < _FULL:
+    if shutil.disk_usage(folder).free < _NEARLY_FULL_BYTES:
         return "the disk is full: "
     if sys.platform != "win32":
         import resource
 
         limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-        sizes = (each.stat().st_size for each in entries(folder) if each.is_file())
-        if 0 <= limit < max(sizes, default=0) + _FULL:
+        sizes = (each.stat().st_size for each in _entries(folder) if each.is_file())
+        if 0 <= limit < max(sizes, default=0) + _NEARLY_FULL_BYTES:
             return f"files are limited to {limit:,} bytes here: "
     return ""
 
@@ -137,7 +143,7 @@ def _write_and_verify(path: Path, output: Output, kind: Format) -> list[str]:
     is_rewritten = bool(source and format_of(source.path) is kind and hasattr(code, "rewrite"))
     with _without_threads(output):
         notes = code.rewrite(path, output) if is_rewritten else code.write(path, output)
-    for entry in entries(path):
+    for entry in _entries(path):
         sync(entry, evict=True)
     try:
         found = _read_back(path, output, kind, is_rewritten)
@@ -169,3 +175,93 @@ def _read_back(path: Path, output: Output, kind: Format, is_rewritten: bool) -> 
         found.variable = dataset_variable(output)
     code.read(found, ReadOptions(in_parts=lambda _: bool(source and source.in_parts)))
     return found
+
+
+def _in_own_process(function: Callable[[], _Result]) -> _Result:
+    """Call a library that may crash, or print, in a fork, which shares the arrays.
+
+    Only on Linux is that safe.
+    """
+    if sys.platform != "linux":
+        return function()
+    reading, writing = os.pipe()
+    with open(reading, "rb") as pipe:
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of threads, which the child never uses
+                child = os.fork()
+            if child == 0:
+                _run_in_child(function, writing)
+        finally:
+            os.close(writing)
+        try:
+            answer = pipe.read()
+        except BaseException:
+            os.kill(child, signal.SIGKILL)
+            raise
+        finally:
+            code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    if code:
+        raise OSError(f"its library crashed ({signal.strsignal(-code) if code < 0 else code})")
+    result, failure = pickle.loads(answer)
+    if failure:
+        raise ValueError(failure)
+    return result
+
+
+def _run_in_child(function: Callable[[], object], pipe: int) -> NoReturn:
+    try:
+        faulthandler.disable()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        with open(pipe, "wb") as stream:
+            try:
+                pickle.dump((function(), None), stream)
+            except Exception as error:
+                pickle.dump((None, str(error) or type(error).__name__), stream)
+        os._exit(0)  # without the library's own clean-up, which is where it crashes
+    finally:
+        os._exit(1)
+
+
+def _already_there(path: Path) -> FileExistsError:
+    return FileExistsError(f"{path} exists; give --force to overwrite it")
+
+
+@contextmanager
+def _replacing(path: Path, force: bool) -> Iterator[Path]:
+    """Yield a path that takes the place of `path`, or of what that links to, unless this fails."""
+    target = path.resolve()
+    staging = Path(tempfile.mkdtemp(".partial", ".", target.parent))  # only its owner can read it
+    pending, former = staging / f"new{path.suffix.lower()}", staging / "former"
+    try:
+        yield pending
+        if os.path.lexists(path) and not force:  # it appeared while the answer was computed
+            raise _already_there(path)
+        _keep_permissions(target, pending)
+        if pending.is_dir() and target.exists():  # a folder cannot replace one in one step
+            target.rename(former)
+        pending.replace(target)
+        with suppress(OSError):  # the new file is in place, so this is no longer a failure
+            sync(target.parent)
+    finally:
+        if former.exists() and not target.exists():
+            former.rename(target)
+        for folder in filter(Path.is_dir, _entries(staging)):  # the former one may be read-only
+            with suppress(OSError):
+                folder.chmod(stat.S_IRWXU)
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _entries(path: Path) -> list[Path]:
+    """Return `path` and all that lies within it, but no links."""
+    return [each for each in (path, *path.rglob("*")) if not each.is_symlink()]
+
+
+def _keep_permissions(old: Path, new: Path) -> None:
+    for entry in _entries(new):
+        if (counterpart := old / entry.relative_to(new)).exists():
+            before = counterpart.stat()
+            with suppress(OSError, AttributeError):  # only the superuser can give a file away
+                os.chown(entry, -1, before.st_gid)
+                os.chown(entry, before.st_uid, -1)
+            with suppress(OSError):  # some file systems have no modes
+                entry.chmod(stat.S_IMODE(before.st_mode))

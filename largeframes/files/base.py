@@ -76,9 +76,8 @@ class Loaded:
         self.values, self.gaps = packing.values(stored), packing.gaps(packing.typed(stored))
         self.packing = packing
         if packing.is_scaled:
-            self.notes.append(
-                f"applied the scale {packing.scale:g} and the offset {packing.offset:g}"
-            )
+            note = f"applied the scale {packing.scale:g} and the offset {packing.offset:g}"
+            self.notes.append(note)
 
     def choose(self, names: Sequence[str], likely: Collection[str] | None = None) -> str:
         """Set and return the variable that was asked for, or else the only `likely` one."""
@@ -117,10 +116,8 @@ class Output(NamedTuple):
 
 
 def require_axes(output: Output, most: int) -> None:
-    if output.values.ndim > most:
-        raise ValueError(
-            f"it cannot hold an array of shape {output.values.shape}; write .npy instead"
-        )
+    if len(shape := output.values.shape) > most:
+        raise ValueError(f"it cannot hold an array of shape {shape}; write .npy instead")
 
 
 def require_real(output: Output) -> None:

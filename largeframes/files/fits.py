@@ -15,7 +15,7 @@ from largeframes.support.packing import Packing
 
 check = require_real
 
-_SCALING = ("BSCALE", "BZERO", "BLANK")
+_SCALING_KEYWORDS = ("BSCALE", "BZERO", "BLANK")
 
 
 @contextmanager
@@ -23,22 +23,18 @@ def _opened(path: Path) -> Iterator[Any]:
     """Yield the file's units with their stored numbers. Astropy only warns of a truncated one."""
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", ".*(truncated|Error validating header|extra padding).*")
-        with (
-            path.open("rb") as stream,
-            fits.open(
-                stream, do_not_scale_image_data=True, memmap=False, lazy_load_hdus=False
-            ) as units,
-        ):
+        options = {"do_not_scale_image_data": True, "memmap": False, "lazy_load_hdus": False}
+        with path.open("rb") as stream, fits.open(stream, **options) as units:
             yield units
+
+
+def _holds_image(unit: Any) -> bool:
+    return unit.is_image and unit.header.get("NAXIS") and not isinstance(unit, fits.GroupsHDU)
 
 
 def read(file: Loaded, options: ReadOptions) -> None:
     with _opened(file.path) as units:
-        images = [
-            n
-            for n, unit in enumerate(units)
-            if unit.is_image and unit.header.get("NAXIS") and not isinstance(unit, fits.GroupsHDU)
-        ]
+        images = [number for number, unit in enumerate(units) if _holds_image(unit)]
         names = [units[number].name for number in images]
         places = {
             name if name and names.count(name) == 1 else str(n): n
@@ -69,7 +65,7 @@ def rewrite(path: Path, output: Output) -> list[str]:
             exact = stored.itemsize <= 2 and packing.scale == 1
             stored = output.values.astype(np.float32 if exact else float)
             notes = [f"wrote {stored.dtype}, as the lifted values do not fit {packing.dtype.name}"]
-            for key in _SCALING:
+            for key in _SCALING_KEYWORDS:
                 header.remove(key, ignore_missing=True)
         _widen_range(header, output.values[mended])
         if isinstance(unit, fits.CompImageHDU):
@@ -89,11 +85,10 @@ def _widen_range(header: Any, values: np.ndarray) -> None:
 
 def _image(stored: np.ndarray, header: Any, primary: bool) -> Any:
     """Return a unit with these stored numbers. Astropy would drop their scale."""
-    unit = (fits.PrimaryHDU if primary else fits.ImageHDU)(
-        stored, header, do_not_scale_image_data=True
-    )
+    kind = fits.PrimaryHDU if primary else fits.ImageHDU
+    unit = kind(stored, header, do_not_scale_image_data=True)
     for place, card in enumerate(header.cards):
-        if card.keyword in (*_SCALING, "EXTEND") and card.keyword not in unit.header:
+        if card.keyword in (*_SCALING_KEYWORDS, "EXTEND") and card.keyword not in unit.header:
             unit.header.insert(place, card)
     return unit
 

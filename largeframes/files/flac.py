@@ -15,8 +15,8 @@ from largeframes.files.recording import (
 )
 
 #: Of the kinds of metadata block, these describe the coded stream: its form, padding, seek points.
-_OF_STREAM = (0, 1, 3)
-_LAST = 0x80
+_STREAM_BLOCKS = (0, 1, 3)
+_LAST_BLOCK_FLAG = 0x80
 
 
 def read(file: Loaded, options: ReadOptions) -> None:
@@ -59,10 +59,10 @@ def rewrite(path: Path, output: Output) -> list[str]:
     notes = write(bare := path.with_suffix(".bare"), output)
     with source.path.open("rb") as old, bare.open("rb") as new, path.open("wb") as out:
         found = _blocks(old)
-        blocks = _blocks(new)[:1] + [block for block in found if block[0] not in _OF_STREAM]
+        blocks = _blocks(new)[:1] + [block for block in found if block[0] not in _STREAM_BLOCKS]
         out.write(b"fLaC")
         for number, (kind, content) in enumerate(blocks, 1):
-            flag = _LAST if number == len(blocks) else 0
+            flag = _LAST_BLOCK_FLAG if number == len(blocks) else 0
             out.write(bytes([kind | flag]) + len(content).to_bytes(3) + content)
         shutil.copyfileobj(new, out)
     return notes if found else [*notes, "did not keep the tags"]
@@ -73,6 +73,6 @@ def _blocks(stream: IO[bytes]) -> list[tuple[int, bytes]]:
     blocks, more = [], stream.read(4) == b"fLaC"
     while more:
         header = stream.read(4)
-        blocks.append((header[0] & ~_LAST, stream.read(int.from_bytes(header[1:]))))
-        more = not header[0] & _LAST
+        blocks.append((header[0] & ~_LAST_BLOCK_FLAG, stream.read(int.from_bytes(header[1:]))))
+        more = not header[0] & _LAST_BLOCK_FLAG
     return blocks

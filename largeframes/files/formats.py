@@ -31,7 +31,7 @@ TEXT = Format("text", (".csv", ".tsv", ".txt"), "text.table")
 
 FORMATS = (
     Format("NumPy", (".npy",), "npy"),
-    Format("NumPy archive", (".npz",), "npz", has_variables=True),
+    Format("NumPy archive", (".npz",), "npy", has_variables=True),
     Format("MATLAB", (".mat",), "matlab", "fields", has_variables=True, uses_hdf5=True),
     Format("Matrix Market", (".mtx",), "matrix_market"),
     Format("WAV", (".wav",), "wav", "sound"),

@@ -10,14 +10,14 @@ import tifffile
 from largeframes.files.base import Loaded
 from largeframes.files.limits import require_room
 
-_NODATA = 42113
+_NODATA_TAG = 42113
 
 #: Pixel scale, tie points, transformation, geographic keys and sensor model.
-_GEOGRAPHIC = (33550, 33922, 34264, 34735, 50844, _NODATA)
+_GEOGRAPHIC_TAGS = (33550, 33922, 34264, 34735, 50844, _NODATA_TAG)
 
 
 def is_geographic(page: Any) -> bool:
-    return any(code in page.tags for code in _GEOGRAPHIC)
+    return any(code in page.tags for code in _GEOGRAPHIC_TAGS)
 
 
 def _beside(path: Path, ending: str) -> Path:
@@ -26,7 +26,7 @@ def _beside(path: Path, ending: str) -> Path:
 
 def nodata(path: Path, page: Any) -> tuple[float, ...]:
     """Return the nodata value, if there is one. A sidecar's comes first."""
-    texts = {page.tags.valueof(_NODATA)} - {None}
+    texts = {page.tags.valueof(_NODATA_TAG)} - {None}
     if (sidecar := _beside(path, ".aux.xml")).is_file():
         texts = set(re.findall(r"<NoDataValue[^>]*>([^<]*)<", sidecar.read_text("utf-8"))) or texts
     values = {float(text.replace(",", ".")) for text in texts}
@@ -40,9 +40,8 @@ def lerc_pixels(page: Any) -> np.ndarray:
     import imagecodecs
 
     pixels = np.full(page.shaped, np.nan, page.dtype)
-    for segment, number in page.parent.filehandle.read_segments(
-        page.dataoffsets, page.databytecounts
-    ):
+    segments = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
+    for segment, number in segments:
         _, (plane, depth, row, column, _), (_, height, width, bands) = page.decode(None, number)
         if segment:
             values, valid = imagecodecs.lerc_decode(segment, masks=True)
@@ -65,9 +64,8 @@ def add_masks(file: Loaded, tiff: Any, axes: str) -> bool:
             valid = _checked(masks.pages.first)
     else:
         return False
-    if valid.shape != tuple(
-        n for n, letter in zip(file.values.shape, axes, strict=True) if letter != "S"
-    ):
+    band = tuple(n for n, letter in zip(file.values.shape, axes, strict=True) if letter != "S")
+    if valid.shape != band:
         raise ValueError("its mask does not have the shape of one band")
     _add_gaps(file, np.expand_dims(valid == 0, axes.index("S")) if "S" in axes else valid == 0)
     return True
@@ -94,15 +92,11 @@ def make_opaque(stored: np.ndarray, source: Loaded, mended: np.ndarray, dtype: n
     """Show the mended pixels that the alpha band hid."""
     assert source.channel_axis is not None
     alpha = np.moveaxis(stored, source.channel_axis, 0)[source.passive[-1]]
-    alpha[(alpha == 0) & mended.any(source.channel_axis)] = (
-        np.iinfo(dtype).max if dtype.kind in "iu" else 255
-    )
+    opaque = np.iinfo(dtype).max if dtype.kind in "iu" else 255
+    alpha[(alpha == 0) & mended.any(source.channel_axis)] = opaque
 
 
 def sidecar_notes(path: Path) -> list[str]:
-    sidecars = [
-        _beside(path, ".aux.xml"),
-        _beside(path, ".ovr"),
-        *map(path.with_suffix, (".tfw", ".prj", ".wld")),
-    ]
+    sidecars = [_beside(path, ending) for ending in (".aux.xml", ".ovr")]
+    sidecars += map(path.with_suffix, (".tfw", ".prj", ".wld"))
     return [f"did not copy {each.name}" for each in sidecars if each.is_file()]

@@ -34,10 +34,8 @@ def _variable(dataset: Any) -> Variable:
             axis[0].name.lstrip("/") if len(axis) else axis.label or f"axis {number}"
             for number, axis in enumerate(dataset.dims)
         )
-    load, fill = partial(stored, dataset), hdf5_fill(dataset)
-    return Variable(
-        dataset.shape, dataset.dtype, dataset.attrs, dimensions, load, fill, dataset.chunks
-    )
+    load, fill, chunks = partial(stored, dataset), hdf5_fill(dataset), dataset.chunks
+    return Variable(dataset.shape, dataset.dtype, dataset.attrs, dimensions, load, fill, chunks)
 
 
 def stored(dataset: Any) -> np.ndarray:

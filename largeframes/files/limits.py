@@ -10,11 +10,13 @@ from pathlib import Path
 
 from largeframes.support import memory
 
-#: While a file is decoded the process may grow by this, and by a multiple of what is declared.
-_SLACK, _COPIES = 1 << 29, 4
+#: While a file is decoded the process may grow by this, and by some copies of what is declared.
+_SLACK_BYTES = 1 << 29
+_ALLOWED_COPIES = 4
 
 #: A variable with more values, or chunks, than these must have bytes on disk to show for them.
-_FEW_VALUES, _FEW_CHUNKS = 1 << 24, 10_000
+_MAX_UNBACKED_VALUES = 1 << 24
+_MAX_UNBACKED_CHUNKS = 10_000
 _VALUES_PER_BYTE = 1000
 
 _ceiling: ContextVar[int | None] = ContextVar("largeframes_ceiling", default=None)
@@ -31,7 +33,7 @@ def require_room(shape: Sequence[int], itemsize: int) -> None:
 def allow(size: int) -> None:
     """Let the file that is being decoded expand to `size` more bytes."""
     if (ceiling := _ceiling.get()) is not None:
-        _set_ceiling(min(ceiling + _COPIES * size, sys.maxsize))
+        _set_ceiling(min(ceiling + _ALLOWED_COPIES * size, sys.maxsize))
 
 
 @contextmanager
@@ -51,8 +53,8 @@ def bounded_decoding(path: Path) -> Iterator[None]:
     before = resource.getrlimit(resource.RLIMIT_DATA)
     stack = max(resource.getrlimit(resource.RLIMIT_STACK)[0], 1 << 23)
     threads = 2 * (os.cpu_count() or 1) + 4  # that the decoders may start
-    ceiling = psutil.Process().memory_info().data + _SLACK + threads * stack
-    _set_ceiling(ceiling + _COPIES * path.stat().st_size)
+    ceiling = psutil.Process().memory_info().data + _SLACK_BYTES + threads * stack
+    _set_ceiling(ceiling + _ALLOWED_COPIES * path.stat().st_size)
     try:
         yield
     except memory.TooLargeError:
@@ -74,17 +76,15 @@ def _set_ceiling(size: int) -> None:
 
 def require_few_chunks(path: Path, shape: Sequence[int], chunks: Sequence[int]) -> None:
     """Refuse chunks that take long to visit, even though they were never written."""
-    count = math.prod(
-        -(-length // max(side, 1)) for length, side in zip(shape, chunks, strict=True)
-    )
-    if count > _FEW_CHUNKS and not _has_bytes(path, count):
+    count = math.prod(-(-n // max(side, 1)) for n, side in zip(shape, chunks, strict=True))
+    if count > _MAX_UNBACKED_CHUNKS and not _has_bytes(path, count):
         raise ValueError(f"it declares {count:,} chunks, which is more than it has bytes")
 
 
-def require_substance(path: Path, shape: Sequence[int]) -> None:
+def require_stored_values(path: Path, shape: Sequence[int]) -> None:
     """Refuse to work part by part through values of which next to none can be in the file."""
     count = math.prod(shape)
-    if count > _FEW_VALUES and not _has_bytes(path, count // _VALUES_PER_BYTE):
+    if count > _MAX_UNBACKED_VALUES and not _has_bytes(path, count // _VALUES_PER_BYTE):
         raise ValueError(
             f"it declares {count:,} values, which is over {_VALUES_PER_BYTE:,} for each of its "
             "bytes; if that is right, open it with xarray and call restore with out"

@@ -7,7 +7,7 @@ import scipy.io
 
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.limits import allow, require_room
-from largeframes.files.npz import checked_sparse
+from largeframes.files.npy import checked_sparse
 
 _NOT_NUMBERS = ("cell", "struct", "char", "object", "function", "opaque", "unknown")
 
@@ -22,7 +22,8 @@ def read(file: Loaded, options: ReadOptions) -> None:
     if _is_hdf5(file.path):
         from largeframes.files import matlab_hdf5
 
-        return matlab_hdf5.read(file)
+        matlab_hdf5.read(file)
+        return
     listed = [entry for entry in scipy.io.whosmat(file.path) if entry[0] not in (_WORKSPACE, "")]
     found = {name: (shape, kind) for name, shape, kind in listed if kind not in _NOT_NUMBERS}
     with file.path.open("rb") as stream:
@@ -34,12 +35,10 @@ def read(file: Loaded, options: ReadOptions) -> None:
         allow(min(1032 * file.path.stat().st_size, 32 * math.prod(shape)))
     else:
         require_room(shape, 8)
-    values = checked_sparse(
-        scipy.io.loadmat(file.path, variable_names=[name], spmatrix=False)[name]
-    )
+    loaded = scipy.io.loadmat(file.path, variable_names=[name], spmatrix=False)[name]
+    values = checked_sparse(loaded)
     file.values = values.astype(bool) if kind == "logical" else values
     file.metadata += ["the other variables"] if len(listed) > 1 else []
-    return None
 
 
 def _is_hdf5(path: Path) -> bool:

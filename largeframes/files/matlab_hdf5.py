@@ -11,30 +11,22 @@ import scipy.sparse
 from largeframes.files.base import Loaded, Output
 from largeframes.files.hdf5 import stored
 from largeframes.files.limits import require_room
-from largeframes.files.npz import checked_sparse
+from largeframes.files.npy import checked_sparse
 from largeframes.support.conventions import text_of
 from largeframes.support.packing import Packing
 
-_NUMBERS = (
-    "double",
-    "single",
-    "logical",
-    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
-)
+_INTEGER_CLASSES = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+_NUMERIC_CLASSES = ("double", "single", "logical", *_INTEGER_CLASSES)
 
 
 def read(file: Loaded) -> None:
     with h5py.File(file.path) as container:
-        own = [
-            name
-            for name in container
-            if isinstance(container.get(name, getlink=True), h5py.HardLink)
-        ]
+        links = {name: container.get(name, getlink=True) for name in container}
+        own = [name for name, link in links.items() if isinstance(link, h5py.HardLink)]
         classes = {name: text_of(container[name].attrs.get("MATLAB_class", "")) for name in own}
-        numeric = [name for name in own if classes[name] in _NUMBERS]
-        name = file.choose(
-            [each for each in numeric if not container[each].attrs.get("MATLAB_empty")]
-        )
+        numeric = [name for name in own if classes[name] in _NUMERIC_CLASSES]
+        filled = [each for each in numeric if not container[each].attrs.get("MATLAB_empty")]
+        name = file.choose(filled)
         variable = container[name]
         values = _sparse(variable) if isinstance(variable, h5py.Group) else _numbers(variable).T
     file.values = values.astype(bool) if classes[name] == "logical" else values
@@ -50,9 +42,8 @@ def _numbers(dataset: Any) -> np.ndarray:
 
 def _sparse(group: Any) -> Any:
     starts = _numbers(group["jc"]).astype(np.int64)
-    rows, entries = (
-        _numbers(group[key]) if key in group else np.zeros(0) for key in ("ir", "data")
-    )
+    rows = _numbers(group["ir"]) if "ir" in group else np.zeros(0)
+    entries = _numbers(group["data"]) if "data" in group else np.zeros(0)
     shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
     return checked_sparse(scipy.sparse.csc_array((entries, rows.astype(np.int64), starts), shape))
 

@@ -10,9 +10,9 @@ from largeframes.files.base import Loaded, Output, ReadOptions, require_axes
 from largeframes.files.limits import require_room
 from largeframes.files.text.encoding import decode
 
-_WHOLE = rb"[-+]?\d++"
+_INT = rb"[-+]?\d++"
 _REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|(?i:nan|inf(?:inity)?))"
-_VALUES = {"pattern": [], "integer": [_WHOLE], "unsigned-integer": [_WHOLE], "complex": [_REAL] * 2}
+_VALUES = {"pattern": [], "integer": [_INT], "unsigned-integer": [_INT], "complex": [_REAL] * 2}
 _HEADER = re.compile(rb"(?:[ \t]*(?:%.*|\r*)\n)*.*\n")
 
 
@@ -26,7 +26,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
     header = _HEADER.match(content)
     start = header.end() if header else 0
     body = content[start:].translate(bytes.maketrans(b"dD", b"eE"))  # Fortran's exponents
-    cells = [_WHOLE] * 2 * (layout == "coordinate") + _VALUES.get(field, [_REAL])
+    cells = [_INT] * 2 * (layout == "coordinate") + _VALUES.get(field, [_REAL])
     line = rb"[ \t]*+(?:" + rb"[ \t]++".join(cells) + rb"[ \t]*+)?\n"
     if (good := re.match(rb"(?:" + line + rb")*+[ \t]*+", body)) and good.end() < len(body):
         number = content.count(b"\n", 0, start + good.end()) + 1

@@ -14,10 +14,10 @@ from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, bit_depth, note_orientation, upright
 from largeframes.support.packing import Packing
 
-_OF_PIXELS = (b"IHDR", b"IDAT", b"IEND")
-_OF_PALETTE = (b"PLTE", b"tRNS", b"bKGD", b"hIST", b"sBIT")
+_PIXEL_CHUNKS = (b"IHDR", b"IDAT", b"IEND")
+_PALETTE_CHUNKS = (b"PLTE", b"tRNS", b"bKGD", b"hIST", b"sBIT")
 
-_PIECE = 1 << 24
+_PIECE_BYTES = 1 << 24
 
 _Chunks = list[tuple[bytes, bytes]]
 
@@ -36,7 +36,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
         require_room((height, width, 4), 4)
         chunks = list(png.Reader(bytes=file.path.read_bytes()).chunks())
         _refuse_excess(chunks, height * (1 + width * info["planes"] * -(-info["bitdepth"] // 8)))
-        chunks = [chunk for chunk in chunks if chunk[0] not in _OF_PIXELS]
+        chunks = [chunk for chunk in chunks if chunk[0] not in _PIXEL_CHUNKS]
         if b"acTL" in dict(chunks):
             raise ValueError("it is animated; save the frames as a TIFF stack")
         paletted = "palette" in info and info["planes"] == 1
@@ -45,9 +45,8 @@ def read(file: Loaded, options: ReadOptions) -> None:
             stored = np.array([np.asarray(row) for row in rows], np.uint16)
         else:
             stored = _by_pillow(file.path, depth)
-    chunks, orientation = _without_orientation(
-        [c for c in chunks if not (paletted and c[0] in _OF_PALETTE)]
-    )
+    kept = [c for c in chunks if not (paletted and c[0] in _PALETTE_CHUNKS)]
+    chunks, orientation = _without_orientation(kept)
     stored = upright(stored.reshape(height, width, -1), orientation)
     note_orientation(file, orientation)
     significant = tuple(dict(chunks).get(b"sBIT", [depth] * stored.shape[2]))
@@ -57,10 +56,10 @@ def read(file: Loaded, options: ReadOptions) -> None:
 
 def _refuse_excess(chunks: _Chunks, declared: int) -> None:
     """Interlacing, and some writers, add a little to the `declared` bytes of the rows."""
-    inflater, room = zlib.decompressobj(), 2 * declared + _PIECE
+    inflater, room = zlib.decompressobj(), 2 * declared + _PIECE_BYTES
     for pending in (content for name, content in chunks if name == b"IDAT"):
         while pending and not inflater.eof:
-            room -= len(inflater.decompress(pending, _PIECE))
+            room -= len(inflater.decompress(pending, _PIECE_BYTES))
             pending = inflater.unconsumed_tail
             if room < 0:
                 raise ValueError("its pixels expand to over twice the size that it declares")
@@ -94,10 +93,8 @@ def _describe(file: Loaded, details: _Details) -> None:
         file.notes.append(f"its values have {min(details.significant)} bits")
     file.packing = Packing(values.dtype, valid=(0, 2 ** max(details.significant) - 1))
     file.values, file.details = values if planes > 1 else values[..., 0], details
-    file.channel_axis, file.passive = (
-        2 if planes > 1 else None,
-        [planes - 1] if planes in (2, 4) else [],
-    )
+    file.channel_axis = 2 if planes > 1 else None
+    file.passive = [planes - 1] if planes in (2, 4) else []
     file.metadata += sorted({f"the {name.decode()} chunk" for name, _ in details.chunks})
     if (key := _transparent_colour(details)) is not None:
         visible = (stored != key).any(axis=2, keepdims=True)
@@ -137,9 +134,8 @@ def rewrite(path: Path, output: Output) -> list[str]:
     notes = list(details.notes)
     for bits in set(details.significant):
         chosen = mended & (np.array(details.significant) == bits)
-        packed, more = Packing(stored.dtype, valid=(0, 2**bits - 1)).pack(
-            values[chosen], output.may_clip
-        )
+        packing = Packing(stored.dtype, valid=(0, 2**bits - 1))
+        packed, more = packing.pack(values[chosen], output.may_clip)
         stored[chosen] = np.rint(packed * (top / (2**bits - 1)))
         notes += more
     if (key := _transparent_colour(details)) is not None:  # a mended pixel must stay visible
@@ -154,9 +150,8 @@ def _save(path: Path, stored: np.ndarray, depth: int, chunks: _Chunks) -> None:
     if depth < 8:
         writer.write(bare, stored.reshape(height, -1).tolist())
     else:
-        writer.write_packed(
-            bare, stored.astype(f">u{depth // 8}", "C").reshape(height, -1).view(np.uint8)
-        )
+        rows = stored.astype(f">u{depth // 8}", "C").reshape(height, -1).view(np.uint8)
+        writer.write_packed(bare, rows)
     header, *pixels = png.Reader(bytes=bare.getvalue()).chunks()
     with path.open("wb") as stream:
         png.write_chunks(stream, [header, *chunks, *pixels])

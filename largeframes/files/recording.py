@@ -16,7 +16,7 @@ BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
 #: The greatest samples of the encodings that are not linear. Other integer ones decode to 16 bits.
 _FULL_SCALES = {"ULAW": 32124 / 2**15, "ALAW": 32256 / 2**15, "FLOAT": None, "DOUBLE": None}
 
-_PIECE = 1 << 20
+_PIECE_SIZE = 1 << 20
 
 
 def read_recording(file: Loaded, valid_bits: int | None = None) -> None:
@@ -60,8 +60,8 @@ def write_recording(
         raise ValueError("some samples are still missing; write .npy instead")
     channels, rate = math.prod(values.shape[1:]), round(output.rate or 0)
     with soundfile.SoundFile(path, "w", rate, channels, subtype, format=container) as sound:
-        for start in range(0, len(values), _PIECE):
-            piece: Any = values[start : start + _PIECE] * np.float64(gain)
+        for start in range(0, len(values), _PIECE_SIZE):
+            piece: Any = values[start : start + _PIECE_SIZE] * np.float64(gain)
             if bits := BITS.get(subtype):  # the library's own scaling would change good samples
                 piece = np.rint(piece * 2.0 ** (bits - 1)).astype(np.int32) << (32 - bits)
             sound.write(np.ascontiguousarray(piece))

@@ -58,19 +58,15 @@ def read(file: Loaded, options: ReadOptions) -> None:
         alpha_marks_gaps = geo and geotiff.add_alpha_gaps(file, axes)
         tags = tiff_tags.read_tags(tiff, axes, orientation)
     file.metadata += ["the georeferencing"] * geo + ["the tags"] * tags.is_described
-    if (
-        page.photometric not in (*tiff_tags.GREY, PHOTOMETRIC.RGB)
-        and tags.colour == page.photometric
-    ):
+    is_usual = page.photometric in (*tiff_tags.GREY, PHOTOMETRIC.RGB)
+    if not is_usual and tags.colour == page.photometric:
         file.metadata.append(f"the colour model {PHOTOMETRIC(page.photometric).name}")
     file.details = _Details(stored, packing, tags, has_mask, alpha_marks_gaps)
 
 
 def _pixels(tiff: Any) -> tuple[np.ndarray, str]:
     """Return the image or the stack, without masks and overviews, and a letter for each axis."""
-    first, *others = (
-        each for each in tiff.series if not (each.keyframe.is_mask or each.keyframe.is_reduced)
-    )
+    first, *others = (s for s in tiff.series if not (s.keyframe.is_mask or s.keyframe.is_reduced))
     if any(other.shape != first.shape for other in others):
         raise ValueError("it holds several images of different shapes")
     require_room((1 + len(others), *first.shape), first.dtype.itemsize)
@@ -82,9 +78,8 @@ def _pixels(tiff: Any) -> tuple[np.ndarray, str]:
     colour = first.keyframe.photometric
     if colour in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.CFA, PHOTOMETRIC.CIELAB):
         held = {PHOTOMETRIC.PALETTE: "palette indices", PHOTOMETRIC.CFA: "a raw colour mosaic"}
-        raise ValueError(
-            f"it holds {held.get(colour, 'signed Lab colours')}; save it as grey or RGB"
-        )
+        what = held.get(colour, "signed Lab colours")
+        raise ValueError(f"it holds {what}; save it as grey or RGB")
     if others:
         return np.stack([_decoded(each) for each in (first, *others)]), "Q" + first.axes
     return _decoded(first), first.axes
@@ -125,9 +120,8 @@ def write(path: Path, output: Output) -> list[str]:
     else:
         colour = "rgb" if values.shape[axis] in (3, 4) else "minisblack"
         planes = {values.ndim - 1: "contig", values.ndim - 3: "separate"}.get(axis)
-        tifffile.imwrite(
-            path, values, photometric=colour if planes else "minisblack", planarconfig=planes
-        )
+        photometric = colour if planes else "minisblack"
+        tifffile.imwrite(path, values, photometric=photometric, planarconfig=planes)
     return notes
 
 
@@ -147,10 +141,9 @@ def _float_type(output: Output) -> np.dtype:
     given = output.source and output.source.values
     if not isinstance(given, np.ndarray):
         return output.values.dtype
-    is_exact = given.itemsize <= 2 or (
-        bit_depth(given) and np.array_equal(given, given.round(), True)
-    )
-    return np.dtype(np.float32) if is_exact else output.values.dtype
+    if given.itemsize <= 2 or (bit_depth(given) and np.array_equal(given, given.round(), True)):
+        return np.dtype(np.float32)
+    return output.values.dtype
 
 
 def rewrite(path: Path, output: Output) -> list[str]:
@@ -162,20 +155,16 @@ def rewrite(path: Path, output: Output) -> list[str]:
         stored, notes = output.repack(details.stored, packing)
     else:
         stored = np.where(mended, output.values, source.values).astype(_float_type(output))
-        tags, notes = (
-            tags.for_floats(stored.dtype),
-            [f"wrote {stored.dtype} in place of {packing.dtype}"],
-        )
+        tags = tags.for_floats(stored.dtype)
+        notes = [f"wrote {stored.dtype} in place of {packing.dtype}"]
     remaining = np.zeros_like(mended) if source.gaps is None else source.gaps & ~mended
     if details.alpha_marks_gaps:
         geotiff.make_opaque(stored, source, mended, packing.dtype)
-    with tifffile.TiffWriter(
-        path, bigtiff=stored.nbytes >= 2**32 - 2**25, ome=False, byteorder=tags.byte_order
-    ) as tiff:
+    is_big = stored.nbytes >= 2**32 - 2**25
+    with tifffile.TiffWriter(path, bigtiff=is_big, ome=False, byteorder=tags.byte_order) as tiff:
         tiff.write(stored, **tags.arguments)
         if details.has_mask:
-            valid = ~(
-                remaining if source.channel_axis is None else remaining.any(source.channel_axis)
-            )
+            axis = source.channel_axis
+            valid = ~(remaining if axis is None else remaining.any(axis))
             tiff.write(valid, photometric="mask", subfiletype=4, metadata=None, compression="zlib")
     return notes + tags.losses + geotiff.sidecar_notes(source.path)

@@ -47,9 +47,8 @@ class Tags(NamedTuple):
             arguments["photometric"] = PHOTOMETRIC.MINISBLACK
         if description := arguments["description"]:
             name = b"float" if dtype.itemsize == 4 else b"double"
-            arguments["description"] = re.sub(
-                rb'(<Pixels[^>]* Type=")\w+', rb"\g<1>" + name, description
-            )
+            pixel_type = rb'(<Pixels[^>]* Type=")\w+'
+            arguments["description"] = re.sub(pixel_type, rb"\g<1>" + name, description)
         return self._replace(arguments=arguments)
 
 
@@ -68,19 +67,15 @@ def read_tags(tiff: Any, axes: str, orientation: int) -> Tags:
         **_storage(page),
     }
     if page.compression not in _LOSSLESS:
-        losses.append(
-            f"compressed with Deflate, as {COMPRESSION(page.compression).name} may be lossy"
-        )
-    losses += [
-        f"did not keep the {name}" for code, name in _DIRECTORIES.items() if code in page.tags
-    ]
+        name = COMPRESSION(page.compression).name
+        losses.append(f"compressed with Deflate, as {name} may be lossy")
+    losses += [f"did not keep the {what}" for tag, what in _DIRECTORIES.items() if tag in page.tags]
     if page.subifds or any(each.keyframe.is_reduced for each in tiff.pages):
         losses.append("did not keep the overviews")
     if len(tiff.series) > 1 and len({each.keyframe.description for each in tiff.series} - {""}) > 1:
         losses.append("kept the tags of the first page only")
-    return Tags(
-        arguments, losses, bool(copied or description or page.resolution != (1, 1)), tiff.byteorder
-    )
+    is_described = bool(copied or description or page.resolution != (1, 1))
+    return Tags(arguments, losses, is_described, tiff.byteorder)
 
 
 def _shaped_metadata(tiff: Any, axes: str, described: bool) -> dict[str, Any] | None:

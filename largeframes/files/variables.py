@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeframes.files.base import Dimension, Loaded, Output
-from largeframes.files.limits import require_few_chunks, require_room, require_substance
+from largeframes.files.limits import require_few_chunks, require_room, require_stored_values
 from largeframes.files.parts import lazy_values, mended_parts
 from largeframes.support.conventions import CYCLE_ATTRIBUTES, cf_packing, text_of
 
@@ -45,7 +45,7 @@ def read_variable(
     variable = variables[file.choose(list(variables), _data_variables(variables))]
     packing = cf_packing(variable.dtype, variable.attributes, variable.default_fill)
     if in_parts and variable.shape and all(variable.shape) and in_parts(math.prod(variable.shape)):
-        require_substance(file.path, variable.shape)
+        require_stored_values(file.path, variable.shape)
         _check_chunks(file, variable)
         file.unpack(np.zeros(1, variable.dtype), packing)  # for its notes
         file.values = lazy_values(file, packing, variable.shape, variable.chunks)
@@ -58,9 +58,8 @@ def read_variable(
         pairs = zip(variable.dimensions, variable.shape, strict=True)
         file.dimensions = [_dimension(file, path, n, variables.get(path)) for path, n in pairs]
     file.unfit, file.attributes = _unfit(variable, variables), _texts(variable, *CYCLE_ATTRIBUTES)
-    file.metadata += ["the attributes", "the other variables and coordinates"][
-        : 1 + (len(variables) > 1)
-    ]
+    file.metadata.append("the attributes")
+    file.metadata += ["the other variables and coordinates"] if len(variables) > 1 else []
 
 
 def _load(file: Loaded, variable: Variable) -> np.ndarray:
@@ -81,16 +80,10 @@ def _base_name(path: str) -> str:
 
 
 def _data_variables(variables: Mapping[str, Variable]) -> list[str]:
-    described = {
-        _base_name(word)
-        for each in variables.values()
-        for key in _REFERENCES
-        for word in text_of(each.attributes.get(key, "")).split()
-    }
+    texts = (v.attributes.get(key, "") for v in variables.values() for key in _REFERENCES)
+    described = {_base_name(word) for text in texts for word in text_of(text).split()}
     described |= {_base_name(name) for each in variables.values() for name in each.dimensions or ()}
-    return [
-        name for name, each in variables.items() if each.shape and _base_name(name) not in described
-    ]
+    return [name for name, v in variables.items() if v.shape and _base_name(name) not in described]
 
 
 def _dimension(file: Loaded, path: str, length: int, coordinates: Variable | None) -> Dimension:
@@ -111,10 +104,8 @@ def _unfit(variable: Variable, variables: Mapping[str, Variable]) -> str:
         return "its values are flags, not quantities"
     own = {_base_name(name) for name in variable.dimensions or ()}
     for each in variables.values():
-        spanned = {
-            *map(_base_name, each.dimensions or ()),
-            text_of(each.attributes.get("sample_dimension", "")),
-        }
+        sampled = text_of(each.attributes.get("sample_dimension", ""))
+        spanned = {*map(_base_name, each.dimensions or ()), sampled}
         if set(_GATHERED) & set(each.attributes) and own & spanned:
             return "it is stored gathered or ragged, which hides its neighbours; expand it"
     return ""
@@ -154,11 +145,8 @@ def as_dataset(output: Output) -> Any:
 
     source = output.source
     dimensions = (source and source.dimensions) or []
-    coordinates = {
-        d.name: (d.name, d.coordinates, d.attributes)
-        for d in dimensions
-        if d.coordinates is not None
-    }
+    known = [each for each in dimensions if each.coordinates is not None]
+    coordinates = {each.name: (each.name, each.coordinates, each.attributes) for each in known}
     array = xarray.DataArray(output.values, coordinates, [d.name for d in dimensions] or None)
     return array.to_dataset(name=dataset_variable(output))
 

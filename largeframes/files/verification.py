@@ -10,11 +10,11 @@ from largeframes.files.base import Loaded, Output
 from largeframes.files.parts import computed, regions
 from largeframes.support.packing import Packing
 
-_PIECE = 1 << 20
+_PIECE_SIZE = 1 << 20
 
-#: The share of the values' range by which a mended one may be rounded: in text, and by a lossy
-#: filter that a NetCDF, HDF5 or Zarr variable came with.
-_TEXT_ROUNDING, _FILTER_ROUNDING = 1e-8, 0.05
+#: The share of the values' range by which a mended one may be rounded in text.
+_TEXT_ROUNDING = 1e-8
+_FILTER_ROUNDING = 0.05  #: likewise, by a lossy filter of a NetCDF, HDF5 or Zarr variable
 
 
 class _Piece(NamedTuple):
@@ -55,7 +55,7 @@ def _pieces(found: Loaded, output: Output, keeps_bits: bool) -> Iterator[_Piece]
         arrays += [source.values.toarray() if is_sparse else source.values, output.mended]
     shape = output.values.shape
     arrays = [False if each is None else np.reshape(each, shape) for each in arrays]
-    for piece in np.nditer(arrays, ["external_loop", "buffered"], buffersize=_PIECE):
+    for piece in np.nditer(arrays, ["external_loop", "buffered"], buffersize=_PIECE_SIZE):
         yield _Piece(*piece)
 
 

@@ -19,12 +19,15 @@ from largeframes.files.recording import (
 
 #: A program that wrote to a pipe could not go back to fill in the length. It left 0, or about
 #: the greatest signed or unsigned one, less at most this.
-_NEARLY = 1 << 17
+_UNKNOWN_LENGTH_MARGIN = 1 << 17
 
 #: These describe the samples, and so are taken from the new file.
-_OF_SAMPLES = (b"fmt ", b"fact", b"PEAK", b"data")
+_SAMPLE_CHUNKS = (b"fmt ", b"fact", b"PEAK", b"data")
 
-_BITS, _VALID_BITS, _CHANNEL_MASK = slice(14, 16), slice(18, 20), slice(20, 24)
+#: Where these fields lie in the format chunk.
+_BITS = slice(14, 16)
+_VALID_BITS = slice(18, 20)
+_CHANNEL_MASK = slice(20, 24)
 
 
 class _Chunk(NamedTuple):
@@ -52,7 +55,7 @@ def _chunks(stream: IO[bytes]) -> Iterator[_Chunk]:
 
 
 def _is_unknown(size: int, available: int) -> bool:
-    is_huge = any(0 <= limit - size <= _NEARLY for limit in (2**31, 2**32))
+    is_huge = any(0 <= limit - size <= _UNKNOWN_LENGTH_MARGIN for limit in (2**31, 2**32))
     return size in (0, 2**32 - 1) or (is_huge and size > available)
 
 
@@ -63,7 +66,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
         stream.seek(0)
         order: Any = "big" if stream.read(4) == b"RIFX" else "little"
     read_recording(file, _valid_bits(forms[0], order) if forms else None)
-    others = [each.name for each in chunks if each.name not in (*_OF_SAMPLES, b"ds64", b"JUNK")]
+    others = [each.name for each in chunks if each.name not in (*_SAMPLE_CHUNKS, b"ds64", b"JUNK")]
     file.metadata += [f"the {name.decode('latin-1').strip()} chunk" for name in others]
 
 
@@ -104,9 +107,8 @@ def rewrite(path: Path, output: Output) -> list[str]:
     with source.path.open("rb") as old:
         if container == "RF64" or old.read(4) != b"RIFF":
             write_recording(path, output, container, subtype)
-            return notes + (
-                [f"did not keep {', '.join(source.metadata)}"] if source.metadata else []
-            )
+            lost = [f"did not keep {', '.join(source.metadata)}"] if source.metadata else []
+            return notes + lost
         write_recording(bare := path.with_suffix(".bare"), output, container, subtype)
         with bare.open("rb") as new, path.open("wb") as out:
             _merge(old, new, out, keeps_form=subtype == source.details[1])
@@ -125,7 +127,7 @@ def _merge(old: IO[bytes], new: IO[bytes], out: IO[bytes], keeps_form: bool) -> 
             _write_chunk(out, b"fmt ", was if keeps_form else bytes(now))
             if b"fact" in fresh:
                 _write_chunk(out, b"fact", _content(new, fresh[b"fact"]))
-        elif chunk.name not in _OF_SAMPLES:
+        elif chunk.name not in _SAMPLE_CHUNKS:
             _write_chunk(out, chunk.name, _content(old, chunk))
         elif chunk.name != b"fact" and chunk.name in fresh:
             _write_chunk(out, chunk.name, _content(new, fresh[chunk.name]))

@@ -19,10 +19,8 @@ _ROOT = "x"
 
 
 def read(file: Loaded, options: ReadOptions) -> None:
-    arrays = _arrays(file.path, "r")
-    read_variable(
-        file, {name: _variable(name, each) for name, each in arrays.items()}, options.in_parts
-    )
+    variables = {name: _variable(name, each) for name, each in _arrays(file.path, "r").items()}
+    read_variable(file, variables, options.in_parts)
 
 
 def read_part(path: Path, variable: str, region: Any) -> np.ndarray:
@@ -34,15 +32,10 @@ def _arrays(path: Path, mode: Any) -> dict[str, Any]:
         if (path / ".zarray").exists() or _description(path).get("node_type") == "array":
             members: Any = [(_ROOT, zarr.open_array(path, mode=mode))]
         else:
-            members = zarr.open_group(path, mode=mode, use_consolidated=False).members(
-                max_depth=None
-            )
-    numeric = (
-        pair
-        for pair in members
-        if isinstance(pair[1], zarr.Array) and pair[1].dtype.kind in "biufc"
-    )
-    return dict(sorted(numeric, key=lambda pair: pair[0]))
+            group = zarr.open_group(path, mode=mode, use_consolidated=False)
+            members = group.members(max_depth=None)
+    arrays = {name: each for name, each in members if isinstance(each, zarr.Array)}
+    return {name: arrays[name] for name in sorted(arrays) if arrays[name].dtype.kind in "biufc"}
 
 
 def _description(path: Path) -> dict[str, Any]:
@@ -55,23 +48,15 @@ def _variable(name: str, array: Any) -> Variable:
     names = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     folder = name[: name.rfind("/") + 1]
     dimensions = tuple(folder + each for each in names) if names and all(names) else None
-    return Variable(
-        array.shape,
-        array.dtype,
-        attributes,
-        dimensions,
-        partial(_stored, array),
-        zarr_fill(array),
-        array.shards or array.chunks,
-    )
+    load, chunks = partial(_stored, array), array.shards or array.chunks
+    fill = zarr_fill(array)
+    return Variable(array.shape, array.dtype, attributes, dimensions, load, fill, chunks)
 
 
 def _stored(array: Any, region: Any = ...) -> np.ndarray:
     described = array.metadata.to_dict()
-    if (
-        "pickle"
-        in repr([described.get(key) for key in ("filters", "compressor", "codecs")]).lower()
-    ):
+    codecs = [described.get(key) for key in ("filters", "compressor", "codecs")]
+    if "pickle" in repr(codecs).lower():
         raise ValueError("it holds pickled Python objects, which are never loaded")
     return np.asarray(array[region])
 

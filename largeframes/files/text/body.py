@@ -13,7 +13,7 @@ from largeframes.files.text.lines import Lines
 from largeframes.files.text.times import joined, looks_like_time, time_type
 
 #: So many cells are cut out at a time.
-_CELLS = 1 << 21
+_CELLS_PER_BLOCK = 1 << 21
 
 #: A remark in place of a reading, such as "off" or "<0.1". A misread number has no such mark.
 _WORDS = r"^[<>]|[^\PLeE]"
@@ -43,17 +43,15 @@ def read_rows(lines: Lines, layout: Layout, rows: np.ndarray) -> Body:
     notes = []
     numeric = [column for column, kind in enumerate(layout.kinds) if kind == NUMBER]
     values = np.empty((len(rows), len(numeric)))
-    times: dict[int, list[pa.Array]] = {
-        n: [] for n, kind in enumerate(layout.kinds) if kind == TIME
-    }
+    timed = [column for column, kind in enumerate(layout.kinds) if kind == TIME]
+    times: dict[int, list[pa.Array]] = {column: [] for column in timed}
     words = dict.fromkeys(numeric, np.empty(0, np.int64))
-    for first in range(0, len(rows), step := max(_CELLS // len(layout.kinds), 4096)):
+    for first in range(0, len(rows), step := max(_CELLS_PER_BLOCK // len(layout.kinds), 4096)):
         chosen = rows[first : first + step]
         block = _plain_block(lines, chosen, layout) or _odd_block(lines, chosen, layout, first)
         words |= {n: np.append(words[n], first + bad) for n, bad in block.words.items()}
-        values = values.astype(
-            np.result_type(values, *{each.dtype for each in block.numbers}), copy=False
-        )
+        dtype = np.result_type(values, *{each.dtype for each in block.numbers})
+        values = values.astype(dtype, copy=False)
         for place, column in enumerate(block.numbers):
             values[first : first + step, place] = column
         for parts, cells in zip(times.values(), block.times, strict=True):
@@ -78,49 +76,47 @@ def _plain_block(lines: Lines, rows: np.ndarray, layout: Layout) -> _Block | Non
     kinds, types = layout.kinds, {NUMBER: pa.float64(), TIME: pa.large_string()}
     if kinds.count(TIME) == 1:
         types[TIME] = time_type(layout.dialect.split(lines[layout.start])[kinds.index(TIME)])
-    table = columns.read_plainly(
-        lines.span(rows), layout.dialect, [types.get(kind) for kind in kinds]
-    )
+    wanted = [types.get(kind) for kind in kinds]
+    table = columns.read_plainly(lines.span(rows), layout.dialect, wanted)
     if table is None or table.num_rows != len(rows):
         return None
     numbers = [each.to_numpy() for each in table.columns if each.type == pa.float64()]
-    return _Block(
-        numbers, [each.combine_chunks() for each in table.columns if each.type != pa.float64()], {}
-    )
+    times = [each.combine_chunks() for each in table.columns if each.type != pa.float64()]
+    return _Block(numbers, times, {})
 
 
 def _odd_block(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> _Block:
     cells, kinds = _cells(lines, rows, layout, done), list(enumerate(layout.kinds))
     found = {n: columns.numbers(cells[n], layout.dialect) for n, kind in kinds if kind == NUMBER}
     odd = {column: bad for column, (_, bad) in found.items() if len(bad)}
-    _refuse_slips(odd, cells, rows, layout, done)
-    return _Block(
-        [each for each, _ in found.values()], [cells[n] for n, kind in kinds if kind == TIME], odd
-    )
+    _refuse_typos(odd, cells, rows, layout, done)
+    times = [cells[n] for n, kind in kinds if kind == TIME]
+    return _Block([each for each, _ in found.values()], times, odd)
 
 
-def _refuse_slips(
+def _refuse_typos(
     odd: dict[int, np.ndarray], cells: list[pa.Array], rows: np.ndarray, layout: Layout, done: int
 ) -> None:
     """Refuse the `odd` cells that are no numbers, unless they are words in a named series."""
-    slips = []
+    typos = []
     for column, bad in odd.items():
         if layout.has_series:
             bad = bad[~np.asarray(pc.match_substring_regex(cells[column].take(bad), _WORDS))]
-        slips += [(int(row), column) for row in bad[:1]]
-    if slips:
-        row, column = min(slips)
+        typos += [(int(row), column) for row in bad[:1]]
+    if typos:
+        row, column = min(typos)
         text = cells[column][row].as_py()[:40]
         message = f"line {rows[row] + 1}, column {column + 1}: {text!r} is not a number"
         if layout.has_footer and text.isalpha():
             message += f"; if it marks a gap, give --missing {text}"
-        good = (done + row + 1) * layout.kinds.count(NUMBER) - sum(at == row for at, _ in slips)
+        good = (done + row + 1) * layout.kinds.count(NUMBER) - sum(at == row for at, _ in typos)
         raise MisreadError(layout.start, good, message)
 
 
 def column_cells(lines: Lines, body: Body, column: int) -> pa.ChunkedArray:
     """Return the text of a column's cells."""
-    parts = np.array_split(body.rows, 1 + len(body.rows) * len(body.layout.kinds) // _CELLS)
+    blocks = 1 + len(body.rows) * len(body.layout.kinds) // _CELLS_PER_BLOCK
+    parts = np.array_split(body.rows, blocks)
     return pa.chunked_array([_cells(lines, rows, body.layout, 0)[column] for rows in parts])
 
 
@@ -131,9 +127,8 @@ def _cells(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> list[pa
     except columns.RaggedError as error:
         message = f"line {rows[error.row] + 1} has {error.width} values, "
         message += f"but line {layout.start + 1} has {width}"
-        raise MisreadError(
-            layout.start, (done + error.row) * width + error.width, message
-        ) from None
+        progress = (done + error.row) * width + error.width
+        raise MisreadError(layout.start, progress, message) from None
 
 
 def _rows(lines: Lines, layout: Layout, end: int) -> tuple[np.ndarray, list[str]]:

@@ -14,7 +14,9 @@ _NO_READING = re.compile(
 #: A spreadsheet's error in any language, such as #N/A, #NV, #DIV/0!, #¡VALOR! or #ЗНАЧ!.
 _ERROR = re.compile(r"#[¡¿]?[^\W\d_][^\s#,;|!?]*[!?]?|Err:\d{3}")
 
-_WIDEST_CELL, _THEN_A_CELL = 20, r"[,;|\t]| +[-+]?[.\d]+(\s|$)"
+#: A longer run of hashes rules off a comment, and is no overflowing cell.
+_MAX_CELL_WIDTH = 20
+_NEXT_CELL = r"[,;|\t]| +[-+]?[.\d]+(\s|$)"  #: what follows a cell in a row of data
 
 _SYMBOLS = str.maketrans({"−": "-", "–": "-", "．": ".", "\u200b": None, "\ufeff": None})
 
@@ -35,9 +37,8 @@ class Dialect:
 
     def __str__(self) -> str:
         names = {" ": "space", "\t": "tab", "\n": "none"}
-        return (
-            f"--delimiter '{names.get(self.delimiter, self.delimiter)}' --decimal '{self.decimal}'"
-        )
+        delimiter = names.get(self.delimiter, self.delimiter)
+        return f"--delimiter '{delimiter}' --decimal '{self.decimal}'"
 
     def spans(self, line: str) -> list[tuple[int, int]]:
         """Return where each cell lies, with any blanks and quotes around it."""
@@ -64,12 +65,8 @@ class Dialect:
             except ValueError:
                 pass
         text = cell.translate(_SYMBOLS).strip().lower()
-        if (
-            text in _GAPS
-            or text in self.gaps
-            or _NO_READING.fullmatch(text)
-            or _is_error(cell.strip())
-        ):
+        is_gap = text in _GAPS or text in self.gaps or _NO_READING.fullmatch(text)
+        if is_gap or _is_error(cell.strip()):
             return math.nan
         grouped = _GROUPED[self.decimal].fullmatch(text)
         # Where nothing else marks the cells off, a comma or a space between digits is a delimiter.
@@ -107,7 +104,7 @@ def is_comment(line: str) -> bool:
     first = re.split(r"[,;|\s]", text)[0]
     if re.fullmatch("#{3,}", first):  # a cell that was too narrow, unless it rules off a comment
         rest = text[len(first) :]
-        return len(first) > _WIDEST_CELL or bool(rest.strip() and not re.match(_THEN_A_CELL, rest))
+        return len(first) > _MAX_CELL_WIDTH or bool(rest.strip() and not re.match(_NEXT_CELL, rest))
     if not _is_error(first):
         return True
     if re.search(r"[!?/]|^#N.?.?$", first):  # all errors look so; those without a mark mean N/A

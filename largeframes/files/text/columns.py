@@ -14,7 +14,7 @@ import pyarrow.csv
 from largeframes.files.text.cells import Dialect
 from largeframes.kernels.runtime.pool import thread_count
 
-_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _BLANKS = " \t\r\n\x1a"
 
 
@@ -70,9 +70,8 @@ def _with_quotes_honoured(
     """Split anew the lines in which a quoted cell was cut in two."""
     cut = np.asarray(pc.count_substring(rows.flatten(), '"')) % 2 == 1
     odd = np.unique(np.asarray(pc.list_parent_indices(rows))[cut])
-    again = pa.array(
-        [exactly(line.rstrip("\r\n\x1a")) for line in lines.take(odd).to_pylist()], rows.type
-    )
+    cells = [exactly(line.rstrip("\r\n\x1a")) for line in lines.take(odd).to_pylist()]
+    again = pa.array(cells, rows.type)
     order = np.arange(len(rows))
     order[odd] = len(rows) + np.arange(len(odd))
     return pa.concat_arrays([rows, again]).take(order)
@@ -88,15 +87,14 @@ def numbers(cells: pa.Array, dialect: Dialect) -> tuple[np.ndarray, np.ndarray]:
     try:
         values = _floats(pointed, usable)
     except pa.ArrowInvalid:
-        usable = pc.and_(usable, pc.match_substring_regex(pointed, _PLAIN))
+        usable = pc.and_(usable, pc.match_substring_regex(pointed, _PLAIN_NUMBER))
         values = _floats(pointed, usable)
     odd = np.flatnonzero(~np.asarray(usable))
     spellings = cells.take(odd).dictionary_encode()
     texts, which = spellings.dictionary.to_pylist(), np.asarray(spellings.indices)
     known = np.array([dialect.is_number(text) for text in texts], bool)
-    meanings = np.array(
-        [dialect.number(t) if k else np.nan for t, k in zip(texts, known, strict=True)]
-    )
+    parsed = [dialect.number(t) if k else np.nan for t, k in zip(texts, known, strict=True)]
+    meanings = np.array(parsed)
     values = values.astype(np.result_type(values, meanings))
     values[odd] = meanings[which]
     return values, odd[~known[which]]

@@ -20,12 +20,14 @@ from largeframes.files.text.layout import (
 from largeframes.files.text.lines import Line, Lines
 from largeframes.files.text.times import names_time
 
-# The layout is judged by the first lines: at least the fewest, and then until so many characters.
-_FEWEST_LINES, _MOST_LINES, _CHARACTERS = 50, 200, 20_000
+#: The layout is judged by the first lines: at least this many, and more while they are short.
+_MIN_SAMPLE_LINES = 50
+_MAX_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 20_000
 
 
 #: Lines of words above the rows do not count among those, up to so many.
-_LONGEST_PREAMBLE = 2000
+_MAX_PREAMBLE_LINES = 2000
 
 
 def read_table(lines: Lines, options: ReadOptions) -> Body:
@@ -79,9 +81,9 @@ def _sample(lines: Lines, first: int) -> tuple[list[Line], list[Line]]:
             continue
         sample.append(line)
         is_wordy = sum(map(str.isalpha, line[1])) > sum(map(str.isdigit, line[1]))
-        if not is_wordy or len(sample) > _LONGEST_PREAMBLE:
+        if not is_wordy or len(sample) > _MAX_PREAMBLE_LINES:
             characters, counted = characters + len(line[1]), counted + 1
-        if counted >= (_FEWEST_LINES if characters > _CHARACTERS else _MOST_LINES):
+        if counted >= (_MIN_SAMPLE_LINES if characters > _SAMPLE_CHARACTERS else _MAX_SAMPLE_LINES):
             break
     return sample, comments
 
@@ -94,9 +96,8 @@ def _layouts(
     layouts, failures = [], []
     for dialect, score in zip(candidates, scores, strict=True):
         try:
-            layout = find_layout(
-                sample, comments, dialect, options, options.series and score == max(scores)
-            )
+            allows_text = options.series and score == max(scores)
+            layout = find_layout(sample, comments, dialect, options, allows_text)
             layouts.append(_picked(layout, options))
         except MisreadError as failure:
             failures.append(failure)

@@ -20,15 +20,18 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "none": "\n"}
 _WORD = re.compile(r"[^\W\d_]{3}|^\W*[^\W\d_]")
 
 #: One word and a decimal number is more likely bad data than a heading.
-_SLIP = re.compile(r"^[^\W\d]+ ?-?\d+[.,]\d+$")
+_TYPO = re.compile(r"^[^\W\d]+ ?-?\d+[.,]\d+$")
 
 #: Under a heading, a code such as 007 is no quantity.
 _CODE = re.compile(r"0\d+")
 
 #: The shape of a row is judged by at most so many of the last lines.
-_VOTERS = 100
+_VOTING_LINES = 100
 
-NUMBER, TIME, TEXT = "number", "time", "text"
+#: The kinds of column.
+NUMBER = "number"
+TIME = "time"
+TEXT = "text"
 
 
 class Layout(NamedTuple):
@@ -77,12 +80,8 @@ def dialects(lines: list[Line], options: ReadOptions, has_commas: bool) -> list[
     # Between commas, a decimal comma needs quotes.
     is_quoted = re.search(r'"[-+ \d.]*,\d+(e[-+]?\d+)? *"', text, re.IGNORECASE) or options.decimal
     gaps = tuple(word.lower() for word in options.missing)
-    found = [
-        Dialect(a, b, gaps)
-        for a in delimiters
-        for b in decimals
-        if a != b or (is_quoted and '"' in text)
-    ]
+    allows_same = is_quoted and '"' in text
+    found = [Dialect(a, b, gaps) for a in delimiters for b in decimals if a != b or allows_same]
     if not found:
         raise ValueError("--delimiter and --decimal must differ")
     return found
@@ -111,14 +110,11 @@ def find_layout(
     headings = [line for line in lines[:first] if not is_blank(line[1].replace('"', ""), dialect)]
     if len(kinds) != len(rows[first]):
         kinds = [NUMBER] * len(rows[first])
-    before = [
-        (number, line.lstrip("#%/ ")) for number, line in comments if number < lines[first][0]
-    ]
-    names = _names(headings or before[-1:], lines[first][1], dialect, bool(headings))
+    start, data = lines[first]
+    before = [(number, line.lstrip("#%/ ")) for number, line in comments if number < start]
+    names = _names(headings or before[-1:], data, dialect, bool(headings))
     has_series = options.series and len(names) > 1
-    return Layout(
-        dialect, lines[first][0] - 1, kinds, headings, names, has_series, None, allows_text
-    )
+    return Layout(dialect, start - 1, kinds, headings, names, has_series, None, allows_text)
 
 
 def is_blank(line: str, dialect: Dialect) -> bool:
@@ -137,11 +133,11 @@ def _kinds(rows: list[list[str]], dialect: Dialect, allows_text: bool) -> list[s
     found = [[_kind(cell, dialect) for cell in row] for row in rows]
     # A setting above the rows has a number too, but seldom several.
     widths: Counter[int] = Counter()
-    for row in [row for row in found if NUMBER in row or TIME in row][-_VOTERS:]:
-        widths[len(row)] += _VOTERS if row.count(NUMBER) + row.count(TIME) > 1 else 1
+    for row in [row for row in found if NUMBER in row or TIME in row][-_VOTING_LINES:]:
+        widths[len(row)] += _VOTING_LINES if row.count(NUMBER) + row.count(TIME) > 1 else 1
     width = max(widths, key=widths.__getitem__, default=0)
     data = [n for n, row in enumerate(found) if len(row) == width and {NUMBER, TIME} & set(row)]
-    kinds, later = [], data[-max(min(len(data) // 2, _VOTERS), 3) :]
+    kinds, later = [], data[-max(min(len(data) // 2, _VOTING_LINES), 3) :]
     for column in range(width):
         late, every = (Counter(found[n][column] for n in each) for each in (later, data))
         kind = max((NUMBER, TIME, TEXT), key=lambda kind: (late[kind], every[kind]))
@@ -156,7 +152,7 @@ def _kinds(rows: list[list[str]], dialect: Dialect, allows_text: bool) -> list[s
 class _Role(enum.Enum):
     ROW = enum.auto()
     HEADING = enum.auto()  #: a title, a setting, names or units
-    EITHER = enum.auto()  #: a setting, or a row with a slip in it
+    EITHER = enum.auto()  #: a setting, or a row with a typo in it
     EMPTY = enum.auto()
 
 
@@ -165,7 +161,7 @@ def _first_row(lines: list[Line], rows: list[list[str]], kinds: list[str], diale
 
     A line that could be either is a heading if another follows. If none does, the user is asked.
     """
-    widths = Counter(len(row) for row in rows[-_VOTERS:] if any(map(dialect.is_number, row)))
+    widths = Counter(len(row) for row in rows[-_VOTING_LINES:] if any(map(dialect.is_number, row)))
     width = len(kinds) or max(widths, key=widths.__getitem__, default=0)
     first, has_names = 0, False
     doubts: list[int] = []
@@ -208,9 +204,8 @@ def _role(
     if is_below and row == following:  # no heading is said twice
         return _Role.ROW
     numbers = sum(_kind(cell, dialect) == NUMBER for cell in cells)
-    like_data = _SLIP.search(dialect.delimiter.join(row).strip()) or (
-        0 < len(words) <= numbers and len(row) == len(following)
-    )
+    is_mostly_numbers = 0 < len(words) <= numbers and len(row) == len(following)
+    like_data = _TYPO.search(dialect.delimiter.join(row).strip()) or is_mostly_numbers
     is_over_numbers = any(map(dialect.is_number, filter(None, following)))
     return _Role.EITHER if like_data and not timed and is_over_numbers else _Role.HEADING
 

@@ -14,12 +14,14 @@ from largeframes.kernels.runtime import pool
 #: A line's number in the file, and its text without the ending.
 Line = tuple[int, str]
 
-_PIECE = 1 << 18
+_PIECE_BYTES = 1 << 18
 _ENDINGS = "\r\n\x1a"
-_FEED, _RETURN, _QUOTE = b'\n\r"'
+_FEED = ord("\n")
+_RETURN = ord("\r")
+_QUOTE = ord('"')
 
 #: Only a line that starts with one of these can be empty or a comment. All sort before digits.
-_SUSPECT = list(b"#%/ \t\r\n\x1a")
+_NON_DATA_STARTS = list(b"#%/ \t\r\n\x1a")
 
 
 class Lines:
@@ -65,10 +67,9 @@ class Lines:
 
     def comments_and_blanks(self, first: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of each kind of line, from `first` on."""
-        suspects = first + np.flatnonzero(
-            gather(self._bytes[None], self.starts[first:-1])[0] < ord("0")
-        )
-        suspects = suspects[np.isin(self._bytes[self.starts[suspects]], _SUSPECT)]
+        initials = gather(self._bytes[None], self.starts[first:-1])[0]
+        suspects = first + np.flatnonzero(initials < ord("0"))
+        suspects = suspects[np.isin(self._bytes[self.starts[suspects]], _NON_DATA_STARTS)]
         trimmed = pc.ascii_trim(self.array.take(suspects), " " + _ENDINGS)
         marked = np.asarray(pc.match_substring_regex(trimmed, r"^\s*[#%/]"))
         comments = [index for index in suspects[marked] if is_comment(self[index])]
@@ -77,12 +78,13 @@ class Lines:
 
 def _places(content: np.ndarray, code: int, shift: int = 0) -> list[np.ndarray]:
     """Return where a byte occurs, plus `shift`, in pieces that were searched while in cache."""
-    found = [np.empty(0, np.int64)] * -(-len(content) // _PIECE)
+    found = [np.empty(0, np.int64)] * -(-len(content) // _PIECE_BYTES)
 
     def search(first: int, last: int) -> None:
         for piece in range(first, last):
-            start = piece * _PIECE
-            found[piece] = np.flatnonzero(content[start : start + _PIECE] == code) + (start + shift)
+            start = piece * _PIECE_BYTES
+            is_code = content[start : start + _PIECE_BYTES] == code
+            found[piece] = np.flatnonzero(is_code) + (start + shift)
 
     pool.run(search, len(found), pool.threads_for(len(content)))
     return found

@@ -16,16 +16,16 @@ from largeframes.files.text.times import names_time, seconds
 from largeframes.support.clocks import without_setbacks
 
 #: More bare columns than this are an image, whatever they hold.
-_MOST_BARE_SERIES = 32
+_MAX_BARE_SERIES = 32
 
 #: A first column that rises throughout is a coordinate, if it has so many rows.
-_FEWEST_ROWS = 5
+_MIN_COORDINATE_ROWS = 5
 
 #: So is a later one with such a name.
 _POSITION = re.compile("depth|height|altitude|distance|position|wavelength|freq", re.IGNORECASE)
 
 #: A table is a long one if this share of its rows repeats the coordinate of another.
-_REPEATED = 0.25
+_MIN_REPEATED_SHARE = 0.25
 
 
 def describe_series(file: Loaded, body: Body, lines: Lines, options: ReadOptions) -> None:
@@ -64,11 +64,10 @@ def _are_unlike(values: np.ndarray) -> bool:
     """Return whether neighbouring columns differ in level or spread, as no image's do."""
     rows, columns = values.shape
     some = values[:: 1 + rows // 1000]
-    if columns > min(rows - 1, _MOST_BARE_SERIES) or not np.isfinite(some).any(axis=0).all():
+    if columns > min(rows - 1, _MAX_BARE_SERIES) or not np.isfinite(some).any(axis=0).all():
         return False
-    low, middle, high = np.nanquantile(
-        np.where(np.isfinite(some), some, np.nan), [0.1, 0.5, 0.9], 0
-    )
+    finite = np.where(np.isfinite(some), some, np.nan)
+    low, middle, high = np.nanquantile(finite, [0.1, 0.5, 0.9], 0)
     pairs = np.sort([(high - low)[:-1], (high - low)[1:]], axis=0)
     unlike = (np.abs(np.diff(middle)) > 3 * pairs.sum(axis=0)) | (pairs[1] > 10 * pairs[0])
     return bool(4 * np.count_nonzero(unlike) >= len(unlike))
@@ -123,7 +122,7 @@ class _Table:
         for column in [first, *(n for n in others if _POSITION.match(self.names[n]))]:
             values = self.numbers[column]
             is_picked = column in (self.body.layout.picked or ())
-            if is_picked or len(values) < _FEWEST_ROWS or not _has_no_gaps(values):
+            if is_picked or len(values) < _MIN_COORDINATE_ROWS or not _has_no_gaps(values):
                 continue
             if _rises(values) or (_is_repeated(values) and self._text_keys(values)):
                 yield column
@@ -140,9 +139,8 @@ class _Table:
         """Return, for each row, a number that stands for its cells in these columns."""
         codes = np.zeros(len(self.body.rows), np.int64)
         for column in columns:
-            cells = (
-                column_cells(self._lines, self.body, column).combine_chunks().dictionary_encode()
-            )
+            texts = column_cells(self._lines, self.body, column)
+            cells = texts.combine_chunks().dictionary_encode()
             codes = np.unique(codes * len(cells.dictionary) + cells.indices, return_inverse=True)[1]
         return codes
 
@@ -151,11 +149,8 @@ class _Table:
         codes = self._codes(columns)
         if not 0 < codes.max() < len(codes) / 2:
             return False
-        return all(
-            _rises(without_setbacks(places[rows], True)[0])
-            for rows in _rows_of(codes)
-            if len(rows) > 1
-        )
+        groups = (rows for rows in _rows_of(codes) if len(rows) > 1)
+        return all(_rises(without_setbacks(places[rows])[0]) for rows in groups)
 
     def _text_keys(self, places: np.ndarray) -> list[int]:
         texts = [n for n, kind in enumerate(self.body.layout.kinds) if kind == TEXT]
@@ -267,7 +262,7 @@ def _is_repeated(places: np.ndarray) -> bool:
     if _rises(places):
         return False
     known = places[np.isfinite(places)]
-    return len(np.unique(known)) < (1 - _REPEATED) * len(known)
+    return len(np.unique(known)) < (1 - _MIN_REPEATED_SHARE) * len(known)
 
 
 def _rises(times: np.ndarray) -> bool:

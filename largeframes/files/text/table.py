@@ -22,11 +22,9 @@ def read(file: Loaded, options: ReadOptions) -> None:
     body = _without_labels(read_table(lines, options), lines, options)
     layout = body.layout
     file.values = body.values[:, 0] if len(body.numeric) == 1 else body.values
-    file.notes += [
-        f"skipped the heading {line.strip()[:40]!r}"
-        for _, line in layout.headings[:3]
-        if not (options.series and layout.names)
-    ]
+    if not (options.series and layout.names):
+        headings = [line.strip()[:40] for _, line in layout.headings[:3]]
+        file.notes += [f"skipped the heading {heading!r}" for heading in headings]
     file.notes += body.notes
     if options.series:
         describe_series(file, body, lines, options)
@@ -44,14 +42,12 @@ def _without_labels(body: Body, lines: Lines, options: ReadOptions) -> Body:
     if options.skip_rows is None and not layout.headings:
         _refuse_column_numbers(first, values, layout.start + 1)
     last = len(layout.kinds) - 1
-    is_empty = (
-        body.numeric[-1] == last > 0 and not first[-1].strip() and np.isnan(values[:, -1]).all()
-    )
+    is_blank = body.numeric[-1] == last > 0 and not first[-1].strip()
+    is_empty = is_blank and np.isnan(values[:, -1]).all()
     if is_empty and not (names and names[-1]) and len(body.numeric) > 1:
         body = _without(body, -1, "ignored the delimiter that ends every line")
-    unnamed = (
-        layout.headings and not (names or layout.dialect.split(layout.headings[-1][1]))[0].strip()
-    )
+    titles = layout.headings and (names or layout.dialect.split(layout.headings[-1][1]))
+    unnamed = titles and not titles[0].strip()
     if unnamed and body.numeric[0] == 0 and len(body.numeric) > 1 and _counts_rows(values[:, 0]):
         body = _without(body, 0, "skipped the unnamed column of row numbers")
     return body
@@ -59,9 +55,8 @@ def _without_labels(body: Body, lines: Lines, options: ReadOptions) -> Body:
 
 def _without(body: Body, place: int, note: str) -> Body:
     kept = slice(1, None) if place == 0 else slice(-1)
-    return body._replace(
-        numeric=body.numeric[kept], values=body.values[:, kept], notes=[*body.notes, note]
-    )
+    notes = [*body.notes, note]
+    return body._replace(numeric=body.numeric[kept], values=body.values[:, kept], notes=notes)
 
 
 def _counts_rows(labels: np.ndarray) -> bool:

@@ -35,7 +35,7 @@ _SPELLINGS = (
     ),
 )
 
-_NAMES = re.compile(
+_TIME_NAME = re.compile(
     r"(unix|epoch|elapsed|utc|local|sample)?[ _]?(t|time|time_?stamp|ts|"
     r"date|date[ _]?time|epoch|elapsed|"
     r"seconds?|secs?|millis|minutes?|hours?|days?|years?|m?jd|zeit|datum|temps|tiempo|fecha)"
@@ -44,13 +44,14 @@ _NAMES = re.compile(
 )
 
 #: As in 20160101:0010 or 20160101T0010, whose clock has no colon of its own.
-_COMPACT, _SPELT_OUT = r"^((?:19|20)\d{6})[:T_ ](\d\d)(\d\d)", r"\1 \2:\3"
+_COMPACT_STAMP = r"^((?:19|20)\d{6})[:T_ ](\d\d)(\d\d)"
+_EXPANDED_STAMP = r"\1 \2:\3"
 
-_DAY = 86400.0
+_SECONDS_PER_DAY = 86400.0
 
 
 def looks_like_time(cell: str) -> bool:
-    match = re.match(_STAMP, text := re.sub(_COMPACT, _SPELT_OUT, cell.strip()))
+    match = re.match(_STAMP, text := re.sub(_COMPACT_STAMP, _EXPANDED_STAMP, cell.strip()))
     if not (text and match):
         return False
     return not match["date"] or any(_day(match["date"], each) is not None for each, _ in _SPELLINGS)
@@ -58,7 +59,7 @@ def looks_like_time(cell: str) -> bool:
 
 def names_time(name: str) -> bool:
     """Return whether a column of plain numbers under this name holds times. T is a temperature."""
-    return bool(_NAMES.fullmatch(name)) and not re.match(r"T\b|T_", name)
+    return bool(_TIME_NAME.fullmatch(name)) and not re.match(r"T\b|T_", name)
 
 
 @lru_cache(1024)
@@ -94,8 +95,8 @@ def seconds(cells: pa.ChunkedArray, order: str | None) -> np.ndarray:
         origin = pa.scalar(cells[pc.index(cells.is_valid(), True).as_py()].value)
         ticks = pc.subtract(cells.cast(pa.int64()), origin).to_numpy()
         return ticks / 1e9
-    if re.match(_COMPACT, pc.max(cells).as_py()):
-        cells = pc.replace_substring_regex(cells, _COMPACT, _SPELT_OUT)
+    if re.match(_COMPACT_STAMP, pc.max(cells).as_py()):
+        cells = pc.replace_substring_regex(cells, _COMPACT_STAMP, _EXPANDED_STAMP)
     parts = pc.extract_regex(cells, _STAMP).combine_chunks()
     fields = {field.name: pc.struct_field(parts, field.name).fill_null("") for field in parts.type}
     hour, minute, second = (_numbers(fields[name]) for name in ("hour", "minute", "second"))
@@ -106,17 +107,16 @@ def seconds(cells: pa.ChunkedArray, order: str | None) -> np.ndarray:
         return np.full(len(cells), np.nan)  # such as CET and CEST, whose offsets are not stated
     dated, timed = (np.asarray(pc.binary_length(fields[name])) > 0 for name in ("date", "hour"))
     if dated.any():
-        return _DAY * _days(fields["date"], clock, order) + clock
+        return _SECONDS_PER_DAY * _days(fields["date"], clock, order) + clock
     # The clock also goes back when summer time ends, but by less.
     passed_midnight = np.diff(clock[timed], prepend=clock[timed][:1]) < -2 * 3600
-    clock[timed] += _DAY * np.cumsum(passed_midnight)
+    clock[timed] += _SECONDS_PER_DAY * np.cumsum(passed_midnight)
     return np.where(timed, clock, np.nan)
 
 
 def _numbers(cells: pa.Array) -> np.ndarray:
-    return np.asarray(
-        pc.cast(pc.utf8_lpad(pc.replace_substring(cells, ",", "."), 1, "0"), pa.float64())
-    )
+    pointed = pc.utf8_lpad(pc.replace_substring(cells, ",", "."), 1, "0")
+    return np.asarray(pc.cast(pointed, pa.float64()))
 
 
 def _offsets(cells: pa.Array) -> np.ndarray:
@@ -150,9 +150,8 @@ def _days(cells: pa.Array, clock: np.ndarray, order: str | None) -> np.ndarray:
             raise ValueError(f"its dates, such as {example}, are not all in the order {order}")
         return np.full(len(cells), np.nan)
     indices = np.asarray(coded.indices)
-    readings = {
-        own: days for own, days in readings.items() if _runs_on(days[indices], clock)
-    } or readings
+    continuous = {own: days for own, days in readings.items() if _runs_on(days[indices], clock)}
+    readings = continuous or readings
     first, *others = readings.values()
     if not all(np.array_equal(first, other, equal_nan=True) for other in others):
         raise ValueError(
@@ -167,5 +166,5 @@ def _runs_on(days: np.ndarray, clock: np.ndarray) -> bool:
     steps = np.diff(clock)
     if not (steps > 0).any():
         return False
-    is_midnight = (steps < 0) & (steps + _DAY < 2 * np.median(steps[steps > 0]))
+    is_midnight = (steps < 0) & (steps + _SECONDS_PER_DAY < 2 * np.median(steps[steps > 0]))
     return bool(is_midnight.any() and np.median(np.diff(days)[is_midnight]) == 1)

@@ -68,9 +68,7 @@ def _mended_cells(values: np.ndarray, mended: np.ndarray) -> Iterator[tuple[int,
     with np.errstate(invalid="ignore"):
         spans = np.fmax.reduce(np.abs(values - values[:1]), where=np.isfinite(values), initial=0)
     sizes = np.where(spans > 0, spans, np.abs(values[0]))
-    decimals = [
-        _DIGITS - math.ceil(math.log10(size)) if 0 < size < math.inf else 0 for size in sizes
-    ]
+    decimals = [_DIGITS - math.ceil(math.log10(n)) if 0 < n < math.inf else 0 for n in sizes]
     for row in np.flatnonzero(mended.any(axis=1)).tolist():
         cells = zip(values[row].tolist(), mended[row].tolist(), decimals, strict=True)
         texts = {
@@ -90,9 +88,8 @@ def _patched(details: Details, values: np.ndarray, mended: np.ndarray) -> Iterat
         spans = dialect.spans(line.rstrip("\r\n\x1a")) or [(0, 0)]
         for place, text in reversed(texts.items()):
             start, end = spans[body.numeric[place]]
-            cell = _in_place_of(
-                line[start:end], text.replace(".", dialect.decimal), dialect.delimiter
-            )
+            number = text.replace(".", dialect.decimal)
+            cell = _in_place_of(line[start:end], number, dialect.delimiter)
             line = line[:start] + cell + line[end:]
         yield lines.content[done : lines.starts[index]] + line.encode()
         done = lines.starts[index + 1]
@@ -136,13 +133,12 @@ def _joined(cells: list[str], delimiter: str) -> str:
     """Return a line. Between blanks, or alone, an empty cell needs quotes to be seen."""
     marks = delimiter + '"\r\n' + ("\t" if delimiter == " " else "")
     shows_empty = delimiter != " " and len(cells) > 1
-    quoted = (
-        cell
-        if (cell or shows_empty) and not any(mark in cell for mark in marks)
-        else '"' + cell.replace('"', '""') + '"'
-        for cell in cells
-    )
-    return delimiter.join(quoted) + "\n"
+
+    def quoted(cell: str) -> str:
+        is_plain = (cell or shows_empty) and not any(mark in cell for mark in marks)
+        return cell if is_plain else '"' + cell.replace('"', '""') + '"'
+
+    return delimiter.join(map(quoted, cells)) + "\n"
 
 
 def read_back(path: Path, output: Output) -> Loaded:
@@ -161,9 +157,8 @@ def read_back(path: Path, output: Output) -> Loaded:
     layout, rows = body.layout._replace(kinds=kinds), body.rows
     if path.suffix != source.path.suffix.lower():
         kinds, start = [kinds[column] for column in _shown(body)], int(bool(layout.names))
-        layout = layout._replace(
-            dialect=replace(dialect, gaps=layout.dialect.gaps), start=start, kinds=kinds
-        )
+        written = replace(dialect, gaps=layout.dialect.gaps)
+        layout = layout._replace(dialect=written, start=start, kinds=kinds)
         rows, count = start + np.arange(len(rows)), start + len(rows)
     return Loaded(path, values=_numbers(path, layout, rows, count))
 
