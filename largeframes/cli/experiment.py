@@ -18,46 +18,34 @@ _PARAMETERS = {"erasures": ("d", "n", "erased", "noise"), "saturation": ("d", "n
 _LAST_ITERATION = {"erasures": 15, "saturation": 50}
 
 #: A mean error within this factor of where it ends has reached the floor of noise or round-off.
-_NEAR_FLOOR = 3
+_FLOOR_FACTOR = 3
 
 
 def run(arguments: Namespace) -> int:
     name, figure = arguments.name, None
     if arguments.plot:
         figure = new_figure(arguments.plot, arguments.force)
-    dataset = getattr(experiments, name)(
-        **_options(arguments),
-        client=arguments.scheduler,
-        store=arguments.store,
-        progress=sys.stderr.isatty(),
-    )
+    options = _options(arguments) | {"client": arguments.scheduler, "store": arguments.store}
+    dataset = getattr(experiments, name)(**options, progress=sys.stderr.isatty())
     if figure is not None:
         plot_convergence(dataset, figure.subplots()).set_title(name)
         with saving_figure(figure, arguments.plot, arguments.force):
             pass
     rows = _rates(dataset, _LAST_ITERATION[name])
-    cells = [
-        list(rows[0]),
-        *([f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows),
-    ]
+    cells = [list(rows[0])]
+    cells += [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in r.values()] for r in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
     title = f"{name}: {dataset.sizes['trial']} trials; rates of the mean error, from iteration 1"
-    show(
-        {"experiment": name, "trials": dataset.sizes["trial"], "rates": rows},
-        [title, *table],
-        arguments.json,
-    )
+    report = {"experiment": name, "trials": dataset.sizes["trial"], "rates": rows}
+    show(report, [title, *table], arguments.json)
     return 0
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
     given = {key: value for key, value in vars(arguments).items() if value is not None}
-    options: dict[str, Any] = {
-        key: given[key]
-        for key in ("methods", "iterations", "trials", "seed", "batch_size")
-        if key in given
-    }
+    shared = "methods", "iterations", "trials", "seed", "batch_size"
+    options = {key: given[key] for key in shared if key in given}
     for key in given.keys() & {key for keys in _PARAMETERS.values() for key in keys}:
         if key not in _PARAMETERS[arguments.name]:
             raise ValueError(f"--{key} does not apply to the {arguments.name} experiment")
@@ -73,10 +61,9 @@ def _rates(dataset: xr.Dataset, last: int) -> list[dict[str, Any]]:
         errors = means.values[index]
         end = min(last, len(errors) - 1)
         if errors[-1] > 0.99 * errors[-2]:  # the curve has gone flat, which is no part of its rate
-            end = max(2, min(end, int(np.sum(errors[1:] > _NEAR_FLOOR * errors[-1]))))
+            end = max(2, min(end, int(np.sum(errors[1:] > _FLOOR_FACTOR * errors[-1]))))
         row = {dim: means[dim].values[i].item() for dim, i in zip(means.dims, index, strict=False)}
         rate = (errors[end] / errors[1]) ** (1 / (end - 1)) if errors[1] else 0.0
-        rows.append(
-            {**row, "rate": float(rate), "to_iteration": int(end), "final_error": float(errors[-1])}
-        )
+        row |= {"rate": float(rate), "to_iteration": int(end), "final_error": float(errors[-1])}
+        rows.append(row)
     return rows

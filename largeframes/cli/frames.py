@@ -11,7 +11,7 @@ from largeframes.operators.convolution import ConvolutionFrame
 from largeframes.operators.dct import DCTFrame
 from largeframes.operators.radon import RadonFrame
 
-_GEOMETRY = "degrees", "shape", "detectors", "spacing", "center", "fan"
+_GEOMETRY_FLAGS = "degrees", "shape", "detectors", "spacing", "center", "fan"
 
 
 class NamedFrame(NamedTuple):
@@ -35,7 +35,7 @@ def read_frame(arguments: Namespace, inputs: Inputs, shape: tuple[int, ...]) -> 
     """Return the frame for coefficients of this `shape`."""
     if arguments.angles:
         return NamedFrame(_scanner(arguments, inputs, shape))
-    for name in _GEOMETRY:
+    for name in _GEOMETRY_FLAGS:
         if (value := getattr(arguments, name)) is not None and value is not False:
             raise ValueError(f"--{name} needs --angles")
     if arguments.frame:
@@ -50,10 +50,8 @@ def read_frame(arguments: Namespace, inputs: Inputs, shape: tuple[int, ...]) -> 
 def _blur(name: str, inputs: Inputs, shape: tuple[int, ...]) -> NamedFrame:
     """Data with one more axis than the PSF are colours or columns, or else a series of pictures."""
     kernel, axis = inputs.dense(name), None
-    if (
-        np.isrealobj(kernel)
-        and (total := kernel.sum(dtype=float)) > np.abs(kernel).sum(dtype=float) / 2
-    ):
+    total = kernel.sum(dtype=float) if np.isrealobj(kernel) else None
+    if total is not None and total > np.abs(kernel).sum(dtype=float) / 2:
         kernel = kernel / total
         inputs.files[-1].notes.append("scaled to a sum of 1")
     if len(shape) == kernel.ndim + 1:

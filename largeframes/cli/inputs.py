@@ -136,9 +136,8 @@ class Inputs:
         if own_names and set(own_names) <= set(names):
             order = np.argsort([names.index(each) for each in own_names])
             absent = [axis for axis, each in enumerate(names) if each not in own_names]
-            chosen = np.expand_dims(
-                chosen.reshape(self.files[-1].values.shape).transpose(order), absent
-            )
+            ordered = chosen.reshape(self.files[-1].values.shape).transpose(order)
+            chosen = np.expand_dims(ordered, absent)
         elif shared_axis is not None and chosen.ndim == len(shape) - 1:
             chosen = np.expand_dims(chosen, shared_axis)
         try:
@@ -154,9 +153,8 @@ class Inputs:
         if shared_axis is not None and len(shape) > 1 and -len(shape) <= shared_axis < len(shape):
             shared[shared_axis] = 1
         chosen = self.selection(name, shape, tuple(shared))
-        lengths = (
-            list(shape) if chosen.dtype == bool and chosen.size == math.prod(shape) else shared
-        )
+        is_whole = chosen.dtype == bool and chosen.size == math.prod(shape)
+        lengths = list(shape) if is_whole else shared
         if chosen.dtype == bool:
             chosen = chosen.squeeze()
         mask = checks.flat_mask(name, chosen, tuple(n for n in lengths if n > 1))

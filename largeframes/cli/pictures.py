@@ -11,10 +11,11 @@ from largeframes.files.access import check_target, saving_bytes
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import format_of
 
-_MOST_SERIES = 6
+_MAX_SERIES = 6
 
-#: A longer series is drawn as its envelope, beside a closer look at its worst damage.
-_MOST_POINTS, _CLOSE_UP = 2000, 400
+#: A longer series is drawn as its envelope, beside a close-up of its worst damage.
+_MAX_POINTS = 2000
+_CLOSE_UP_POINTS = 400
 
 
 def new_figure(path: Path, force: bool) -> Any:
@@ -39,21 +40,16 @@ def draw_before_and_after(
     figure: Any, samples: np.ndarray, erased: np.ndarray | None, output: Output
 ) -> None:
     source, mended = output.restoration()
-    given, after = (
-        np.abs(each) if each.dtype.kind == "c" else each for each in (samples, output.values)
-    )
+    given, after = (np.abs(a) if a.dtype.kind == "c" else a for a in (samples, output.values))
     before = given if erased is None else np.where(erased, np.nan, given)
     axis = source.channel_axis
-    arrays = [
-        each[..., None] if axis is None else np.moveaxis(each, axis, -1)
-        for each in (before, after, mended)
-    ]
+    arrays = [before, after, mended]
+    arrays = [each[..., None] if axis is None else np.moveaxis(each, axis, -1) for each in arrays]
     shown = [n for n in range(arrays[0].shape[-1]) if n not in source.passive]
     if source.groups:  # there is room for only a few
         shown = [n for n in shown if arrays[2][..., n].any()] or shown
-    arrays = [
-        each[..., shown].reshape(*(n for n in each.shape[:-1] if n > 1), -1) for each in arrays
-    ]
+    lengths = [n for n in arrays[0].shape[:-1] if n > 1]
+    arrays = [each[..., shown].reshape(*lengths, -1) for each in arrays]
     if arrays[0].ndim <= 2:
         _draw_series(figure, output, shown, *map(np.atleast_2d, arrays))
     else:
@@ -68,24 +64,20 @@ def _draw_series(
     after: np.ndarray,
     mended: np.ndarray,
 ) -> None:
-    source, count = output.restoration()[0], min(len(shown), _MOST_SERIES)
-    places, label = (
-        np.arange(len(after)) / (output.rate or 1),
-        "seconds" if output.rate else "sample",
-    )
+    source, count = output.restoration()[0], min(len(shown), _MAX_SERIES)
+    places = np.arange(len(after)) / (output.rate or 1)
+    label = "seconds" if output.rate else "sample"
     for name, coordinates, attributes in source.dimensions or ():
         if coordinates is not None and len(coordinates) == len(after):
-            places, label = (
-                coordinates,
-                ", ".join(filter(None, [name, (attributes or {}).get("units")])),
-            )
-    is_long = len(after) > _MOST_POINTS
+            places = coordinates
+            label = ", ".join(filter(None, [name, (attributes or {}).get("units")]))
+    is_long = len(after) > _MAX_POINTS
     figure.set_size_inches(10, 0.8 + 2.2 * count)
     rows = figure.subplots(count, 1 + is_long, squeeze=False)
     for channel, axes in enumerate(rows):
-        for own in [group.rows for group in source.groups[:_MOST_SERIES]] or [slice(None)]:
+        for own in [group.rows for group in source.groups[:_MAX_SERIES]] or [slice(None)]:
             middle = _worst_place(mended[own, channel])
-            close = slice(max(middle - _CLOSE_UP // 2, 0), middle + _CLOSE_UP // 2)
+            close = slice(max(middle - _CLOSE_UP_POINTS // 2, 0), middle + _CLOSE_UP_POINTS // 2)
             for ax, span in zip(axes, (slice(None), close), strict=False):
                 _draw_line(ax, places[own][span], after[own, channel][span], "C1", "after")
                 _draw_line(ax, places[own][span], before[own, channel][span], "C0", "before")
@@ -97,22 +89,16 @@ def _draw_series(
 
 
 def _worst_place(mended: np.ndarray) -> int:
-    starts = np.arange(0, len(mended), _CLOSE_UP)
-    return int(starts[np.add.reduceat(mended, starts, dtype=int).argmax()]) + _CLOSE_UP // 2
+    starts = np.arange(0, len(mended), _CLOSE_UP_POINTS)
+    return int(starts[np.add.reduceat(mended, starts, dtype=int).argmax()]) + _CLOSE_UP_POINTS // 2
 
 
 def _draw_line(ax: Any, places: np.ndarray, values: np.ndarray, colour: str, label: str) -> None:
-    if len(values) <= _MOST_POINTS:
-        ax.plot(
-            places,
-            values,
-            ".-" if len(values) < 200 else "-",
-            color=colour,
-            label=label,
-            linewidth=1,
-        )
+    if len(values) <= _MAX_POINTS:
+        style = ".-" if len(values) < 200 else "-"
+        ax.plot(places, values, style, color=colour, label=label, linewidth=1)
         return
-    starts = np.linspace(0, len(values), _MOST_POINTS // 2, endpoint=False).astype(int)
+    starts = np.linspace(0, len(values), _MAX_POINTS // 2, endpoint=False).astype(int)
     low, high = (extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax))
     ax.fill_between(places[starts], low, high, color=colour, label=label, linewidth=0.5)
 
@@ -141,6 +127,6 @@ def _draw_images(
 
 
 def _rows_run_upwards(source: Loaded) -> bool:
-    """So they do on a map whose latitudes rise, and in astronomers' viewers."""
+    """Rows run upwards on a map whose latitudes rise, and in astronomers' viewers."""
     rows = source.dimensions[-2].coordinates if source.dimensions else None
     return format_of(source.path).name == "FITS" or (rows is not None and rows[-1] > rows[0])

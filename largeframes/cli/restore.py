@@ -150,9 +150,8 @@ def _restore_column(
 ) -> Reconstruction:
     part = arrays.part(index)
     if (kinds[index] != EXACT).all():
-        return stranded(
-            np.where(False if part.erased is None else part.erased, np.nan, part.samples)
-        )
+        values = np.where(False if part.erased is None else part.erased, np.nan, part.samples)
+        return stranded(values)
     name = source.dimensions[0].name if source.dimensions else "row"
     samples: Any = NamedSeries(part.samples, name, coordinates)
     return restore(samples, erased=part.erased, domain=part.domain, **options)
@@ -162,11 +161,8 @@ def _model_name(options: dict[str, Any]) -> str | None:
     """Return the model of every column, unless each says its own."""
     if options["bandwidth"] is not None:
         return "band-limited"
-    is_smooth = options["tension"] is not None or (options["keep_range"], options["model"]) in (
-        (True, None),
-        (False, None),
-    )
-    return "smooth" if is_smooth else options["model"]
+    has_only_range = options["keep_range"] is not None and options["model"] is None
+    return "smooth" if options["tension"] is not None or has_only_range else options["model"]
 
 
 def _marks(arguments: Namespace) -> list[float]:
@@ -250,24 +246,17 @@ def _labelled(samples: np.ndarray, source: Loaded, dims: list[str] | None) -> An
         return samples
     import xarray
 
-    known = {
-        each.name: xarray.Variable(each.name, each.coordinates, each.attributes)
-        for each in source.dimensions
-        if each.coordinates is not None
-    }
-    return xarray.DataArray(
-        samples,
-        xarray.Coordinates(known, indexes={}),
-        [each.name for each in source.dimensions],
-        attrs=source.attributes,
-    )
+    axes = [each for each in source.dimensions if each.coordinates is not None]
+    known = {each.name: xarray.Variable(*each) for each in axes}
+    coordinates = xarray.Coordinates(known, indexes={})
+    names = [each.name for each in source.dimensions]
+    return xarray.DataArray(samples, coordinates, names, attrs=source.attributes)
 
 
 def _kinds(arrays: _Arrays, saturation: Any, axis: int | None) -> np.ndarray:
     channels = None if axis is None else axis % arrays.samples.ndim
-    kinds = read_damage(
-        arrays.samples, arrays.erased, saturation, channels, arrays.domain
-    ).classify()[1]
+    damage = read_damage(arrays.samples, arrays.erased, saturation, channels, arrays.domain)
+    kinds = damage.classify()[1]
     if arrays.domain is not None:
         kinds[~arrays.domain] = EXACT
     return kinds
