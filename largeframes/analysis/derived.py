@@ -17,7 +17,7 @@ from largeframes.problem.operators import read_operators
 from largeframes.support import checks
 
 _BOUNDS_RTOL = 0.05
-_LARGEST_DEGREE = 1_000_000
+_MAX_DEGREE = 1_000_000
 
 
 class _Simplified(FormOperator):
@@ -110,11 +110,10 @@ class _ChebyshevPower(_FunctionOfS):
         # The series converges like ((√B - √A) / (√B + √A)) ** degree.
         eps = float(np.finfo(checks.precision(frame.dtype)).eps)
         count = math.ceil(-math.log(eps) / (2 * math.atanh(math.sqrt(lower / upper)))) + 2
-        if count > _LARGEST_DEGREE:
+        if count > _MAX_DEGREE:
             raise ValueError(f"T is too ill-conditioned for this: B/A is about {upper / lower:.1e}")
-        nodes = (
-            lower + 2 * self.radius * np.cos(np.pi / (2 * count) * (np.arange(count) + 0.5)) ** 2
-        )
+        half_angles = np.pi / (2 * count) * (np.arange(count) + 0.5)
+        nodes = lower + 2 * self.radius * np.cos(half_angles) ** 2
         self.weights = (scipy.fft.dct(nodes**power) / count).tolist()
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
