@@ -113,9 +113,8 @@ def saturation(
     >>> lf.experiments.saturation(level=[0.06, 0.08], trials=4).error.dims
     ('level', 'algorithm', 'trial', 'iteration')
     """
-    return _run(
-        "saturation", {"d": d, "n": n, "level": level}, iterations, methods, trials, as_sweep
-    )
+    parameters = {"d": d, "n": n, "level": level}
+    return _run("saturation", parameters, iterations, methods, trials, as_sweep)
 
 
 def _run(
@@ -128,10 +127,9 @@ def _run(
 ) -> xr.Dataset:
     values = {key: _read(key, value) for key, value in parameters.items()}
     for key in values.keys() & {"d", "erased"}:
-        if max(values[key]) > min(values["n"]):
-            raise ValueError(
-                f"{key} must be at most n, got {max(values[key])} > {min(values['n'])}"
-            )
+        largest, n = max(values[key]), min(values["n"])
+        if largest > n:
+            raise ValueError(f"{key} must be at most n, got {largest} > {n}")
     grid = {key: values[key] for key, value in parameters.items() if np.ndim(value)}
     grid["algorithm"] = [methods] if isinstance(methods, str) else list(methods)
     if not grid["algorithm"]:
