@@ -11,14 +11,7 @@ import numpy as np
 from largeframes.jobs.executor import Broadcast, Executor, open_executor
 from largeframes.jobs.fingerprints import identify
 from largeframes.jobs.merging import merged
-from largeframes.jobs.results import (
-    DONE,
-    Record,
-    ResultStore,
-    as_record,
-    from_record,
-    open_results,
-)
+from largeframes.jobs.results import DONE, Record, ResultStore, as_record, from_record, open_results
 from largeframes.problem.model.result import Note, Reconstruction, with_notes
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
 from largeframes.restoration.fields import pooled_error, with_stranded
@@ -27,8 +20,8 @@ from largeframes.restoration.recipe import Recipe, Region
 from largeframes.restoration.tiled import choices, staging, tiling
 from largeframes.restoration.tiled.finishing import finish_slice
 from largeframes.restoration.tiled.first_pass import record_name, restore_tile
-from largeframes.restoration.tiled.job import TileJob
 from largeframes.restoration.tiled.sound import restore_recording
+from largeframes.restoration.tiled.staging import TileJob
 from largeframes.support import checks
 
 
