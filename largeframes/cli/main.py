@@ -14,7 +14,8 @@ from typing import Any, NoReturn
 import largeframes
 from largeframes.files import formats
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 _EXIT_CODES = (
     "Exit code: 0 converged, or a sound was restored; 1 an answer was written, but is not to be "

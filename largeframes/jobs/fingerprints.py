@@ -22,7 +22,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, is_dataclass
 from enum import Enum
 from pathlib import PurePath
 from types import CodeType
@@ -36,8 +36,7 @@ from largeframes.jobs.sweeps.job import BatchedTrial, Sweep
 from largeframes.operators.convert import as_operator, shape_of
 from largeframes.operators.forms.base import Field
 from largeframes.operators.simplify import simplify
-from largeframes.problem.objective.losses.base import Loss
-from largeframes.problem.objective.penalty import Prior
+from largeframes.problem.objective.term import Stated
 from largeframes.support import checks
 from largeframes.support.containers import is_instance
 
@@ -100,6 +99,8 @@ def _parts(value: Any) -> Any:
     if scipy.sparse.issparse(value):
         entries = value.tocsr().sorted_indices()
         return entries.shape, entries.indptr, entries.indices, entries.data
+    if isinstance(value, Stated):
+        return sorted(value.stated().items())
     # Others' private attributes are often caches, and PyLops counts its calls.
     is_ours = type(value).__module__.startswith("largeframes.operators")
     state = value.__getstate__() if is_ours else getattr(value, "__dict__", {})
@@ -121,9 +122,8 @@ def _described(value: Any) -> Any:
         rng = np.random.default_rng(0)
         probe = rng.standard_normal(value.shape[1]).astype(checks.working_dtype(value.dtype))
         return {"shape": list(map(int, value.shape))} | _summary(value.matvec(probe), probe, rng)
-    if isinstance(value, Prior | Loss) and is_dataclass(value):
-        own = (_described(getattr(value, each.name)) for each in fields(value))
-        return [type(value).__name__, *own]
+    if isinstance(value, Stated):
+        return [type(value).__name__, *map(_described, value.stated().values())]
     if isinstance(value, list | tuple) and any(map(is_dataclass, value)):
         return list(map(_described, value))
     return digest(value)

@@ -174,9 +174,15 @@ def open_results(
 
 def _other_argument(stored: dict[str, Any], identity: dict[str, Any], details: dict) -> str:
     old = stored.get("identity", {})
-    if "details" in stored and "prior" in old and "prior" in identity:
-        old = old | {"prior": identity["prior"]}  # whose digest also sees what a solve changes
+    # A foreign prior's digest sees what a solve changes, so the details decide. They cannot see a
+    # keyword that the store's release lacked, which makes the description longer.
+    if "details" in stored and _layout(old.get("prior")) == _layout(identity.get("prior")):
+        old = old | {"prior": identity.get("prior")}
     return difference(old, identity) or first_difference(stored.get("details", {}), details)
+
+
+def _layout(description: Any) -> Any:
+    return list(map(_layout, description)) if isinstance(description, list) else bool(description)
 
 
 def _begin(store: ResultStore, attributes: dict[str, Any]) -> None:

@@ -2,13 +2,14 @@
 
 import inspect
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, make_dataclass
 
 import numpy as np
 import pytest
 
 import largeframes as lf
 from largeframes import solve
+from largeframes.jobs.fingerprints import digest, identify
 from largeframes.problem.call import Call
 
 FRAME = np.random.default_rng(0).standard_normal((9, 3))
@@ -37,3 +38,12 @@ def test_a_new_keyword_leaves_the_direct_path_and_the_stores_alone(default, tmp_
     assert solved("after") == before
     assert before[0] == "direct"
     assert Longer(novelty=7).given() == {"novelty": 7}
+
+
+@pytest.mark.parametrize("kind", [lf.TotalVariation, lf.HessianNorm, lf.Sparsity, lf.Huber])
+def test_a_new_field_of_a_term_leaves_its_identity_alone(kind):
+    longer = make_dataclass(
+        kind.__name__, [("novelty", float, field(default=0.0))], bases=(kind,), frozen=True
+    )
+    for describe in (repr, digest, lambda term: identify({"term": term})):
+        assert describe(longer(0.5)) == describe(kind(0.5)) != describe(longer(0.5, novelty=1.0))

@@ -12,7 +12,7 @@ from largeframes.operators.maps import OperatorMap, Space, regularizer_map
 from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.objective.carrier import Carrier
 from largeframes.problem.objective.dual import Dual
-from largeframes.problem.objective.term import Context, Term
+from largeframes.problem.objective.term import Context, Stated, Term
 from largeframes.support import checks
 
 
@@ -92,7 +92,7 @@ class SmoothPenalty(Penalty):
         return 2 * value
 
 
-class Prior(ABC):
+class Prior(Stated, ABC):
     """A belief about signals of any shape, with a weight that may be left open."""
 
     weight: Any

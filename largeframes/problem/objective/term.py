@@ -7,13 +7,15 @@ their squares. Solvers ask for a term's `abilities`, and never test its type.
 
 import enum
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import fields, is_dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from largeframes.operators.forms.base import Form
 from largeframes.operators.maps import Space
 from largeframes.problem.model.measurements import Measurements
+from largeframes.support.checks import is_default
 
 
 class Context(NamedTuple):
@@ -45,6 +47,33 @@ class Pointwise(NamedTuple):
     def plus(self, other: "Pointwise") -> "Pointwise":
         limits = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
         return Pointwise(*map(np.asarray, (self.weights + other.weights, *limits)))
+
+
+#: The fields of priors and losses that stores of format 1 record even at their defaults.
+_ALWAYS_STATED = {"weight", "transform", "axes", "slope", "threshold", "gain", "background"}
+
+
+class Stated:
+    """A dataclass by which users state a term.
+
+    Stores know it by its `stated` fields, and label it by its ``repr``. So a new field with a
+    default changes neither.
+    """
+
+    def __init_subclass__(cls) -> None:
+        if "__repr__" not in vars(cls):  # which keeps the decorator from writing its own
+            cls.__repr__ = Stated.__repr__  # type: ignore[method-assign]
+
+    def stated(self) -> dict[str, Any]:
+        return {
+            each.name: getattr(self, each.name)
+            for each in (fields(self) if is_dataclass(self) else ())
+            if each.name in _ALWAYS_STATED or not is_default(getattr(self, each.name), each.default)
+        }
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.stated().items())
+        return f"{type(self).__qualname__}({arguments})"
 
 
 class Ability(enum.Flag):

@@ -6,7 +6,7 @@ import numpy as np
 
 from largeframes.kernels import rows
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.term import Context, Fenchel, Term
+from largeframes.problem.objective.term import Context, Fenchel, Stated, Term
 from largeframes.support.kinds import ERASED, EXACT
 
 
@@ -27,7 +27,7 @@ class Linearised(NamedTuple):
     information: np.ndarray  #: the expected curvature, or 0 where a value has no say
 
 
-class Loss(Term):
+class Loss(Stated, Term):
     """A term of the weighted ``T y``. Its `sums` leave the residual ``r`` in the image."""
 
     is_prior = False
