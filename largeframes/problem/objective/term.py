@@ -8,7 +8,7 @@ their squares. Solvers ask for a term's `abilities`, and never test its type.
 import enum
 from abc import ABC, abstractmethod
 from dataclasses import fields, is_dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -65,9 +65,10 @@ class Stated:
             cls.__repr__ = Stated.__repr__  # type: ignore[method-assign]
 
     def stated(self) -> dict[str, Any]:
+        own = fields(cast(Any, self)) if is_dataclass(type(self)) else ()
         return {
             each.name: getattr(self, each.name)
-            for each in (fields(self) if is_dataclass(self) else ())
+            for each in own
             if each.name in _ALWAYS_STATED or not is_default(getattr(self, each.name), each.default)
         }
 
