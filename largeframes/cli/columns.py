@@ -11,8 +11,8 @@ import numpy as np
 from largeframes.files.base import Group, Loaded
 from largeframes.jobs.merging import merged
 from largeframes.problem.model.result import Reconstruction
-from largeframes.restoration.fields import pooled_error, with_stranded
-from largeframes.restoration.report import UNDAMAGED
+from largeframes.restoration.fields import pooled_error
+from largeframes.restoration.models.base import UNDAMAGED
 from largeframes.support.kinds import ERASED, EXACT
 
 _MOST_LINES = 40
@@ -64,13 +64,6 @@ def restore_columns(
     return replace(whole, message=message, fill_error=error, notes=()), columns
 
 
-def stranded(values: np.ndarray) -> Reconstruction:
-    """Return the result for a series that has no good value."""
-    return with_stranded(
-        replace(UNDAMAGED, x=values.astype(np.result_type(values, float))), len(values), 0
-    )
-
-
 def _described(
     name: str, group: Group, kinds: np.ndarray, result: Reconstruction, model: str | None
 ) -> Column:
@@ -92,16 +85,13 @@ def _label(column: Column) -> str:
 def column_lines(columns: Sequence[Column]) -> list[tuple[str, str]]:
     """Return a line for each series that was mended, and one for each thing that is suspicious."""
     mended = [("mended", f"{_label(each)}: {_work(each)}") for each in columns if each.model]
-    counts = Counter(remark for column in columns for remark in column.suspicious)
-    doubts = [
-        (
-            "suspicious",
-            remark if counts[remark] == len(columns) > 1 else f"{_label(column)}: {remark}",
-        )
-        for column in columns
-        for remark in column.suspicious
-    ]
-    return [line for lines in (mended, list(dict.fromkeys(doubts))) for line in _shortened(lines)]
+    remarks = [(column, remark) for column in columns for remark in column.suspicious]
+    counts = Counter(remark for _, remark in remarks)
+    doubts = dict.fromkeys(
+        remark if counts[remark] == len(columns) > 1 else f"{_label(column)}: {remark}"
+        for column, remark in remarks
+    )
+    return _shortened(mended) + _shortened([("suspicious", text) for text in doubts])
 
 
 def _shortened(lines: list[tuple[str, str]]) -> list[tuple[str, str]]:

@@ -11,6 +11,7 @@ import scipy.sparse
 from largeframes.files.access import check_apart, load
 from largeframes.files.base import Loaded, ReadOptions
 from largeframes.files.formats import TEXT, format_of
+from largeframes.restoration.damage import broadcast
 from largeframes.support import checks, memory
 
 
@@ -140,12 +141,7 @@ class Inputs:
             chosen = np.expand_dims(ordered, absent)
         elif shared_axis is not None and chosen.ndim == len(shape) - 1:
             chosen = np.expand_dims(chosen, shared_axis)
-        try:
-            return np.broadcast_to(chosen, shape)
-        except ValueError:
-            raise ValueError(
-                f"{name} has shape {chosen.shape}, which does not broadcast to {shape}"
-            ) from None
+        return broadcast(name, chosen, shape)
 
     def mask(self, name: str, shape: tuple[int, ...], shared_axis: int | None) -> np.ndarray:
         """Return a mask of `shape`, from a file that may leave out `shared_axis`."""

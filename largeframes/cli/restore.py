@@ -2,6 +2,7 @@
 
 import shutil
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from largeframes.cli import pictures
-from largeframes.cli.columns import Column, restore_columns, stranded
+from largeframes.cli.columns import Column, Restore, restore_columns
 from largeframes.cli.inputs import Inputs
 from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_apart, check_output
@@ -18,7 +19,9 @@ from largeframes.files.formats import TEXT, format_of
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.api import restore
 from largeframes.restoration.damage import read_damage
+from largeframes.restoration.fields import with_stranded
 from largeframes.restoration.labels import NamedSeries
+from largeframes.restoration.models.base import UNDAMAGED
 from largeframes.restoration.models.sound import channel_axis_of
 from largeframes.restoration.tiled.tiling import BYTES_PER_SAMPLE
 from largeframes.support import checks, memory
@@ -89,7 +92,7 @@ def _restore(figure: Any, arguments: Namespace, inputs: Inputs, options: dict[st
     words = source.words if format_of(arguments.output) is TEXT else None  # which stay in text
     counted = kinds if words is None else np.where(words[active][..., None], np.uint8(EXACT), kinds)
     if _has_columns(arguments, source, axis):
-        each = partial(_restore_column, arrays, kinds, source, options)
+        each = _restore_series(arrays, kinds, source, options)
         result, columns = restore_columns(source, counted, each, _model_name(options))
     else:
         result = _restore_array(arrays, source, options | {"channel_axis": axis})
@@ -140,21 +143,20 @@ def _has_columns(arguments: Namespace, source: Loaded, axis: int | None) -> bool
     return bool(source.groups) and is_along_rows and not has_two_axes and arguments.model != "sound"
 
 
-def _restore_column(
-    arrays: _Arrays,
-    kinds: np.ndarray,
-    source: Loaded,
-    options: dict[str, Any],
-    index: tuple,
-    coordinates: np.ndarray | None,
-) -> Reconstruction:
-    part = arrays.part(index)
-    if (kinds[index] != EXACT).all():
-        values = np.where(False if part.erased is None else part.erased, np.nan, part.samples)
-        return stranded(values)
+def _restore_series(arrays: _Arrays, kinds: np.ndarray, source: Loaded, options: dict) -> Restore:
+    """Return the function that restores one series of a table."""
     name = source.dimensions[0].name if source.dimensions else "row"
-    samples: Any = NamedSeries(part.samples, name, coordinates)
-    return restore(samples, erased=part.erased, domain=part.domain, **options)
+
+    def one_series(index: tuple, coordinates: np.ndarray | None) -> Reconstruction:
+        values, erased, domain = arrays.part(index)
+        if (kinds[index] != EXACT).all():  # there is no good value
+            values = np.where(False if erased is None else erased, np.nan, values)
+            result = replace(UNDAMAGED, x=values.astype(np.result_type(values, float)))
+            return with_stranded(result, len(values), 0)
+        samples: Any = NamedSeries(values, name, coordinates)
+        return restore(samples, erased=erased, domain=domain, **options)
+
+    return one_series
 
 
 def _model_name(options: dict[str, Any]) -> str | None:

@@ -5,8 +5,9 @@ import math
 import threading
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -104,6 +105,12 @@ class Executor:
             self.feed(Work(label, function, shared), items, keep)
         return [results[id(item)] for item in items]
 
+    def map(
+        self, label: str, function: Callable[..., Any], shared: Any, *columns: Iterable
+    ) -> list[Any]:
+        """Like `run`, but `function` gets `shared` itself, and an item of each column."""
+        return self.run(label, partial(_opened, function), shared, list(zip(*columns, strict=True)))
+
     def feed(self, work: Work, items: Sequence[tuple], receive: Receiver) -> None:
         """Hand each task to `receive` as it finishes."""
         if not items:
@@ -114,6 +121,10 @@ class Executor:
             _in_turn(work, items, receive)
         else:
             _on_threads(work, items, receive, min(work.concurrency, len(items)))
+
+
+def _opened(function: Callable[..., Any], shared: Broadcast, *item: Any) -> Any:
+    return function(shared.open(), *item)
 
 
 def _delayed_calls(work: Work, shared: Any, items: Sequence[tuple]) -> list[Any]:

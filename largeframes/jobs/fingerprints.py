@@ -318,11 +318,8 @@ def sweep_fingerprints(job: Sweep) -> dict[str, Any]:
         for name, labels in grid.items()
         for label, value in zip(labels, job.grid.values[name], strict=True)
     }
-    return (
-        prints
-        | {"details": details_of({"bound argument": bound} | values)}
-        | _code_fingerprints(trial)
-    )
+    prints["details"] = details_of({"bound argument": bound} | values)
+    return prints | _code_fingerprints(trial)
 
 
 def _code_fingerprints(trial: Any) -> dict[str, Any]:

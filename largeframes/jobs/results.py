@@ -16,7 +16,7 @@ import numpy as np
 import zarr
 
 from largeframes.jobs.fingerprints import difference, first_difference
-from largeframes.jobs.store import WRITE_ALL, Region, Store, write_json
+from largeframes.jobs.store import Region, Store, write_json
 from largeframes.problem.model.result import Note, Reconstruction, Status
 from largeframes.support.disk import write_whole
 
@@ -76,7 +76,7 @@ class ResultStore(Store):
                 f"out {self.path} is gone, or this process cannot see it; it must be on a file "
                 "system that the client and all workers share"
             )
-        return zarr.open_array(self.path / name, mode="r+", zarr_format=2).with_config(WRITE_ALL)
+        return self.writable(name)
 
     def is_intact(self, region: Region, checksum: int | None) -> bool:
         """Return whether a region of the result is all there, and has any `checksum` given."""

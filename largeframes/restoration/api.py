@@ -13,10 +13,10 @@ from largeframes.problem.call import Call
 from largeframes.problem.model.options import read_options
 from largeframes.problem.model.result import Note, Reconstruction, reported, with_notes
 from largeframes.restoration.cycles import read_modulus, read_periodic
-from largeframes.restoration.damage import check_domain, describe_limits, read_damage
+from largeframes.restoration.damage import broadcast, check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
+from largeframes.restoration.models.base import Solver
 from largeframes.restoration.models.sound import channel_axis_of
-from largeframes.restoration.plane import Solver
 from largeframes.restoration.recipe import Recipe, read_model
 from largeframes.restoration.spacing import is_series, read_axes
 from largeframes.restoration.suspects import describe_suspects, find_suspects, without_suspects
@@ -151,9 +151,8 @@ def restore(
     axis, apart = _separate_axes(source, channel_axis, dims, model == "sound")
     optional = {"tension": tension, "spacing": spacing, "domain": domain, "rate": rate}
     optional |= {"bandwidth": bandwidth, "keep_range": keep_range, "noise": noise, "rtol": rtol}
-    chosen = read_model(
-        model, optional | {"verify": verify or None}, is_series(values.shape, apart)
-    )
+    optional["verify"] = verify or None
+    chosen = read_model(model, optional, is_series(values.shape, apart))
     chosen.check(values.shape, values.dtype, apart)
     rulers, notes = ([], []) if chosen.is_for_recordings else read_axes(spacing, source, apart)
     verify = chosen.is_global if verify is None else verify
@@ -175,10 +174,8 @@ def restore(
 def _with_cycles(
     recipe: Recipe, source: Samples, periodic: Any, modulus: Any, is_clipped: bool
 ) -> Recipe:
-    axes, period = (
-        read_periodic(periodic, source, recipe.apart),
-        read_modulus(modulus, source, is_clipped),
-    )
+    axes = read_periodic(periodic, source, recipe.apart)
+    period = read_modulus(modulus, source, is_clipped)
     is_asked = bool((axes and periodic is not None) or (period and modulus is not None))
     if not (recipe.model.is_for_recordings or recipe.model.is_global):
         return replace(recipe, periodic=axes, modulus=period, must_cycle=is_asked)
@@ -200,7 +197,7 @@ def _read_source(samples: Any, out: Any, client: Any) -> Samples:
 def _restore_in_memory(
     recipe: Recipe, values: np.ndarray, erased: Any, domain: Any, saturation: Any, strict: bool
 ) -> Reconstruction:
-    inside = _read_domain(domain, values.shape)
+    inside = None if domain is None else broadcast("domain", check_domain(domain), values.shape)
     finds_limits, axis = isinstance(saturation, str), recipe.channel_axis
     outside = None if inside is None else ~inside
     damage = read_damage(values, erased, None if finds_limits else saturation, axis)
@@ -240,15 +237,3 @@ def _separate_axes(
     if len(apart) == len(shape):
         raise ValueError("channel_axis is the only axis that dims names, which leaves none to fill")
     return axis % len(shape), apart
-
-
-def _read_domain(domain: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    if domain is None:
-        return None
-    mask = check_domain(domain)
-    try:
-        return np.broadcast_to(mask, shape)
-    except ValueError:
-        raise ValueError(
-            f"domain has shape {mask.shape}, which does not broadcast to {shape}"
-        ) from None

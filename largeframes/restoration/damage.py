@@ -109,6 +109,16 @@ def check_domain(domain: Any) -> np.ndarray:
     return mask.astype(bool)
 
 
+def broadcast(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an argument in the samples' `shape`."""
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to {shape}"
+        ) from None
+
+
 def slices(shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Index]:
     """Yield the index of each slice across `axes`."""
     for places in np.ndindex(*(shape[axis] for axis in axes)):

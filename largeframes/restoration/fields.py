@@ -10,10 +10,9 @@ import numpy as np
 from largeframes.operators.limits import real_parts
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.result import Reconstruction, Status
-from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, slices
+from largeframes.restoration.damage import Damage, slices
 from largeframes.restoration.grid import Grid
-from largeframes.restoration.plane import Plane
-from largeframes.restoration.report import UNDAMAGED, combine
+from largeframes.restoration.models.base import UNDAMAGED, Plane, combine
 from largeframes.support import checks, memory
 from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 
@@ -33,18 +32,12 @@ class Filled(NamedTuple):
     def unstranded(self) -> Reconstruction:
         """Return the result as if no sample had been stranded."""
         errors = [each.fill_error for each in self.results]
-        return replace(
-            combine(self.values, self.results), fill_error=pooled_error(errors, self.damaged)
-        )
+        result = combine(self.values, self.results)
+        return replace(result, fill_error=pooled_error(errors, self.damaged))
 
     def result(self) -> Reconstruction:
         results = list(map(with_stranded, self.results, self.stranded, self.damaged))
         return self._replace(results=results).unstranded()
-
-
-def require_good_samples(good: list[bool], in_every_plane: bool) -> None:
-    if not (all(good) if in_every_plane else any(good)):
-        raise ValueError(NO_GOOD_SAMPLES)
 
 
 def fill_planes(damage: Damage, grid: Grid, separate: tuple[int, ...], fill: Fill) -> Filled:

@@ -52,15 +52,12 @@ class _DataArray(Samples):
     def __init__(self, given: Any, read: Reader) -> None:
         super().__init__(given, read)
         self.names = given.dims
-        self.coordinates = [
-            given[dim].values if dim in given.coords else None for dim in given.dims
-        ]
         self.modulus = cf_modulus(given.attrs)
-        self.periodic = tuple(
-            axis
-            for axis, dim in enumerate(given.dims)
-            if dim in given.coords and cf_goes_round(str(dim), given[dim].values, given[dim].attrs)
-        )
+        for axis, dim in enumerate(given.dims):
+            if dim in given.coords:
+                self.coordinates[axis] = given[dim].values
+                if cf_goes_round(str(dim), given[dim].values, given[dim].attrs):
+                    self.periodic += (axis,)
 
     def axes_outside(self, dims: Any) -> tuple[int, ...]:
         chosen = [dims] if isinstance(dims, str) or not np.iterable(dims) else list(dims)

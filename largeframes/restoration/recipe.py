@@ -8,17 +8,16 @@ import numpy as np
 
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.cycles import FillArray, fill_angles, fill_periodic
-from largeframes.restoration.damage import Damage
-from largeframes.restoration.fields import Filled, fill_planes, require_good_samples
+from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage
+from largeframes.restoration.fields import Filled, fill_planes
 from largeframes.restoration.grid import Grid, Ruler
 from largeframes.restoration.models.bandlimited import BandLimited
-from largeframes.restoration.models.base import Model
+from largeframes.restoration.models.base import Model, Solver
 from largeframes.restoration.models.edges import Edges
 from largeframes.restoration.models.series import Autoregressive, ValidatedSeries
 from largeframes.restoration.models.smooth import Smooth
 from largeframes.restoration.models.sound import Sound, restore_sound
 from largeframes.restoration.models.validated import Validated
-from largeframes.restoration.plane import Solver
 
 Region = tuple[slice, ...]
 
@@ -68,7 +67,8 @@ class Recipe:
         shape = damage.samples.shape
         inside = np.ones(shape, bool) if inside is None else inside
         filled = self.fill(damage, self.grid(tuple(slice(0, n) for n in shape), inside))
-        require_good_samples(filled.good, strict)
+        if not (all(filled.good) if strict else any(filled.good)):
+            raise ValueError(NO_GOOD_SAMPLES)
         return filled.result()
 
 

@@ -16,7 +16,7 @@ from helpers import contents
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.restoration.tiled import finishing, first_pass, schwarz, tiling
+from largeframes.restoration.tiled import finishing, first_pass, tiling
 
 
 @pytest.fixture(autouse=True)
@@ -156,7 +156,7 @@ def test_what_no_good_sample_reaches_is_reported(tmp_path):
 
 
 def test_holes_that_have_not_converged_are_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr(schwarz, "_MOST_CYCLES", 2)
+    monkeypatch.setattr(finishing, "_MOST_CYCLES", 2)
     with pytest.warns(lf.ConvergenceWarning, match="had not converged"):
         assert lf.restore(HOLED, out=tmp_path).status is lf.Status.MAX_ITERATIONS
 
@@ -174,7 +174,7 @@ def test_a_worker_may_be_killed(client, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), [(first_pass, "survey"), (schwarz, "fill_plane"), (finishing, "survey")]
+    ("module", "name"), [(first_pass, "survey"), (finishing, "fill_plane"), (finishing, "survey")]
 )
 def test_an_interrupted_run_resumes_and_refuses_other_samples(tmp_path, monkeypatch, module, name):
     def interrupted(*args):

@@ -10,8 +10,14 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from largeframes.jobs.executor import Broadcast, Work, open_executor
-from largeframes.jobs.sweeps.job import Batch, BatchedTrial, ParameterGrid, Sweep, one_blas_thread
-from largeframes.jobs.sweeps.table import Table
+from largeframes.jobs.sweeps.job import (
+    Batch,
+    BatchedTrial,
+    ParameterGrid,
+    Sweep,
+    Table,
+    one_blas_thread,
+)
 from largeframes.support import checks
 
 # Enough batches to balance the load and to lose little in a crash, and few enough for dask.
@@ -81,12 +87,8 @@ def sweep(
     """
     if not callable(trial):
         raise TypeError(f"trial must be callable, got {trial!r}")
-    job = Sweep(
-        trial,
-        ParameterGrid(grid),
-        checks.integer("trials", trials, minimum=1),
-        checks.integer("seed", seed),
-    )
+    points, trials = ParameterGrid(grid), checks.integer("trials", trials, minimum=1)
+    job = Sweep(trial, points, trials, checks.integer("seed", seed))
     if batch_size is not None:
         batch_size = checks.integer("batch_size", batch_size, minimum=1)
     table, identity = Table(job), _identity(job)
@@ -128,7 +130,8 @@ def sweep(
     if failures:
         kept = "" if store is None else f"\n{table.done.sum()} finished trials are kept in {store}."
         raise RuntimeError(failures[0] + kept)
-    return table.dataset(identity)
+    variables = {name: (table.dims_of(name), table.shaped(v)) for name, v in table.values.items()}
+    return xr.Dataset(variables, table.coordinates(), identity)
 
 
 def _work(job: Sweep, slots: int) -> Work:

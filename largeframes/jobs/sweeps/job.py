@@ -1,4 +1,4 @@
-"""A sweep's trials over its grid, and how a worker runs a batch of them."""
+"""A sweep's trials over its grid, how a worker runs a batch of them, and the results so far."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from largeframes.support import checks
+from largeframes.support import checks, memory
 
 TRIAL = "trial"
 DONE = "trial_done"
@@ -144,13 +144,9 @@ class Sweep:
             if isinstance(self.trial, BatchedTrial):
                 name, values = list(self.grid.values.items())[-1]
                 distinct, rows = np.unique(trials, return_inverse=True)
-                results = self.trial(
-                    list(map(self._stream, distinct.tolist())), **{**point, name: values}
-                )
-                yield (
-                    len(run),
-                    {key: result[rows, points % width] for key, result in results.items()},
-                )
+                rngs = list(map(self._stream, distinct.tolist()))
+                results = self.trial(rngs, **point | {name: values})
+                yield len(run), {key: each[rows, points % width] for key, each in results.items()}
             else:
                 for rng in map(self._stream, trials.tolist()):
                     yield 1, _as_batch(self.trial(rng, **point))
@@ -193,3 +189,52 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     that asks. So whoever starts several batches at once should ask first, for all of them.
     """
     return _native_pools(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+class Table:
+    """One array per result, with one row per cell ``point * trials + trial``."""
+
+    def __init__(self, job: Sweep) -> None:
+        self.job = job
+        self.shape = (*job.grid.shape, job.trials)
+        self.dims = (*job.grid.values, TRIAL)
+        memory.require(17 * job.grid.size * job.trials, "this grid with this many trials")
+        self.done = np.zeros(job.grid.size * job.trials, bool)
+        self.values: dict[str, np.ndarray] = {}
+        self._own = job.trial.coordinates if isinstance(job.trial, BatchedTrial) else {}
+
+    def add(self, cells: np.ndarray, values: dict[str, np.ndarray]) -> None:
+        """Enter finished trials."""
+        check_alike(values, self.values or values)
+        if clashes := values.keys() & self.job.grid.values.keys():
+            raise ValueError(f"the result {clashes.pop()!r} has the name of a grid parameter")
+        for name, rows in values.items():
+            column = self.values.get(name)
+            # A trial may return the integer 0 once and 0.5 the next time.
+            dtype = np.result_type(rows, rows if column is None else column)
+            if column is None or column.dtype != dtype:
+                size = len(self.done) * rows[0].size * dtype.itemsize
+                memory.require(size, f"the result {name!r}")
+                wider = np.full((len(self.done), *rows.shape[1:]), blank(dtype), dtype)
+                if column is not None:
+                    wider[self.done] = column[self.done]
+                self.values[name] = wider
+            self.values[name][cells] = rows
+        self.done[cells] = True
+
+    def shaped(self, column: np.ndarray) -> np.ndarray:
+        """Return a column with the grid's axes and the trial axis apart."""
+        return column.reshape(*self.shape, *column.shape[1:])
+
+    def dims_of(self, name: str) -> tuple[str, ...]:
+        numbered = (f"{name}_dim_{axis}" for axis in range(self.values[name].ndim - 1))
+        return (*self.dims, *self._own.get(name, numbered))
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        own = {dim: labels for dims in self._own.values() for dim, labels in dims.items()}
+        return {**self.job.grid.labels, TRIAL: np.arange(self.job.trials), **own}
+
+
+def blank(dtype: np.dtype) -> float:
+    """Return what stands in the cells of unfinished trials."""
+    return np.nan if dtype.kind in "fc" else 0

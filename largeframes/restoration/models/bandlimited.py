@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from largeframes.problem.model.result import Reconstruction
-from largeframes.restoration.models.base import Model
-from largeframes.restoration.plane import Plane, Solver, limits_of
+from largeframes.restoration.models.base import Model, Plane, Solver, limits_of
 from largeframes.support import checks
 from largeframes.support.kinds import ERASED
 

@@ -9,10 +9,8 @@ import numpy as np
 
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.fields import pooled_error
-from largeframes.restoration.models.base import Model
+from largeframes.restoration.models.base import UNDAMAGED, Model, Plane, Solver
 from largeframes.restoration.models.smooth import Smooth, restore_smooth
-from largeframes.restoration.plane import Plane, Solver
-from largeframes.restoration.report import UNDAMAGED
 from largeframes.restoration.series.autoregression import calm_prediction, predict
 from largeframes.restoration.series.pieces import Series, series_of, straight_lines
 from largeframes.restoration.series.validation import AUTOREGRESSIVE, LINE, SMOOTH, Choice, choose

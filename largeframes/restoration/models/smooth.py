@@ -9,9 +9,7 @@ import scipy.sparse
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Axis
-from largeframes.restoration.models.base import Model
-from largeframes.restoration.plane import Plane, Solver, limits_of
-from largeframes.restoration.report import combine
+from largeframes.restoration.models.base import Model, Plane, Solver, combine, limits_of
 from largeframes.restoration.roughness import roughness_system
 from largeframes.support import checks, memory
 from largeframes.support.kinds import ERASED, EXACT

@@ -14,8 +14,7 @@ from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.restoration import declipping
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index, slices
 from largeframes.restoration.declipping import Declipper
-from largeframes.restoration.models.base import Model
-from largeframes.restoration.report import UNDAMAGED, combine
+from largeframes.restoration.models.base import UNDAMAGED, Model, combine
 from largeframes.solvers.backends.waveform import WaveformBackend
 from largeframes.solvers.loop import Run
 from largeframes.support import checks, memory

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.restoration.grid import Axis, Grid
-from largeframes.restoration.plane import Plane
+from largeframes.restoration.models.base import Plane
 from largeframes.support.kinds import ERASED, EXACT
 
 #: Unrelated slices share a model with their neighbours, so that there are at most this many.

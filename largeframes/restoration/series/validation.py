@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeframes.restoration.models.base import Solver
 from largeframes.restoration.models.smooth import restore_smooth
-from largeframes.restoration.plane import Solver
 from largeframes.restoration.series.autoregression import calm_prediction, excerpts, period_of
 from largeframes.restoration.series.pieces import Series, straight_lines
 from largeframes.support.kinds import ERASED

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from largeframes.jobs.executor import Broadcast, Executor, open_executor
+from largeframes.jobs.executor import Executor, open_executor
 from largeframes.jobs.fingerprints import identify
 from largeframes.jobs.merging import merged
 from largeframes.jobs.results import DONE, Record, ResultStore, as_record, from_record, open_results
@@ -29,17 +29,13 @@ def restore_tiled(
     recipe: Recipe, samples: Any, erased: Any, domain: Any, saturation: Any, out: Any, client: Any
 ) -> Reconstruction:
     """Restore a dask array into the store `out`, or go on from what that holds."""
-    progress, recipe = (
-        recipe.solve.progress,
-        replace(recipe, solve=replace(recipe.solve, progress=False)),
-    )
+    progress = recipe.solve.progress
+    recipe = replace(recipe, solve=replace(recipe.solve, progress=False))
     arrays, limits = staging.read_arrays(samples, erased, domain, saturation, recipe.channel_axis)
     finds_limits = isinstance(saturation, str)
     described = {"function": "restore", "shape": samples.shape, "dtype": samples.dtype.name}
-    described |= {
-        "saturation": saturation if finds_limits else limits,
-        "set of masks": list(arrays),
-    }
+    described["saturation"] = saturation if finds_limits else limits
+    described["set of masks"] = list(arrays)
     recipe = _as_begun(recipe, out)
     asked = {"periodic": recipe.periodic or None, "modulus": recipe.modulus}
     identity = identify(described | _arguments(recipe) | (asked if recipe.must_cycle else {}))
@@ -51,15 +47,14 @@ def restore_tiled(
             tiles = tiling.Tiling(**store.layout["tiling"])
             recipe, notes = _within_tiles(recipe, tiles)
             staging.refuse_other_input(executor, store, arrays)
-            store.create(
-                "x", samples.shape, tiles.unit, checks.working_dtype(samples.dtype), recipe.names
-            )
-            job = TileJob(store, tiles, staging.Staged(store, tuple(arrays), limits), recipe)
+            dtype = checks.working_dtype(samples.dtype)
+            store.create("x", samples.shape, tiles.unit, dtype, recipe.names)
+            job = TileJob(store, tiles, recipe, tuple(arrays), limits)
             _forget_lost_tiles(executor, job)
             if not store.has(DONE):
                 staging.stage(executor, store, tiles, arrays)
                 record = _restore(executor, job, finds_limits)
-                checksums = executor.run("seal", _seal, store, [(each,) for each in tiles.tiles()])
+                checksums = executor.map("seal", _seal, store, tiles.tiles())
                 store.save(DONE, record | {"checksums": checksums})
             result = from_record(store.load(DONE), store.finish())
     return with_notes(replace(result, error_estimate=float(result.error_estimate)), *notes)
@@ -87,26 +82,21 @@ def _within_tiles(recipe: Recipe, tiles: tiling.Tiling) -> tuple[Recipe, list[No
     return replace(recipe, periodic=(), modulus=None), [Note("unused-cycles", text)]
 
 
-def _seal(store: Broadcast, tile: Region) -> int:
-    return store.open().seal("x", tile)
-
-
-def _is_intact(store: Broadcast, tile: Region, checksum: int | None) -> bool:
-    return store.open().is_intact(tile, checksum)
+def _seal(store: ResultStore, tile: Region) -> int:
+    return store.seal("x", tile)
 
 
 def _forget_lost_tiles(executor: Executor, job: TileJob) -> None:
     """Have the tiles whose values have gone, or have changed, restored again."""
-    store, tiles = job.store, list(job.tiling.tiles())
-    is_finished = store.has(DONE)
-    checksums = store.load(DONE).get("checksums") if is_finished else None
-    pairs = zip(tiles, [None] * len(tiles) if checksums is None else checksums, strict=True)
-    done = [pair for pair in pairs if is_finished or store.has(record_name(pair[0]))]
-    intact = executor.run("check", _is_intact, store, done)
+    store, is_finished = job.store, job.store.has(DONE)
+    done = [tile for tile in job.tiling.tiles() if is_finished or store.has(record_name(tile))]
+    record = store.load(DONE) if is_finished else {}
+    checksums = record.get("checksums", [None] * len(done))
+    intact = executor.map("check", ResultStore.is_intact, store, done, checksums)
     if not all(intact):
         store.forget(DONE)
         store.forget("settled-*")
-    for (tile, _), is_intact in zip(done, intact, strict=True):
+    for tile, is_intact in zip(done, intact, strict=True):
         if not is_intact:
             store.forget(record_name(tile))
             store.discard(tile)
@@ -130,9 +120,8 @@ def _arguments(recipe: Recipe) -> dict[str, Any]:
 def _plan(recipe: Recipe, shape: tuple[int, ...], room: float) -> tiling.Tiling:
     budget = min(tiling.LARGEST, room / tiling.BYTES_PER_SAMPLE)
     if recipe.model.is_global:
-        budget = max(
-            budget, math.prod(n for axis, n in enumerate(shape) if axis not in recipe.apart)
-        )
+        one_slice = math.prod(n for axis, n in enumerate(shape) if axis not in recipe.apart)
+        budget = max(budget, one_slice)
     single = recipe.apart if recipe.model.is_for_recordings else ()
     if recipe.model.is_validated and recipe.channel_axis is not None:
         single = (recipe.channel_axis,)
@@ -146,8 +135,8 @@ def _restore(executor: Executor, job: TileJob, finds_limits: bool) -> Record:
         counts = {"erased": tally.missing, "saturated": tally.clipped}
     else:
         result, counts = _restore_field(executor, job)
-    if finds_limits and job.staged.limits:
-        result = replace(result, message=f"{result.message} {describe_limits(job.staged.limits)}")
+    if finds_limits and job.limits:
+        result = replace(result, message=f"{result.message} {describe_limits(job.limits)}")
     return as_record(result) | counts
 
 
@@ -177,8 +166,8 @@ def _restore_field(executor: Executor, job: TileJob) -> tuple[Reconstruction, Re
 
 def _restore_region(executor: Executor, job: TileJob, region: Region) -> list[Record]:
     tiles, store = job.tiling.tiles, job.store
-    missing = [(tile,) for tile in tiles(region) if not store.has(record_name(tile))]
-    executor.run("restore", restore_tile, job, missing)
+    missing = [tile for tile in tiles(region) if not store.has(record_name(tile))]
+    executor.map("restore", restore_tile, job, missing)
     records = []
     for own in job.slices(region):
         found = [store.load(record_name(tile)) for tile in tiles(own)]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from largeframes.jobs.executor import Broadcast, Executor
+from largeframes.jobs.executor import Executor
 from largeframes.restoration.damage import find_levels
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
@@ -23,19 +23,17 @@ _VALIDATION_WINDOWS = 4
 def with_found_limits(executor: Executor, job: TileJob) -> TileJob:
     """Return the job with the levels at which each channel seems to be clipped."""
     if not job.store.has("levels"):
-        found = executor.run("levels", _levels, job, [(channel,) for channel in job.channels()])
+        found = executor.map("levels", _levels, job, job.channels())
         job.store.save("levels", {"levels": np.array(found)})
     axes, axis = range(len(job.tiling.shape)), job.recipe.channel_axis
     sides = job.store.load("levels")["levels"].T.reshape(2, *(-1 if n == axis else 1 for n in axes))
-    return replace(job, staged=replace(job.staged, limits=tuple(sides)))
+    return replace(job, limits=tuple(sides))
 
 
-def _levels(shared: Broadcast, channel: Region) -> tuple[float, float]:
-    job: TileJob = shared.open()
-
+def _levels(job: TileJob, channel: Region) -> tuple[float, float]:
     def pieces() -> Iterator[np.ndarray]:
         for tile in job.tiling.tiles(channel):
-            damage, inside = job.staged.read(tile)
+            damage, inside = job.read(tile)
             yield from damage.present(~inside)
 
     return find_levels(pieces)
@@ -51,10 +49,9 @@ def with_chosen_model(
         core = plan(lengths(channel), recipe.apart, budget, ()).core
         sides = list(map(min, core, lengths(channel)))
         windows = [_full_size(each, sides) for each in tiling._replace(core=sides).tiles(channel)]
-        surveyed = executor.run("survey", _usefulness, job, [(window,) for window in windows])
-        uses = np.array(surveyed, float)
-        items = [(_sample(job, windows, uses),)] if uses.any() else []
-        found = executor.run("validate", _choose, job, items)
+        uses = np.array(executor.map("survey", _usefulness, job, windows), float)
+        samples = [_sample(job, windows, uses)] if uses.any() else []
+        found = executor.map("validate", _choose, job, samples)
         job.store.save(name, found[0]._asdict() if found else {})
     tension, keep_range = map(recipe.model.argument, ("tension", "keep_range"))
     if not (record := job.store.load(name)):
@@ -70,8 +67,8 @@ def _full_size(window: Region, sides: list[int]) -> Region:
     return tuple(slice(span.stop - n, span.stop) for span, n in zip(window, sides, strict=True))
 
 
-def _usefulness(shared: Broadcast, window: Region) -> int:
-    damage, inside = shared.open().staged.read(window)
+def _usefulness(job: TileJob, window: Region) -> int:
+    damage, inside = job.read(window)
     good = np.count_nonzero(damage.exact() & inside)
     return int(min(good, np.count_nonzero(inside) - good))
 
@@ -86,12 +83,11 @@ def _sample(job: TileJob, windows: list[Region], uses: np.ndarray) -> list[Regio
     return [windows[n] for n in rng.choice(len(uses), count, replace=False, p=uses / uses.sum())]
 
 
-def _choose(shared: Broadcast, windows: list[Region]) -> Choice:
+def _choose(job: TileJob, windows: list[Region]) -> Choice:
     """Stack the windows, and any parts of complex samples, as slices that stand apart."""
-    job: TileJob = shared.open()
     layers = []
     for window in windows:
-        damage, inside = job.staged.read(window)
+        damage, inside = job.read(window)
         targets, kinds = (np.moveaxis(each, -1, 0) for each in damage.classify())
         layers.append((targets, kinds, np.broadcast_to(inside, kinds.shape)))
     targets, kinds, inside = map(np.concatenate, zip(*layers, strict=True))

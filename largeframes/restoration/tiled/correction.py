@@ -13,7 +13,7 @@ import scipy.sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import aslinearoperator, cg
 
-from largeframes.jobs.executor import Broadcast, Executor
+from largeframes.jobs.executor import Executor
 from largeframes.restoration.grid import Axis, Grid, Ruler
 from largeframes.restoration.multigrid import Multigrid
 from largeframes.restoration.recipe import Region
@@ -71,7 +71,7 @@ def correct(executor: Executor, job: TileJob, tiles: list[Region], share: float)
     """Add a `share` of the correction to these tiles, and return its largest value."""
     splines = _coarse_grid(job, tiles)
     shape = tuple(len(each.edges) - 1 for each in splines)
-    gathered = executor.run("forces", _gather, (job, splines), [(tile,) for tile in tiles])
+    gathered = executor.map("forces", _gather, (job, splines), tiles)
     totals = np.zeros((*gathered[0][1].shape[:2], *shape))
     for cells, sums in gathered:
         totals[(..., *cells)] += sums
@@ -80,7 +80,8 @@ def correct(executor: Executor, job: TileJob, tiles: list[Region], share: float)
     tension = job.recipe.model.argument("tension") or 0
     stacked = share * np.array([_solve(axes, supports, tension, part) for part in totals])
     pieces = zip(tiles, (stacked[(..., *cells)] for cells, _ in gathered), strict=True)
-    executor.run("corrections", _add, (job, splines), [each for each in pieces if each[1].any()])
+    moved = [each for each in pieces if each[1].any()]
+    executor.map("corrections", _add, (job, splines), *zip(*moved, strict=True))
     return float(np.abs(stacked).max())
 
 
@@ -121,11 +122,11 @@ def _movable(kinds: np.ndarray, targets: np.ndarray, values: np.ndarray) -> np.n
     return beyond | (kinds == ERASED)
 
 
-def _gather(shared: Broadcast, tile: Region) -> tuple[Region, np.ndarray]:
+def _gather(shared: tuple[TileJob, list[_Splines]], tile: Region) -> tuple[Region, np.ndarray]:
     """For each part, sum the gradient, the samples that can move, and those that are not there."""
-    job, splines = shared.open()
+    job, splines = shared
     region, (matrices, cells) = job.tiling.grown(tile, 2), _bases(splines, tile)
-    own, (damage, inside) = relative(tile, region), job.staged.read(region)
+    own, (damage, inside) = relative(tile, region), job.read(region)
     (targets, kinds), values = damage.classify(), parts_of(job.x[region])
     weights = np.array([each.ruler.weight for each in splines])
     gathering, counting = [m.T for m in matrices], [(m.T > 0).astype(float) for m in matrices]
@@ -161,9 +162,9 @@ def _solve(
     return correction
 
 
-def _add(shared: Broadcast, tile: Region, coarse: np.ndarray) -> None:
-    job, splines = shared.open()
-    matrices, (damage, inside) = _bases(splines, tile)[0], job.staged.read(tile)
+def _add(shared: tuple[TileJob, list[_Splines]], tile: Region, coarse: np.ndarray) -> None:
+    job, splines = shared
+    matrices, (damage, inside) = _bases(splines, tile)[0], job.read(tile)
     (targets, kinds), values = damage.classify(), job.x[tile]
     for part, own in enumerate(coarse):
         now, limits, sides = parts_of(values)[..., part], targets[..., part], kinds[..., part]

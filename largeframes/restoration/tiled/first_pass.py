@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from largeframes.jobs.executor import Broadcast
 from largeframes.jobs.results import DONE, Record, as_record
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid
@@ -23,11 +22,10 @@ def record_name(tile: Region) -> str:
     return f"{DONE}-{label(tile)}"
 
 
-def restore_tile(shared: Broadcast, tile: Region) -> None:
-    job: TileJob = shared.open()
+def restore_tile(job: TileJob, tile: Region) -> None:
     tiling = job.tiling
     region = tiling.grown(tile, tiling.halo)
-    own, (damage, inside) = relative(tile, region), job.staged.read(region)
+    own, (damage, inside) = relative(tile, region), job.read(region)
     grid = job.recipe.grid(region, inside)
     # The range to keep is that of a whole slice, so where those are cut it has to wait.
     recipe = replace(job.recipe, model=job.recipe.model.unclipped()) if tiling.cut else job.recipe

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from largeframes.jobs.executor import Broadcast, Executor
+from largeframes.jobs.executor import Executor
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index
 from largeframes.restoration.models import sound
@@ -31,21 +31,21 @@ class _Channel:
         assert isinstance(index[0], slice)
         span, axes = slice(*index[0].indices(len(self))[:2]), range(len(self.region))
         region = tuple(span if n == self.time else self.region[n] for n in axes)
-        damage, _ = self.job.staged.read(region)
+        damage, _ = self.job.read(region)
         return damage[tuple(slice(None) if n == self.time else 0 for n in axes)]
 
 
 def restore_recording(executor: Executor, job: TileJob) -> tuple[Reconstruction, sound.Tally]:
     tiling, store = job.tiling, job.store
     channels = [_Channel(job, region) for region in job.slices(tiling.whole)]
-    plans = executor.run("blocks", _plan, job, [(each.region,) for each in channels])
+    plans = executor.map("blocks", _plan, job, [each.region for each in channels])
     items = []
     for channel, blocks in zip(channels, plans, strict=True):
         for tile in tiling.tiles(channel.region):
             span = tile[channel.time]
             own = [b for b in blocks if any(s.first < span.stop and span.start < s.last for s in b)]
             items += [] if store.has(record_name(tile)) else [(tile, own)]
-    executor.run("restore", _restore_tile, job, items)
+    executor.map("restore", _restore_tile, job, *zip(*items, strict=True))
     total = sound.Tally()
     for tile in tiling.tiles():
         total.add(sound.Tally(**store.load(record_name(tile))))
@@ -57,16 +57,14 @@ def _context(job: TileJob) -> int:
     return sound.longest_window(rate, int(np.prod(job.tiling.shape)))
 
 
-def _plan(shared: Broadcast, region: Region) -> list[list[sound.Stretch]]:
-    job: TileJob = shared.open()
-    if not any(job.staged.read(tile)[0].has_good_samples() for tile in job.tiling.tiles(region)):
+def _plan(job: TileJob, region: Region) -> list[list[sound.Stretch]]:
+    if not any(job.read(tile)[0].has_good_samples() for tile in job.tiling.tiles(region)):
         raise ValueError(NO_GOOD_SAMPLES)
     return list(sound.blocks_of(_Channel(job, region), _context(job)))
 
 
-def _restore_tile(shared: Broadcast, tile: Region, blocks: list[list[sound.Stretch]]) -> None:
-    job: TileJob = shared.open()
-    channel, values, tally = _Channel(job, tile), job.staged.read(tile)[0].samples, sound.Tally()
+def _restore_tile(job: TileJob, tile: Region, blocks: list[list[sound.Stretch]]) -> None:
+    channel, values, tally = _Channel(job, tile), job.read(tile)[0].samples, sound.Tally()
     target = sound.Target(values.reshape(-1), tile[channel.time].start, tally)
     work = (sound.Block(channel, stretches, target) for stretches in blocks)
     sound.work_through(work, _context(job), job.recipe.solve.maxiter, progress=False)

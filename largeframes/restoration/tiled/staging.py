@@ -147,29 +147,6 @@ def _read_block(shared: Broadcast, name: str, copy: bool, place: Region, block: 
     return digest(block)
 
 
-@dataclass(frozen=True)
-class Staged:
-    """Reads regions of the copies."""
-
-    store: ResultStore
-    names: tuple[str, ...]
-    limits: tuple[np.ndarray, ...] | None  #: unless they are among the copies
-
-    def _read(self, name: str, region: Region) -> np.ndarray:
-        return _part(self.store.array(self.store.work(name)), region)
-
-    def read(self, region: Region) -> tuple[Damage, np.ndarray]:
-        """Return the damage in a region, and the domain there."""
-        samples = np.require(self._read("samples", region), requirements="W")
-        masks = (self._read("erased", region),) if "erased" in self.names else ()
-        limits = self.limits and tuple(_part(limit, region) for limit in self.limits)
-        if "lower" in self.names:
-            limits = tuple(self._read(name, region) for name in _LIMITS)
-        has_domain = "domain" in self.names
-        inside = self._read("domain", region) if has_domain else np.ones(samples.shape, bool)
-        return Damage(samples, masks, limits), inside
-
-
 def _part(array: Any, region: Region) -> np.ndarray:
     """Read a region of an array that broadcasts to the samples' shape."""
     pairs = zip(array.shape, region, strict=False)
@@ -183,12 +160,26 @@ class TileJob:
 
     store: ResultStore
     tiling: Tiling
-    staged: Staged
     recipe: Recipe
+    copies: tuple[str, ...]  #: the names of the arrays that were copied into the store
+    limits: tuple[np.ndarray, ...] | None  #: unless they are among the copies
 
     @property
     def x(self) -> Any:
         return self.store.array("x")
+
+    def read(self, region: Region) -> tuple[Damage, np.ndarray]:
+        """Return the damage in a region, and the domain there."""
+        parts = {
+            name: _part(self.store.array(self.store.work(name)), region) for name in self.copies
+        }
+        samples = np.require(parts["samples"], requirements="W")
+        masks = (parts["erased"],) if "erased" in parts else ()
+        limits = self.limits and tuple(_part(limit, region) for limit in self.limits)
+        if "lower" in parts:
+            limits = parts["lower"], parts["upper"]
+        inside = parts["domain"] if "domain" in parts else np.ones(samples.shape, bool)
+        return Damage(samples, masks, limits), inside
 
     def slices(self, within: Region) -> Iterator[Region]:
         """Yield the largest regions `within` one across which tiles interact."""
