@@ -95,9 +95,15 @@ def save(path: Path, output: Output, force: bool) -> list[str]:
     """Write `output` in the format of the extension, and return notes on what that changed."""
     check_output(path, output)
     kind = format_of(path)
-    with _writing(path, force) as pending:
+    with _replacing(path, force) as pending, _explained("write", path, kind):
         write = partial(_write_and_verify, pending, output, kind)
-        return _in_own_process(write) if kind.uses_hdf5 else write()
+        try:
+            return _in_own_process(write) if kind.uses_hdf5 else write()
+        except ImportError:
+            raise
+        except Exception as error:  # most libraries do not say why a write failed, or that it did
+            cause = " ".join((str(error) or type(error).__name__).split()).rstrip(".")
+            raise OSError(f"{_shortage(pending.parent)}{cause}. Nothing was replaced") from None
 
 
 @contextmanager
@@ -110,18 +116,6 @@ def saving_bytes(path: Path, content: bytes, force: bool) -> Iterator[None]:
             if pending.read_bytes() != content:
                 raise OSError("it does not read back as it was written")
         yield
-
-
-@contextmanager
-def _writing(path: Path, force: bool) -> Iterator[Path]:
-    with _replacing(path, force) as pending, _explained("write", path, format_of(path)):
-        try:
-            yield pending
-        except ImportError:
-            raise
-        except Exception as error:  # most libraries do not say why a write failed, or that it did
-            cause = " ".join((str(error) or type(error).__name__).split()).rstrip(".")
-            raise OSError(f"{_shortage(pending.parent)}{cause}. Nothing was replaced") from None
 
 
 def _shortage(folder: Path) -> str:

@@ -1,13 +1,19 @@
-"""MATLAB's files up to version 7. Those of version 7.3 go to `matlab_hdf5.py`."""
+"""MATLAB's files. Those of version 7.3 are HDF5 with the axes reversed, and alone need h5py."""
 
 import math
+import shutil
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import scipy.io
+import scipy.sparse
 
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.limits import allow, require_room
 from largeframes.files.npy import checked_sparse
+from largeframes.support.conventions import text_of
+from largeframes.support.packing import Packing
 
 _NOT_NUMBERS = ("cell", "struct", "char", "object", "function", "opaque", "unknown")
 
@@ -17,12 +23,13 @@ _WORKSPACE = "__function_workspace__"
 _HEADER_BYTES = 128
 _OUR_TITLE = b"MATLAB 5.0 MAT-file, written by largeframes".ljust(116)
 
+_INTEGER_CLASSES = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+_NUMERIC_CLASSES = ("double", "single", "logical", *_INTEGER_CLASSES)
+
 
 def read(file: Loaded, options: ReadOptions) -> None:
     if _is_hdf5(file.path):
-        from largeframes.files import matlab_hdf5
-
-        matlab_hdf5.read(file)
+        _read_hdf5(file)
         return
     listed = [entry for entry in scipy.io.whosmat(file.path) if entry[0] not in (_WORKSPACE, "")]
     found = {name: (shape, kind) for name, shape, kind in listed if kind not in _NOT_NUMBERS}
@@ -64,9 +71,7 @@ def rewrite(path: Path, output: Output) -> list[str]:
     """The result has its own name, and also ``x``, which is what every ``.mat`` output has."""
     source, _ = output.restoration()
     if _is_hdf5(source.path):
-        from largeframes.files import matlab_hdf5
-
-        return matlab_hdf5.rewrite(path, output)
+        return _rewrite_hdf5(path, output)
     write(path, output, (str(source.variable), "x"))
     others = [entry[0] for entry in scipy.io.whosmat(source.path) if entry[0] != source.variable]
     kept = _append_variables(source.path, path, set(others) - {"x"})
@@ -88,3 +93,55 @@ def _append_variables(source: Path, target: Path, names: set[str]) -> set[str]:
                 out.write(alone.getvalue()[_HEADER_BYTES:])
                 kept.add(name)
     return kept - {_WORKSPACE}
+
+
+def _read_hdf5(file: Loaded) -> None:
+    import h5py
+
+    with h5py.File(file.path) as container:
+        links = {name: container.get(name, getlink=True) for name in container}
+        own = [name for name, link in links.items() if isinstance(link, h5py.HardLink)]
+        classes = {name: text_of(container[name].attrs.get("MATLAB_class", "")) for name in own}
+        numeric = [name for name in own if classes[name] in _NUMERIC_CLASSES]
+        filled = [each for each in numeric if not container[each].attrs.get("MATLAB_empty")]
+        name = file.choose(filled)
+        variable = container[name]
+        values = _sparse(variable) if isinstance(variable, h5py.Group) else _numbers(variable).T
+    file.values = values.astype(bool) if classes[name] == "logical" else values
+    file.metadata += ["the other variables"] if len(own) > 1 else []
+
+
+def _numbers(dataset: Any) -> np.ndarray:
+    from largeframes.files.hdf5 import stored
+
+    require_room(dataset.shape, 2 * dataset.dtype.itemsize)
+    require_room(dataset.chunks or (), 2 * dataset.dtype.itemsize)
+    values = stored(dataset)
+    return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _sparse(group: Any) -> Any:
+    starts = _numbers(group["jc"]).astype(np.int64)
+    rows = _numbers(group["ir"]) if "ir" in group else np.zeros(0)
+    entries = _numbers(group["data"]) if "data" in group else np.zeros(0)
+    shape = int(group.attrs["MATLAB_sparse"]), len(starts) - 1
+    return checked_sparse(scipy.sparse.csc_array((entries, rows.astype(np.int64), starts), shape))
+
+
+def _rewrite_hdf5(path: Path, output: Output) -> list[str]:
+    import h5py
+
+    source, mended = output.restoration()
+    if scipy.sparse.issparse(source.values):
+        raise ValueError(
+            "a sparse variable of version 7.3 cannot be written back; write .npy instead"
+        )
+    shutil.copyfile(source.path, path)
+    with h5py.File(path, "r+") as container:
+        dataset = container[source.variable]
+        values, new = dataset[...].T, output.values[mended]
+        parts = [(values[key], getattr(new, key)) for key in values.dtype.names or ()]
+        for target, part in parts or [(values, new)]:
+            target[mended], notes = Packing(target.dtype).pack(part, output.may_clip)
+        dataset[...] = values.T
+    return notes

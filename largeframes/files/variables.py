@@ -1,15 +1,22 @@
-"""What NetCDF, HDF5 and Zarr share: named variables that follow the CF conventions."""
+"""What NetCDF, HDF5 and Zarr share: named variables that follow the CF conventions.
+
+One that does not fit in memory is read and mended part by part. Only then is dask imported.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from largeframes.files.base import Dimension, Loaded, Output
+from largeframes.files.formats import format_of
 from largeframes.files.limits import require_few_chunks, require_room, require_stored_values
-from largeframes.files.parts import lazy_values, mended_parts
+from largeframes.support import checks
 from largeframes.support.conventions import CYCLE_ATTRIBUTES, cf_packing, text_of
+from largeframes.support.packing import Packing
 
 #: Attributes that name variables which only describe others.
 _REFERENCES = (
@@ -23,6 +30,8 @@ _REFERENCES = (
 
 #: Attributes of index variables, which say that neighbours in storage are not neighbours at all.
 _GATHERED = ("compress", "sample_dimension", "instance_dimension")
+
+_PART_SIZE = 1 << 22
 
 
 class Variable(NamedTuple):
@@ -48,7 +57,7 @@ def read_variable(
         require_stored_values(file.path, variable.shape)
         _check_chunks(file, variable)
         file.unpack(np.zeros(1, variable.dtype), packing)  # for its notes
-        file.values = lazy_values(file, packing, variable.shape, variable.chunks)
+        file.values = _lazy_values(file, variable, packing)
         file.gaps, file.in_parts = None, True
         file.notes.append("in parts")
     else:
@@ -120,7 +129,7 @@ def mend_variable(
     assert packing is not None
     notes: dict[str, str] = {}  # the first of each kind
     ends: list[float] = []
-    for region, stored, part in _parts(output, array):
+    for region, stored, part in _mended_parts(output, output.source, packing, array):
         array[region], own = part.repack(stored, packing)
         notes = {note.split()[0]: note for note in own} | notes
         if (new := part.values[part.mended].real).size:
@@ -132,11 +141,18 @@ def mend_variable(
     return {}, list(notes.values())
 
 
-def _parts(output: Output, array: Any) -> Iterable[tuple[Any, np.ndarray, Output]]:
-    assert output.source is not None
-    if not output.source.in_parts:
-        return [(..., output.source.details, output)]
-    return mended_parts(output, array)
+def _mended_parts(
+    output: Output, source: Loaded, packing: Packing, array: Any
+) -> Iterator[tuple[Any, np.ndarray, Output]]:
+    """Yield each region in which a value was mended, its stored numbers, and its `Output`."""
+    if not source.in_parts:
+        yield ..., source.details, output
+        return
+    for region in regions(source.values):
+        stored, values = np.asarray(array[region]), computed(output.values, region)
+        mended = np.isfinite(values) & (values != _with_nan(packing, stored))
+        if mended.any():
+            yield region, stored, output._replace(values=values, mended=mended)
 
 
 def as_dataset(output: Output) -> Any:
@@ -158,3 +174,48 @@ def dataset_variable(output: Output) -> str:
     while name in [each.name for each in (source and source.dimensions) or []]:
         name += "_values"
     return name
+
+
+@dataclass(frozen=True, eq=False)
+class _Unpacked:
+    """A variable's values, with NaN for its gaps. Each read opens the file, so it can travel."""
+
+    path: Path
+    variable: str
+    packing: Packing
+    shape: tuple[int, ...]
+    ndim: int
+    dtype: np.dtype
+
+    def __getitem__(self, region: Any) -> np.ndarray:
+        read = format_of(self.path).code().read_part
+        return _with_nan(self.packing, read(self.path, self.variable, region))
+
+
+def _with_nan(packing: Packing, stored: np.ndarray) -> np.ndarray:
+    values, gaps = packing.values(stored), packing.gaps(packing.typed(stored))
+    values = values.astype(checks.working_dtype(values.dtype), copy=False)
+    return values if gaps is None else np.where(gaps, np.nan, values)
+
+
+def _lazy_values(file: Loaded, variable: Variable, packing: Packing) -> Any:
+    """Return a dask array whose chunks are groups of the file's own."""
+    import dask.array
+
+    from largeframes.jobs.arrays import grouped
+
+    shape, dtype = variable.shape, _with_nan(packing, np.zeros(1, packing.dtype)).dtype
+    source = _Unpacked(file.path.resolve(), str(file.variable), packing, shape, len(shape), dtype)
+    sides = grouped(variable.chunks or [1] * len(shape), shape, _PART_SIZE)
+    meta = np.empty((0,) * len(shape), dtype)
+    return dask.array.from_array(source, tuple(sides), name=False, meta=meta)
+
+
+def regions(lazy: Any) -> list[tuple[slice, ...]]:
+    from dask.array.core import slices_from_chunks
+
+    return slices_from_chunks(lazy.chunks)
+
+
+def computed(lazy: Any, region: Any) -> np.ndarray:
+    return lazy[region].compute(scheduler="synchronous")

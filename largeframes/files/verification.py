@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from largeframes.files.base import Loaded, Output
-from largeframes.files.parts import computed, regions
+from largeframes.files.variables import computed, regions
 from largeframes.support.packing import Packing
 
 _PIECE_SIZE = 1 << 20

@@ -1,4 +1,8 @@
-"""Reading the rows of a table whose layout is known."""
+"""Reading the rows of a table whose layout is known.
+
+Arrow's reader takes the plain cases. Otherwise its string functions do most of the work, and only
+odd lines and cells go to `Dialect`.
+"""
 
 import re
 from typing import NamedTuple
@@ -6,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
-from largeframes.files.text import columns
+from largeframes.files.text.cells import Dialect
 from largeframes.files.text.layout import NUMBER, TEXT, TIME, Layout, MisreadError, is_blank
 from largeframes.files.text.lines import Lines
 from largeframes.files.text.times import joined, looks_like_time, time_type
+from largeframes.kernels.runtime.pool import thread_count
 
 #: So many cells are cut out at a time.
 _CELLS_PER_BLOCK = 1 << 21
@@ -19,6 +25,9 @@ _CELLS_PER_BLOCK = 1 << 21
 _WORDS = r"^[<>]|[^\PLeE]"
 
 _SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.IGNORECASE)
+
+_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_BLANKS = " \t\r\n\x1a"
 
 
 class Body(NamedTuple):
@@ -77,7 +86,7 @@ def _plain_block(lines: Lines, rows: np.ndarray, layout: Layout) -> _Block | Non
     if kinds.count(TIME) == 1:
         types[TIME] = time_type(layout.dialect.split(lines[layout.start])[kinds.index(TIME)])
     wanted = [types.get(kind) for kind in kinds]
-    table = columns.read_plainly(lines.span(rows), layout.dialect, wanted)
+    table = _read_plainly(lines.span(rows), layout.dialect, wanted)
     if table is None or table.num_rows != len(rows):
         return None
     numbers = [each.to_numpy() for each in table.columns if each.type == pa.float64()]
@@ -87,7 +96,7 @@ def _plain_block(lines: Lines, rows: np.ndarray, layout: Layout) -> _Block | Non
 
 def _odd_block(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> _Block:
     cells, kinds = _cells(lines, rows, layout, done), list(enumerate(layout.kinds))
-    found = {n: columns.numbers(cells[n], layout.dialect) for n, kind in kinds if kind == NUMBER}
+    found = {n: _numbers(cells[n], layout.dialect) for n, kind in kinds if kind == NUMBER}
     odd = {column: bad for column, (_, bad) in found.items() if len(bad)}
     _refuse_typos(odd, cells, rows, layout, done)
     times = [cells[n] for n, kind in kinds if kind == TIME]
@@ -121,14 +130,23 @@ def column_cells(lines: Lines, body: Body, column: int) -> pa.ChunkedArray:
 
 
 def _cells(lines: Lines, rows: np.ndarray, layout: Layout, done: int) -> list[pa.Array]:
-    width = len(layout.kinds)
-    try:
-        return columns.split(lines.array.take(rows), layout.dialect, width)
-    except columns.RaggedError as error:
-        message = f"line {rows[error.row] + 1} has {error.width} values, "
+    """Return the cells of each column, without blanks and quotes around them."""
+    texts, dialect, width = lines.array.take(rows), layout.dialect, len(layout.kinds)
+    if dialect.delimiter == "\n":
+        return [pc.ascii_trim(texts, _BLANKS + '"')]
+    if dialect.delimiter == " ":
+        cells = pc.ascii_split_whitespace(pc.ascii_trim(texts, _BLANKS))
+    else:
+        cells = pc.split_pattern(texts, dialect.delimiter)
+    if pc.any(pc.match_substring(texts, '"')).as_py():
+        cells = _with_quotes_honoured(cells, texts, dialect)
+    widths = np.asarray(pc.list_value_length(cells))
+    if len(ragged := np.flatnonzero(widths != width)):
+        row, found = int(ragged[0]), int(widths[ragged[0]])
+        message = f"line {rows[row] + 1} has {found} values, "
         message += f"but line {layout.start + 1} has {width}"
-        progress = (done + error.row) * width + error.width
-        raise MisreadError(layout.start, progress, message) from None
+        raise MisreadError(layout.start, (done + row) * width + found, message)
+    return [pc.ascii_trim(pc.list_element(cells, column), _BLANKS + '"') for column in range(width)]
 
 
 def _rows(lines: Lines, layout: Layout, end: int) -> tuple[np.ndarray, list[str]]:
@@ -176,3 +194,69 @@ def _is_data(line: str, layout: Layout) -> bool:
     if len(others) + 1 != len(kinds):  # one that begins as the rows do was cut short
         return kinds[0] == TEXT and any(map(dialect.is_number, others))
     return len(kinds) == 1 or kinds[0] == TEXT or any(map(dialect.is_number, filter(None, others)))
+
+
+def _read_plainly(
+    text: pa.Buffer, dialect: Dialect, types: list[pa.DataType | None]
+) -> pa.Table | None:
+    """Return the columns that have `types`, named by their numbers; or None if any cell is odd."""
+    if dialect.delimiter == " " and len(types) > 1:
+        return None
+    names = [str(column) for column in range(len(types))]
+    wanted = {name: kind for name, kind in zip(names, types, strict=True) if kind is not None}
+    delimiter = "\x01" if dialect.delimiter in " \n" else dialect.delimiter  # which no text has
+    try:
+        return pyarrow.csv.read_csv(
+            text,
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=thread_count() > 1),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=wanted,
+                include_columns=list(wanted),
+                null_values=["", "NA", "N/A", "#N/A"],
+                decimal_point=dialect.decimal,
+            ),
+        )
+    except ValueError:
+        return None
+
+
+def _with_quotes_honoured(rows: pa.Array, lines: pa.Array, dialect: Dialect) -> pa.Array:
+    """Split anew the lines in which a quoted cell was cut in two."""
+    cut = np.asarray(pc.count_substring(rows.flatten(), '"')) % 2 == 1
+    odd = np.unique(np.asarray(pc.list_parent_indices(rows))[cut])
+    cells = [dialect.split(line.rstrip("\r\n\x1a")) for line in lines.take(odd).to_pylist()]
+    again = pa.array(cells, rows.type)
+    order = np.arange(len(rows))
+    order[odd] = len(rows) + np.arange(len(odd))
+    return pa.concat_arrays([rows, again]).take(order)
+
+
+def _numbers(cells: pa.Array, dialect: Dialect) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values, with NaN for gaps, and the rows of any cells that are not numbers."""
+    usable = pc.greater(pc.binary_length(cells), 0)
+    pointed = cells
+    if dialect.decimal == ",":
+        usable = pc.and_not(usable, pc.match_substring(cells, "."))
+        pointed = pc.replace_substring(cells, ",", ".")
+    try:
+        values = _floats(pointed, usable)
+    except pa.ArrowInvalid:
+        usable = pc.and_(usable, pc.match_substring_regex(pointed, _PLAIN_NUMBER))
+        values = _floats(pointed, usable)
+    odd = np.flatnonzero(~np.asarray(usable))
+    spellings = cells.take(odd).dictionary_encode()
+    texts, which = spellings.dictionary.to_pylist(), np.asarray(spellings.indices)
+    known = np.array([dialect.is_number(text) for text in texts], bool)
+    parsed = [dialect.number(t) if k else np.nan for t, k in zip(texts, known, strict=True)]
+    meanings = np.array(parsed)
+    values = values.astype(np.result_type(values, meanings))
+    values[odd] = meanings[which]
+    return values, odd[~known[which]]
+
+
+def _floats(cells: pa.Array, usable: pa.Array) -> np.ndarray:
+    chosen = cells if usable.true_count == len(cells) else cells.filter(usable)
+    values = np.empty(len(cells))
+    values[np.asarray(usable)] = pc.cast(chosen, pa.float64())
+    return values
