@@ -61,9 +61,8 @@ class Experiment(BatchedTrial):
         parts = []
         for first in range(0, len(rngs), count):
             draws = _Draws(rngs[first : first + count], n, d, damage)
-            parts.append(
-                np.stack([draws.errors(frame_method(name), options) for name in methods], axis=1)
-            )
+            errors = [draws.errors(frame_method(name), options) for name in methods]
+            parts.append(np.stack(errors, axis=1))
         return {"error": np.concatenate(parts)}
 
 
@@ -103,10 +102,8 @@ class _Draws:
             data.targets[own], data.kinds[own], data.scales[own], data.exact[own], data.piecewise
         )
         problem = Problem(frame_map(DCTFrame(self._n, self._supports[row]).form, _DOUBLE), data)
-        backend, spectrum = (
-            build_backend(problem, method.keeps_residual),
-            SpectrumOnDemand(problem, None),
-        )
+        backend = build_backend(problem, method.keeps_residual)
+        spectrum = SpectrumOnDemand(problem, None)
         return _errors(backend, self._signals[own], method, options, spectrum)
 
 
@@ -136,9 +133,8 @@ def _damaged(
     coefficients += errors
     lost = np.zeros(coefficients.shape, bool)
     for rng, row in zip(rngs, lost, strict=True):
-        row[
-            rng.permutation(n)[:erased] if can_stack(n) else rng.choice(n, erased, replace=False)
-        ] = True
+        drawn = rng.permutation(n) if can_stack(n) else rng.choice(n, erased, replace=False)
+        row[drawn[:erased]] = True
     return classify(coefficients, _DOUBLE, [lost], None)
 
 

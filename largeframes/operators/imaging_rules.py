@@ -54,7 +54,7 @@ class _Axis(NamedTuple):
     halved: bool = False
 
 
-def _fourier(operator: Any) -> Form:
+def _fourier(operator: Any, _members: Members) -> Form:
     dims, single = shape_of(operator.dims), hasattr(operator, "nfft")
     chosen = shape_of(operator.axis if single else operator.axes)
     if len(set(chosen)) < len(chosen):
@@ -117,7 +117,7 @@ def _shift(values: np.ndarray, axes: list[int], function: Callable = np.fft.ffts
     return function(values, axes) if axes else values
 
 
-def _convolution(operator: Any) -> Form:
+def _convolution(operator: Any, _members: Members) -> Form:
     """PyLops keeps its kernel padded so that the offset lies in the middle."""
     dims = shape_of(operator.dims)
     kernel = np.asarray(getattr(operator, "Op", operator).h)
@@ -130,7 +130,7 @@ def _convolution(operator: Any) -> Form:
     return convolution(dims, kernel.astype(np.result_type(kernel.dtype, float)))
 
 
-def _derivative(operator: Any) -> Form:
+def _derivative(operator: Any, _members: Members) -> Form:
     """Read the taps, those at the edges too, from the matrix of a short model of it."""
     dims, axis = shape_of(operator.dims), int(operator.axis)
     options = {name: getattr(operator, name) for name in ("sampling", "kind", "edge")}
@@ -161,7 +161,7 @@ def _wrapped(operator: Any, members: Members) -> Form:
     return members.whole(operator.Op)
 
 
-def _wavelets(operator: Any) -> Form:
+def _wavelets(operator: Any, _members: Members) -> Form:
     """PyLops pads with zeros to powers of two."""
     dims, grid = shape_of(operator.dims), shape_of(operator.dimsd)
     axes = shape_of(operator.axis if hasattr(operator, "axis") else operator.axes)
@@ -179,26 +179,22 @@ def blank(module: Any, name: str) -> Callable[[], Any]:
     return lambda: getattr(module, name).__new__(getattr(module, name))
 
 
-def _rule(example: Callable[[], Any], read: Callable[[Any], Form]) -> Rule:
-    return checked_rule(example, lambda operator, _: read(operator))
-
-
 _UNIT_KERNEL = np.ones((1, 1))
 
 IMAGING_RULES = [
     *(
-        _rule(partial(make, (2, 2, 2), engine=engine), _fourier)
+        checked_rule(partial(make, (2, 2, 2), engine=engine), _fourier)
         for make in (signalprocessing.FFT, signalprocessing.FFT2D, signalprocessing.FFTND)
         for engine in ("numpy", "scipy")
     ),
-    _rule(lambda: signalprocessing.Convolve1D(2, np.ones(1)), _convolution),
-    _rule(lambda: signalprocessing.Convolve2D((2, 2), _UNIT_KERNEL), _convolution),
-    _rule(lambda: signalprocessing.ConvolveND((2, 2), _UNIT_KERNEL), _convolution),
-    _rule(lambda: pylops.Smoothing1D(1, 2), _convolution),
-    _rule(lambda: pylops.Smoothing2D((1, 1), (2, 2)), _convolution),
-    *(_rule(blank(signalprocessing, name), _wavelets) for name in ("DWT", "DWT2D", "DWTND")),
-    _rule(lambda: pylops.FirstDerivative(3), _derivative),
-    _rule(lambda: pylops.SecondDerivative(3), _derivative),
+    checked_rule(lambda: signalprocessing.Convolve1D(2, np.ones(1)), _convolution),
+    checked_rule(lambda: signalprocessing.Convolve2D((2, 2), _UNIT_KERNEL), _convolution),
+    checked_rule(lambda: signalprocessing.ConvolveND((2, 2), _UNIT_KERNEL), _convolution),
+    checked_rule(lambda: pylops.Smoothing1D(1, 2), _convolution),
+    checked_rule(lambda: pylops.Smoothing2D((1, 1), (2, 2)), _convolution),
+    *(checked_rule(blank(signalprocessing, name), _wavelets) for name in ("DWT", "DWT2D", "DWTND")),
+    checked_rule(lambda: pylops.FirstDerivative(3), _derivative),
+    checked_rule(lambda: pylops.SecondDerivative(3), _derivative),
     Rule(lambda: pylops.Laplacian((3, 4), weights=(2, 3)), _wrapped),
     Rule(lambda: pylops.Gradient((3, 4), kind="forward"), _wrapped),
 ]

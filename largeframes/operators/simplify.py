@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 from largeframes.operators.base import FormOperator
 from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.compose import Blocks, product
-from largeframes.operators.forms.foreign import Foreign, ForeignUnion
+from largeframes.operators.forms.foreign import Foreign
 from largeframes.operators.imaging_rules import IMAGING_RULES
 from largeframes.operators.masks import MaskedFrame
 from largeframes.operators.rules import RULES, Rule, UnrecognisedError, agrees
@@ -59,11 +59,11 @@ class _Reader:
             return self._recognise(operator)
         except UnrecognisedError as error:
             why = str(error)
+        form = Foreign(operator, why, self._declared_real)
         if isinstance(operator, pylops.VStack):
             with suppress(*_MISREADINGS):
-                members = Blocks([self.whole(member) for member in operator.ops], True, False)
-                return ForeignUnion(operator, why, self._declared_real, members)
-        return Foreign(operator, why, self._declared_real)
+                form.members = Blocks([self.whole(each) for each in operator.ops], True, False)
+        return form
 
     def _recognise(self, operator: Any) -> Form:
         if not all(_is_own(operator, name) for name in _METHODS.intersection(vars(operator))):
@@ -72,9 +72,11 @@ class _Reader:
             return operator.form
         if type(operator) is MaskedFrame:
             return product(self.factor(operator.mask), self.factor(operator.frame))
-        rule = _trusted_rule(type(operator))
-        if rule is None:
+        kind: type = type(operator)
+        # Users' classes stay out of the cache, which would keep them alive.
+        if not (kind in _examples() and _passes_example(kind)):
             raise UnrecognisedError("is not a type that is recognised")
+        rule, _ = _examples()[kind]
         try:
             return rule.read(operator, self)
         except _MISREADINGS:
@@ -96,11 +98,6 @@ def _examples() -> dict[type, tuple[Rule, Any]]:
             example = rule.example()
             found[type(example)] = rule, example
     return found
-
-
-def _trusted_rule(kind: type) -> Rule | None:
-    # Users' classes stay out of the cache, which would keep them alive.
-    return _examples()[kind][0] if kind in _examples() and _passes_example(kind) else None
 
 
 @cache

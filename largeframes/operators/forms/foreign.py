@@ -33,6 +33,7 @@ class Foreign(Form):
 
     is_complex_linear = False
     is_foreign = True
+    members: Form | None = None  #: of a union, which say what its input is
 
     def __init__(self, operator: Any, why: str, declared_real: bool, swapped: bool = False) -> None:
         self._operator, self._why, self._declared_real = operator, why, declared_real
@@ -74,6 +75,8 @@ class Foreign(Form):
         return not np.iscomplexobj(self._apply("", probe))
 
     def input_field(self, wanted: Fields) -> Fields:
+        if self.members is not None:
+            return self.members.input_field(wanted)
         field = uniform(wanted)
         if self._works_by_parts:
             return field
@@ -86,17 +89,6 @@ class Foreign(Form):
             takes_a_part = field is Field.REAL_PART or is_instance(self._operator, "pylops", "Real")
             return Field.REAL_PART if takes_a_part else Field.REAL
         return turned(field) if back.real.any() else Field.IMAGINARY
-
-
-class ForeignUnion(Foreign):
-    """A union that must be called as it is, though its `members` say what its input is."""
-
-    def __init__(self, operator: Any, why: str, declared_real: bool, members: Form) -> None:
-        super().__init__(operator, why, declared_real)
-        self._members = members
-
-    def input_field(self, wanted: Fields) -> Fields:
-        return self._members.input_field(wanted)
 
 
 class Explicit(Form):
