@@ -51,19 +51,13 @@ def draw_before_and_after(
     lengths = [n for n in arrays[0].shape[:-1] if n > 1]
     arrays = [each[..., shown].reshape(*lengths, -1) for each in arrays]
     if arrays[0].ndim <= 2:
-        _draw_series(figure, output, shown, *map(np.atleast_2d, arrays))
+        _draw_series(figure, output, shown, arrays)
     else:
         _draw_images(figure, source, *arrays)
 
 
-def _draw_series(
-    figure: Any,
-    output: Output,
-    shown: list[int],
-    before: np.ndarray,
-    after: np.ndarray,
-    mended: np.ndarray,
-) -> None:
+def _draw_series(figure: Any, output: Output, shown: list[int], arrays: list[np.ndarray]) -> None:
+    before, after, mended = map(np.atleast_2d, arrays)
     source, count = output.restoration()[0], min(len(shown), _MAX_SERIES)
     places = np.arange(len(after)) / (output.rate or 1)
     label = "seconds" if output.rate else "sample"

@@ -257,8 +257,11 @@ def _labelled(samples: np.ndarray, source: Loaded, dims: list[str] | None) -> An
 
 def _kinds(arrays: _Arrays, saturation: Any, axis: int | None) -> np.ndarray:
     channels = None if axis is None else axis % arrays.samples.ndim
-    damage = read_damage(arrays.samples, arrays.erased, saturation, channels, arrays.domain)
+    outside = None if arrays.domain is None else ~arrays.domain
+    damage = read_damage(arrays.samples, arrays.erased, saturation, channels)
+    if saturation == "auto":
+        damage = damage.with_found_limits(channels, outside)
     kinds = damage.classify()[1]
-    if arrays.domain is not None:
-        kinds[~arrays.domain] = EXACT
+    if outside is not None:
+        kinds[outside] = EXACT
     return kinds

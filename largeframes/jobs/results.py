@@ -115,12 +115,11 @@ class ResultStore(Store):
         for record in (self.path / _RECORDS).glob(f"{pattern}.npz"):
             record.unlink()
 
-    def save(self, name: str, record: Record) -> Record:
-        """Write a record in one step, and return it."""
+    def save(self, name: str, record: Record) -> None:
+        """Write a record in one step."""
         np.savez(content := io.BytesIO(), **record)
         pending = self.path / _RECORDS / f"{uuid.uuid4().hex}.partial"
         write_whole(self._record(name), content.getvalue(), pending)
-        return record
 
     def load(self, name: str) -> Record:
         with np.load(self._record(name), allow_pickle=False) as stored:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from largeframes.problem.call import Call
 from largeframes.problem.model.options import read_options
 from largeframes.problem.model.result import Note, Reconstruction, reported, with_notes
-from largeframes.restoration.cycles import read_modulus, read_periodic
 from largeframes.restoration.damage import broadcast, check_domain, describe_limits, read_damage
 from largeframes.restoration.labels import Samples, read_samples
 from largeframes.restoration.models.base import Solver
@@ -174,8 +173,8 @@ def restore(
 def _with_cycles(
     recipe: Recipe, source: Samples, periodic: Any, modulus: Any, is_clipped: bool
 ) -> Recipe:
-    axes = read_periodic(periodic, source, recipe.apart)
-    period = read_modulus(modulus, source, is_clipped)
+    axes = source.read_periodic(periodic, recipe.apart)
+    period = source.read_modulus(modulus, is_clipped)
     is_asked = bool((axes and periodic is not None) or (period and modulus is not None))
     if not (recipe.model.is_for_recordings or recipe.model.is_global):
         return replace(recipe, periodic=axes, modulus=period, must_cycle=is_asked)
@@ -200,7 +199,7 @@ def _restore_in_memory(
     inside = None if domain is None else broadcast("domain", check_domain(domain), values.shape)
     finds_limits, axis = isinstance(saturation, str), recipe.channel_axis
     outside = None if inside is None else ~inside
-    damage = read_damage(values, erased, None if finds_limits else saturation, axis)
+    damage = read_damage(values, erased, saturation, axis)
     suspects = None if recipe.model.is_for_recordings else find_suspects(damage, axis, outside)
     is_left_out = recipe.is_default or recipe.model.leaves_out_suspects
     if suspects is not None and is_left_out and (finds_limits or not damage.exact().all()):

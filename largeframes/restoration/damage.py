@@ -126,27 +126,21 @@ def slices(shape: tuple[int, ...], axes: tuple[int, ...]) -> Iterator[Index]:
         yield tuple(chosen.get(axis, slice(None)) for axis in range(len(shape)))
 
 
-def read_damage(
-    samples: np.ndarray,
-    erased: Any,
-    saturation: Any,
-    axis: int | None,
-    domain: np.ndarray | None = None,
-) -> Damage:
-    """Check the arguments for `samples`, which may be masked, with channels along `axis`."""
+def read_damage(samples: np.ndarray, erased: Any, saturation: Any, axis: int | None) -> Damage:
+    """Check the arguments for `samples`, which may be masked, with channels along `axis`.
+
+    For ``saturation="auto"`` there are no limits yet: see `Damage.with_found_limits`.
+    """
     given = np.asarray(samples)
     masks = [np.ma.getmaskarray(samples)] if np.ma.is_masked(samples) else []
     if erased is not None:
         masks.append(_read_erased(erased, given.shape, axis))
-    damage = Damage(given, tuple(masks))
-    if isinstance(saturation, str):
-        return damage.with_found_limits(axis, None if domain is None else ~domain)
-    if saturation is None:
-        return damage
+    if saturation is None or isinstance(saturation, str):
+        return Damage(given, tuple(masks))
     row = np.broadcast_to(np.zeros((), given.dtype), (1, given.size))  # only its form is read
     limits = read_limits(saturation, row, given.shape)
     sides = (each.reshape(given.shape) if each.ndim else each for each in limits)
-    return replace(damage, limits=tuple(np.broadcast_to(side, given.shape) for side in sides))
+    return Damage(given, tuple(masks), tuple(np.broadcast_to(side, given.shape) for side in sides))
 
 
 def _read_erased(erased: Any, shape: tuple[int, ...], axis: int | None) -> np.ndarray:

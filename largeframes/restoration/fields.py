@@ -1,4 +1,7 @@
-"""Restoring an array one real plane at a time: each channel, and each part of a complex one."""
+"""Restoring an array one real plane at a time: each channel, and each part of a complex one.
+
+Axes that wrap round, and values that do, first become a problem that any model can take.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,13 +14,17 @@ from largeframes.operators.limits import real_parts
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.restoration.damage import Damage, slices
-from largeframes.restoration.grid import Grid
+from largeframes.restoration.grid import Axis, Grid
 from largeframes.restoration.models.base import UNDAMAGED, Plane, combine
+from largeframes.restoration.roughness import STENCIL_RADIUS
 from largeframes.support import checks, memory
 from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT
 
 #: Returns a result whose ``x`` holds the plane's damaged samples, in C order.
 Fill = Callable[[Plane], Reconstruction]
+
+#: Half a turn is added at each end of an axis, and at least so many samples.
+_MIN_OVERLAP = 16
 
 
 class Filled(NamedTuple):
@@ -38,6 +45,9 @@ class Filled(NamedTuple):
     def result(self) -> Reconstruction:
         results = list(map(with_stranded, self.results, self.stranded, self.damaged))
         return self._replace(results=results).unstranded()
+
+
+FillArray = Callable[[Damage, Grid], Filled]
 
 
 def fill_planes(damage: Damage, grid: Grid, separate: tuple[int, ...], fill: Fill) -> Filled:
@@ -99,3 +109,40 @@ def pooled_error(errors: Sequence[float | None], counts: Sequence[int]) -> float
     if not pairs:
         return None
     return math.sqrt(sum(error**2 * n for error, n in pairs) / sum(n for _, n in pairs))
+
+
+def fill_periodic(fill: FillArray, axis: int, damage: Damage, grid: Grid) -> Filled:
+    """Fill an array that continues beyond the ends of `axis`, and keep its middle turn."""
+    length = damage.samples.shape[axis]
+    ends = damage.taken(np.arange(-STENCIL_RADIUS, STENCIL_RADIUS) % length, axis)
+    if length == 1 or ends.exact().all():  # then nothing depends on whether the axis wraps round
+        return fill(damage, grid)
+    overlap, axes = max(length // 2, _MIN_OVERLAP), list(grid.axes)
+    turns, cells = np.divmod(np.arange(-overlap, length + overlap), length)
+    centres = axes[axis].centres
+    period = centres[-1] - centres[0] + (axes[axis].widths[0] + axes[axis].widths[-1]) / 2
+    axes[axis] = Axis.through(centres[cells] + turns * period, axes[axis].weight)
+    longer = replace(grid, axes=tuple(axes), inside=grid.inside.take(cells, axis))
+    filled = fill(damage.taken(cells, axis), longer)
+    values = filled.values.take(np.flatnonzero(turns == 0), axis)
+    stranded = [round(count * length / len(cells)) for count in filled.stranded]
+    return filled._replace(values=values, stranded=stranded)
+
+
+def fill_angles(fill: FillArray, modulus: float, damage: Damage, grid: Grid) -> Filled:
+    """Fill values as points on a circle. They come back from 0 up, unless some are negative."""
+    gaps, radius = damage.gaps(), modulus / math.tau
+    points = radius * np.exp(1j * np.where(gaps, 0, damage.samples) / radius)
+    filled = fill(Damage(points, (gaps,)), grid)
+    least = -modulus / 2 if (damage.samples[~gaps] < 0).any() else 0
+    values = damage.samples.astype(checks.working_dtype(damage.samples.dtype), "C")
+    chosen = gaps & grid.inside
+    values[chosen] = (radius * np.angle(filled.values[chosen]) - least) % modulus + least
+    values[chosen & (values == least + modulus)] = least  # by rounding
+    # The cosine and the sine each have half of the angle's squared error.
+    results = [
+        replace(each, fill_error=each.fill_error and math.sqrt(2) * each.fill_error)
+        for each in filled.results
+    ]
+    stranded = [count * (1 - part % 2) for part, count in enumerate(filled.stranded)]
+    return filled._replace(values=values, results=results, stranded=stranded)

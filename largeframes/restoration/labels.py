@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from largeframes.support import checks
 from largeframes.support.containers import (
     aligned_by_name,
     is_instance,
@@ -47,6 +48,35 @@ class Samples:
     def labelled(self, restored: np.ndarray) -> Any:
         return None
 
+    def read_periodic(self, periodic: Any, apart: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the axes that wrap round: those given, or else those whose coordinates do."""
+        count = len(self.names)
+        if periodic is None or isinstance(periodic, bool):
+            chosen = self.periodic if periodic is None else range(count if periodic else 0)
+            return tuple(axis for axis in chosen if axis not in apart)
+        axes = []
+        for each in _listed(periodic):
+            if each in self.names:
+                axes.append(list(self.names).index(each))
+            elif isinstance(each, int | np.integer) and -count <= each < count:
+                axes.append(int(each) % count)
+            else:
+                raise ValueError(f"periodic has {each!r}, which is none of {list(self.names)}")
+            if axes[-1] in apart:
+                raise ValueError(
+                    f"periodic has {each!r}, along which slices are not filled together"
+                )
+        return tuple(sorted(set(axes)))
+
+    def read_modulus(self, modulus: Any, is_clipped: bool) -> float | None:
+        """Return the period of the values: that given, or else that of their attributes."""
+        is_plain = self.values.dtype.kind != "c" and not is_clipped
+        if modulus is None or modulus is False:
+            return self.modulus if modulus is None and is_plain else None
+        if not is_plain:
+            raise ValueError("modulus cannot be used with saturation or with complex samples")
+        return checks.number("modulus", modulus, positive=True)
+
 
 class _DataArray(Samples):
     def __init__(self, given: Any, read: Reader) -> None:
@@ -60,7 +90,7 @@ class _DataArray(Samples):
                     self.periodic += (axis,)
 
     def axes_outside(self, dims: Any) -> tuple[int, ...]:
-        chosen = [dims] if isinstance(dims, str) or not np.iterable(dims) else list(dims)
+        chosen = _listed(dims)
         if not chosen or not set(chosen) <= set(self.names):
             raise ValueError(f"dims must be some of {list(self.names)}, got {dims!r}")
         return tuple(axis for axis, dim in enumerate(self.names) if dim not in chosen)
@@ -124,6 +154,10 @@ class _DataFrame(Samples):
             if column.hasnans or not np.array_equal(column.to_numpy(values.dtype), values):
                 result.isetitem(place, _like(column, values).array)
         return result
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str) or not np.iterable(names) else list(names)
 
 
 def _in_order_of(index: Any, argument: Any) -> Any:

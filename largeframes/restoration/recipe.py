@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from largeframes.problem.model.result import Reconstruction
-from largeframes.restoration.cycles import FillArray, fill_angles, fill_periodic
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage
-from largeframes.restoration.fields import Filled, fill_planes
+from largeframes.restoration.fields import (
+    FillArray,
+    Filled,
+    fill_angles,
+    fill_periodic,
+    fill_planes,
+)
 from largeframes.restoration.grid import Grid, Ruler
 from largeframes.restoration.models.bandlimited import BandLimited
 from largeframes.restoration.models.base import Model, Solver

@@ -16,6 +16,9 @@ import scipy.sparse
 from largeframes.kernels import laplacian
 from largeframes.restoration.grid import Grid
 
+#: The roughness ties a sample only to those within this many places.
+STENCIL_RADIUS = 2
+
 
 class _Links(NamedTuple):
     """From each unknown sample to its neighbour on one side, or to itself if it has none."""

@@ -17,7 +17,12 @@ from typing import Any
 import numpy as np
 import zarr
 
-from largeframes.jobs import fingerprints
+from largeframes.jobs.fingerprints import (
+    other_code,
+    other_identity,
+    other_values,
+    sweep_fingerprints,
+)
 from largeframes.jobs.store import WRITE_ALL, Store, write_json
 from largeframes.jobs.sweeps.job import DONE, TRIAL, Table, blank, check_alike
 
@@ -45,7 +50,7 @@ def open_mirror(location: Any, identity: dict[str, Any], table: Table) -> Iterat
     """Claim the directory for this sweep, and load what it holds into `table`."""
     with SweepStore.owned(location) as store:
         _finish_growing(store.path)
-        stored, attributes = _claim(store, identity, fingerprints.sweep_fingerprints(table.job))
+        stored, attributes = _claim(store, identity, sweep_fingerprints(table.job))
         _remove_leftovers(store.path)
         if _FINGERPRINTS not in stored:
             # Such a store left out the chunks that held only fill values. It gains fingerprints
@@ -73,10 +78,9 @@ def _claim(
         store.set_attributes(own)
     stored = store.attributes()
     old_prints = json.loads(stored.get(_FINGERPRINTS, own[_FINGERPRINTS]))
-    difference = fingerprints.other_identity(stored, identity)
-    if difference := difference or fingerprints.other_values(old_prints, prints):
+    if difference := other_identity(stored, identity) or other_values(old_prints, prints):
         raise store.refusal(f"a different sweep: {difference}")
-    if changed := fingerprints.other_code(old_prints, prints):
+    if changed := other_code(old_prints, prints):
         warnings.warn(
             f"the trial's {changed} has changed since store {store.path} was written; its results "
             "are kept, so if they would differ now, use a new store",

@@ -10,7 +10,7 @@ from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Axis
 from largeframes.restoration.models.base import Model, Plane, Solver, combine, limits_of
-from largeframes.restoration.roughness import roughness_system
+from largeframes.restoration.roughness import STENCIL_RADIUS, roughness_system
 from largeframes.support import checks, memory
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -24,9 +24,6 @@ _STRICT_RTOL = 1e-9
 
 #: From a warm start only the error is solved for, and that needs few digits.
 _WARM_RTOL = 3e-4
-
-#: The roughness ties a sample only to those within this many places.
-_STENCIL_RADIUS = 2
 
 #: A part with more samples than this is cut across its first axis, where the damage allows.
 _MAX_PART_SIZE = 1 << 20
@@ -160,15 +157,15 @@ def _sections(hit: np.ndarray, rows: int | None) -> Iterator[tuple[int, int]]:
     while rows and is_intact[start + rows :].any():
         cut = start + rows + int(is_intact[start + rows :].argmax())
         if hit[start:cut].any():
-            yield start, cut + _STENCIL_RADIUS
+            yield start, cut + STENCIL_RADIUS
         start = cut
     if hit[start:].any():
         yield start, len(hit)
 
 
 def _cropped(plane: Plane, axis: int, hit: np.ndarray, start: int, stop: int) -> Plane:
-    stencil = np.ones(2 * _STENCIL_RADIUS + 1, bool)
-    near = np.convolve(hit[start:stop], stencil)[_STENCIL_RADIUS:-_STENCIL_RADIUS]
+    stencil = np.ones(2 * STENCIL_RADIUS + 1, bool)
+    near = np.convolve(hit[start:stop], stencil)[STENCIL_RADIUS:-STENCIL_RADIUS]
     if np.count_nonzero(near) > _MAX_CROPPED_SHARE * len(hit):
         near[:] = True
         if len(near) == len(hit):

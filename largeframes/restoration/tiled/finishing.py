@@ -19,14 +19,12 @@ from largeframes.problem.model.outcomes import CONVERGED, Outcome, severity
 from largeframes.problem.model.result import Status
 from largeframes.restoration.fields import fill_plane, reachable_plane
 from largeframes.restoration.recipe import Region
+from largeframes.restoration.roughness import STENCIL_RADIUS
 from largeframes.restoration.tiled.correction import correct
 from largeframes.restoration.tiled.first_pass import survey
 from largeframes.restoration.tiled.staging import TileJob, parts_of
 from largeframes.restoration.tiled.tiling import Tiling, label, lengths, relative
 from largeframes.support.kinds import ERASED, EXACT
-
-#: The roughness ties a sample to those within two places.
-_RIM_WIDTH = 2
 
 #: What the samples may have still to move, as a share of the data's range.
 _TOLERANCE = 4e-3
@@ -148,7 +146,7 @@ def _relax(job: TileJob, tile: Region) -> tuple[float, Outcome]:
     recipe, (damage, inside) = job.recipe, job.read(tile)
     grid, (targets, kinds), values = recipe.grid(tile, inside), damage.classify(), job.x[tile]
     rim = np.ones(inside.shape, bool)
-    rim[relative(job.tiling.shrunk(tile, _RIM_WIDTH), tile)] = False
+    rim[relative(job.tiling.shrunk(tile, STENCIL_RADIUS), tile)] = False
     change, ends = 0.0, []
     for part in range(kinds.shape[-1]):
         now = parts_of(values)[..., part]
