@@ -115,8 +115,8 @@ class Output(NamedTuple):
         return result.astype(stored.dtype, copy=False), notes
 
 
-def require_axes(output: Output, most: int) -> None:
-    if len(shape := output.values.shape) > most:
+def require_matrix(output: Output) -> None:
+    if len(shape := output.values.shape) > 2:
         raise ValueError(f"it cannot hold an array of shape {shape}; write .npy instead")
 
 

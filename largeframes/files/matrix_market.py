@@ -6,9 +6,11 @@ from pathlib import Path
 
 import scipy.io
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_axes
+from largeframes.files.base import Loaded, Output, ReadOptions, require_matrix
 from largeframes.files.limits import require_room
 from largeframes.files.text.encoding import decode
+
+check = require_matrix
 
 _INT = rb"[-+]?\d++"
 _REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?|(?i:nan|inf(?:inity)?))"
@@ -45,10 +47,6 @@ def _require_triangle(found: int, rows: int, symmetry: str) -> None:
         raise ValueError(
             f"it has {found:,} entries, but a {symmetry} array of {rows:,} rows has {wanted:,}"
         )
-
-
-def check(output: Output) -> None:
-    require_axes(output, 2)
 
 
 def write(path: Path, output: Output) -> list[str]:

@@ -37,10 +37,12 @@ def read(file: Loaded, options: ReadOptions) -> None:
 
 
 def write(path: Path, output: Output) -> list[str]:
-    if path.suffix == ".npz":
-        _write_archive(path, output)
-    else:
+    if path.suffix == ".npy":
         np.save(path, output.values)
+        return []
+    # After a failed write, the savez of NumPy 2.1 leaves its archive open.
+    with zipfile.ZipFile(path, "w") as zipped, zipped.open("x.npy", "w", force_zip64=True) as file:
+        np.lib.format.write_array(file, np.asanyarray(output.values), allow_pickle=False)
     return []
 
 
@@ -70,9 +72,3 @@ def checked_sparse(matrix: Any) -> Any:
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
     return matrix
-
-
-def _write_archive(path: Path, output: Output) -> None:
-    # After a failed write, the savez of NumPy 2.1 leaves its archive open.
-    with zipfile.ZipFile(path, "w") as zipped, zipped.open("x.npy", "w", force_zip64=True) as file:
-        np.lib.format.write_array(file, np.asanyarray(output.values), allow_pickle=False)

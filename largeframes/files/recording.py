@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from largeframes.files.base import Loaded, Output, require_axes, require_real
+from largeframes.files.base import Loaded, Output, require_matrix, require_real
 from largeframes.files.limits import require_room
 from largeframes.support.packing import Packing
 
@@ -37,7 +37,7 @@ def read_recording(file: Loaded, valid_bits: int | None = None) -> None:
 
 
 def check_recording(output: Output, most_channels: int) -> None:
-    require_axes(output, 2)
+    require_matrix(output)
     require_real(output)
     if output.values.ndim == 2 and output.values.shape[1] > most_channels:
         raise ValueError(f"it holds at most {most_channels} channels, which must be the columns")

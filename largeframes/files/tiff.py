@@ -1,6 +1,10 @@
-"""TIFF images and stacks, with the tags of ImageJ, OME and GeoTIFF."""
+"""TIFF images and stacks, with the tags of ImageJ, OME and GeoTIFF.
+
+GDAL marks a GeoTIFF's gaps by a nodata value, a mask, or an alpha band.
+"""
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,11 +16,16 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
-from largeframes.files import geotiff, tiff_tags
+from largeframes.files import tiff_tags
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.limits import require_room
 from largeframes.files.pictures import ORIENTATION, bit_depth, note_orientation, upright
 from largeframes.support.packing import Packing
+
+_NODATA_TAG = 42113
+
+#: Pixel scale, tie points, transformation, geographic keys and sensor model.
+_GEOGRAPHIC_TAGS = (33550, 33922, 34264, 34735, 50844, _NODATA_TAG)
 
 
 class _Details(NamedTuple):
@@ -45,7 +54,8 @@ def _opened(path: Path) -> Iterator[Any]:
 def read(file: Loaded, options: ReadOptions) -> None:
     with _opened(file.path) as tiff:
         stored, axes = _pixels(tiff)
-        page, geo = tiff.pages.first, geotiff.is_geographic(tiff.pages.first)
+        page = tiff.pages.first
+        geo = any(code in page.tags for code in _GEOGRAPHIC_TAGS)
         orientation = 1 if geo else int(page.tags.valueof(ORIENTATION, 1))  # maps ignore it
         stored = upright(stored, orientation, axes.rfind("Y")) if "YX" in axes else stored
         note_orientation(file, orientation)
@@ -54,8 +64,9 @@ def read(file: Loaded, options: ReadOptions) -> None:
         if page.photometric == PHOTOMETRIC.MINISWHITE:
             file.values, file.notes[-1] = file.values.astype(stored.dtype), "white is zero in it"
         _find_channels(file, page, axes)
-        has_mask = geotiff.add_masks(file, tiff, axes)
-        alpha_marks_gaps = geo and geotiff.add_alpha_gaps(file, axes)
+        has_mask = _add_masks(file, tiff, axes)
+        if alpha_marks_gaps := geo and bool(file.passive):
+            _add_gaps(file, file.values.take(file.passive[-1:], axes.index("S")) == 0)
         tags = tiff_tags.read_tags(tiff, axes, orientation)
     file.metadata += ["the georeferencing"] * geo + ["the tags"] * tags.is_described
     is_usual = page.photometric in (*tiff_tags.GREY, PHOTOMETRIC.RGB)
@@ -88,13 +99,13 @@ def _pixels(tiff: Any) -> tuple[np.ndarray, str]:
 def _decoded(series: Any) -> np.ndarray:
     require_room(series.keyframe.chunks, series.dtype.itemsize)  # a tile may exceed the image
     if series.keyframe.compression == COMPRESSION.LERC and series.dtype.kind == "f":
-        pages = (geotiff.lerc_pixels(page.aspage()) for page in series.pages)
+        pages = (_lerc_pixels(page.aspage()) for page in series.pages)
         return np.stack(list(pages)).reshape(series.shape)
     return series.asarray()
 
 
 def _packing(file: Loaded, page: Any, dtype: np.dtype) -> Packing:
-    packing = Packing(dtype, fills=geotiff.nodata(file.path, page), near_fills=True)
+    packing = Packing(dtype, fills=_nodata(file.path, page), near_fills=True)
     if page.photometric != PHOTOMETRIC.MINISWHITE:
         return packing
     if dtype.kind not in "bu" or page.extrasamples:
@@ -113,15 +124,11 @@ def _find_channels(file: Loaded, page: Any, axes: str) -> None:
 
 def write(path: Path, output: Output) -> list[str]:
     (values, notes), source = _new_pixels(output), output.source
-    values = np.atleast_2d(values)
-    axis = None if source is None or values.ndim < 3 else source.channel_axis
-    if axis is None:
-        tifffile.imwrite(path, values, photometric="minisblack")
-    else:
-        colour = "rgb" if values.shape[axis] in (3, 4) else "minisblack"
+    values, planes, colour = np.atleast_2d(values), None, "minisblack"
+    if source and values.ndim >= 3 and (axis := source.channel_axis) is not None:
         planes = {values.ndim - 1: "contig", values.ndim - 3: "separate"}.get(axis)
-        photometric = colour if planes else "minisblack"
-        tifffile.imwrite(path, values, photometric=photometric, planarconfig=planes)
+        colour = "rgb" if planes and values.shape[axis] in (3, 4) else colour
+    tifffile.imwrite(path, values, photometric=colour, planarconfig=planes)
     return notes
 
 
@@ -159,7 +166,7 @@ def rewrite(path: Path, output: Output) -> list[str]:
         notes = [f"wrote {stored.dtype} in place of {packing.dtype}"]
     remaining = np.zeros_like(mended) if source.gaps is None else source.gaps & ~mended
     if details.alpha_marks_gaps:
-        geotiff.make_opaque(stored, source, mended, packing.dtype)
+        _make_opaque(stored, source, mended, packing.dtype)
     is_big = stored.nbytes >= 2**32 - 2**25
     with tifffile.TiffWriter(path, bigtiff=is_big, ome=False, byteorder=tags.byte_order) as tiff:
         tiff.write(stored, **tags.arguments)
@@ -167,4 +174,79 @@ def rewrite(path: Path, output: Output) -> list[str]:
             axis = source.channel_axis
             valid = ~(remaining if axis is None else remaining.any(axis))
             tiff.write(valid, photometric="mask", subfiletype=4, metadata=None, compression="zlib")
-    return notes + tags.losses + geotiff.sidecar_notes(source.path)
+    return notes + tags.losses + _sidecar_notes(source.path)
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
+def _nodata(path: Path, page: Any) -> tuple[float, ...]:
+    """Return the nodata value, if there is one. A sidecar's comes first."""
+    texts = {page.tags.valueof(_NODATA_TAG)} - {None}
+    if (sidecar := _beside(path, ".aux.xml")).is_file():
+        texts = set(re.findall(r"<NoDataValue[^>]*>([^<]*)<", sidecar.read_text("utf-8"))) or texts
+    values = {float(text.replace(",", ".")) for text in texts}
+    if len(values := {value for value in values if np.isfinite(value)}) > 1:
+        raise ValueError("its bands have different nodata values; split it")
+    return tuple(values)
+
+
+def _lerc_pixels(page: Any) -> np.ndarray:
+    """Decode a page whose NaNs are kept as a mask, which tifffile would turn into zeros."""
+    import imagecodecs
+
+    pixels = np.full(page.shaped, np.nan, page.dtype)
+    segments = page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts)
+    for segment, number in segments:
+        _, (plane, depth, row, column, _), (_, height, width, bands) = page.decode(None, number)
+        if segment:
+            values, valid = imagecodecs.lerc_decode(segment, masks=True)
+            if valid is not None:
+                values[~valid] = np.nan
+            if valid is not None and valid.ndim == 3:  # each band has its own mask, and comes whole
+                values = np.moveaxis(values, 0, -1)
+            target = pixels[plane, depth, row : row + height, column : column + width]
+            target[...] = values.reshape(-1, width, bands)[: len(target), : target.shape[1]]
+    return pixels
+
+
+def _add_masks(file: Loaded, tiff: Any, axes: str) -> bool:
+    """Add the gaps of a mask in the file or beside it, and return whether there is one."""
+    pages = [page for page in tiff.pages if page.keyframe.is_mask and not page.keyframe.is_reduced]
+    if pages:
+        valid = _checked(pages[0])
+    elif (sidecar := _beside(file.path, ".msk")).is_file():
+        with tifffile.TiffFile(sidecar) as masks:
+            valid = _checked(masks.pages.first)
+    else:
+        return False
+    band = tuple(n for n, letter in zip(file.values.shape, axes, strict=True) if letter != "S")
+    if valid.shape != band:
+        raise ValueError("its mask does not have the shape of one band")
+    _add_gaps(file, np.expand_dims(valid == 0, axes.index("S")) if "S" in axes else valid == 0)
+    return True
+
+
+def _checked(page: Any) -> np.ndarray:
+    require_room(page.shape, 2)
+    return page.asarray()
+
+
+def _add_gaps(file: Loaded, gaps: np.ndarray) -> None:
+    gaps = np.broadcast_to(gaps, file.values.shape)
+    file.gaps = gaps if file.gaps is None else file.gaps | gaps
+
+
+def _make_opaque(stored: np.ndarray, source: Loaded, mended: np.ndarray, dtype: np.dtype) -> None:
+    """Show the mended pixels that the alpha band hid."""
+    assert source.channel_axis is not None
+    alpha = np.moveaxis(stored, source.channel_axis, 0)[source.passive[-1]]
+    opaque = np.iinfo(dtype).max if dtype.kind in "iu" else 255
+    alpha[(alpha == 0) & mended.any(source.channel_axis)] = opaque
+
+
+def _sidecar_notes(path: Path) -> list[str]:
+    sidecars = [_beside(path, ending) for ending in (".aux.xml", ".ovr")]
+    sidecars += map(path.with_suffix, (".tfw", ".prj", ".wld"))
+    return [f"did not copy {each.name}" for each in sidecars if each.is_file()]

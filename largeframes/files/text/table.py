@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from largeframes.files.base import Loaded, Output, ReadOptions, require_axes
+from largeframes.files.base import Loaded, Output, ReadOptions, require_matrix
 from largeframes.files.limits import require_room
 from largeframes.files.text.body import Body, read_rows
 from largeframes.files.text.cells import Dialect
@@ -24,6 +24,8 @@ from largeframes.files.text.encoding import Encoding, decode
 from largeframes.files.text.layout import NUMBER, TEXT, Layout
 from largeframes.files.text.lines import Lines
 from largeframes.files.text.roles import describe_series
+
+check = require_matrix
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
@@ -98,10 +100,6 @@ def _refuse_column_numbers(cells: list[str], values: np.ndarray, number: int) ->
                 f"line {number} could be column numbers or data; "
                 f"give --skip-rows {number} or {number - 1}"
             )
-
-
-def check(output: Output) -> None:
-    require_axes(output, 2)
 
 
 def _spelt(value: complex) -> str:
