@@ -68,7 +68,7 @@ def erasures(
     {'algorithm': 2, 'trial': 4, 'iteration': 51}
     """
     parameters = {"d": d, "n": n, "erased": erased, "noise": noise}
-    return _run("erasures", parameters, iterations, methods, trials, as_sweep)
+    return _run("erasures", parameters, iterations, methods, as_sweep | {"trials": trials})
 
 
 def saturation(
@@ -114,16 +114,11 @@ def saturation(
     ('level', 'algorithm', 'trial', 'iteration')
     """
     parameters = {"d": d, "n": n, "level": level}
-    return _run("saturation", parameters, iterations, methods, trials, as_sweep)
+    return _run("saturation", parameters, iterations, methods, as_sweep | {"trials": trials})
 
 
 def _run(
-    name: str,
-    parameters: dict[str, Any],
-    iterations: int,
-    methods: Sequence[str],
-    trials: int,
-    as_sweep: dict[str, Any],
+    name: str, parameters: dict[str, Any], iterations: int, methods: Sequence[str], as_sweep: dict
 ) -> xr.Dataset:
     values = {key: _read(key, value) for key, value in parameters.items()}
     for key in values.keys() & {"d", "erased"}:
@@ -138,7 +133,7 @@ def _run(
         frame_method(method, saturated=name == "saturation")
     settings = {key: values[key][0] for key in values if key not in grid}
     settings["iterations"] = checks.integer("iterations", iterations)
-    return sweep(Experiment(name, settings, values["n"]), grid, trials=trials, **as_sweep)
+    return sweep(Experiment(name, settings, values["n"]), grid, **as_sweep)
 
 
 def _read(name: str, value: Any) -> list[Any]:

@@ -129,14 +129,9 @@ def _read_points(points: ArrayLike, ndim: int) -> np.ndarray:
 
 def _intervals(points: np.ndarray) -> np.ndarray:
     """Return the length of each point's Voronoi cell on the circle; equal points share theirs."""
-    order = np.argsort(points := points % 1)
-    ordered = points[order]
-    firsts = np.flatnonzero(np.diff(ordered, prepend=-1))
-    distinct, counts = ordered[firsts], np.diff(firsts, append=len(points))
+    distinct, which, counts = np.unique(points % 1, return_inverse=True, return_counts=True)
     gaps = np.diff(distinct, prepend=distinct[-1] - 1, append=distinct[0] + 1)
-    shares = np.empty(len(points))
-    shares[order] = np.repeat((gaps[:-1] + gaps[1:]) / (2 * counts), counts)
-    return shares
+    return ((gaps[:-1] + gaps[1:]) / (2 * counts))[which]
 
 
 def _smoothed_shares(points: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

@@ -124,8 +124,9 @@ class Blocks(Form):
 
     def __init__(self, members: Sequence[Form], own_rows: bool, own_columns: bool) -> None:
         self.members, self.own_rows, self.own_columns = tuple(members), own_rows, own_columns
-        self.rows = _spans([member.shape[0] for member in members], own_rows)
-        self.columns = _spans([member.shape[1] for member in members], own_columns)
+        heights, widths = ([member.shape[side] for member in members] for side in (0, 1))
+        self.rows = consecutive(heights) if own_rows else [slice(0, n) for n in heights]
+        self.columns = consecutive(widths) if own_columns else [slice(0, n) for n in widths]
         self.shape = self.rows[-1].stop, self.columns[-1].stop
         self.inherit(members)
         self.has_fast_normal = own_rows and any(member.has_fast_normal for member in members)
@@ -338,9 +339,8 @@ def _is_whole_mask(form: Form) -> TypeGuard[Mask]:
     return isinstance(form, Mask) and form.is_complex_linear
 
 
-def _spans(sizes: list[int], own: bool) -> list[slice]:
-    if not own:
-        return [slice(0, size) for size in sizes]
+def consecutive(sizes: list[int]) -> list[slice]:
+    """Return the spans of parts that are laid end to end."""
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 

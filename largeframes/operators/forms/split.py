@@ -1,27 +1,17 @@
 """A union whose members live on workers."""
 
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from largeframes.operators.forms.base import Field, Fields, Form
-from largeframes.operators.forms.compose import agreed_field, product
+from largeframes.operators.forms.compose import agreed_field, consecutive, product
 from largeframes.operators.forms.pointwise import scaling
 from largeframes.support.workers.residents import Residents
 
-
-class Traits(NamedTuple):
-    """What the client knows of one slot's share of the rows."""
-
-    shape: tuple[int, int]
-    is_complex: bool
-    is_complex_linear: bool
-    tolerance: float
-
-
-def _traits(form: Form) -> Traits:
-    return Traits(form.shape, form.is_complex, form.is_complex_linear, form.tolerance)
+#: What the client knows of one slot's share of the rows.
+_TRAITS = attrgetter("shape", "is_complex", "is_complex_linear", "tolerance")
 
 
 def ask(target: Any, name: str, *args: Any) -> Any:
@@ -40,13 +30,11 @@ class Split(Form):
     obstacle = "the frame is a SplitFrame inside another operator, so its coefficients travel"
 
     def __init__(self, shares: Residents) -> None:
-        self.shares, traits = shares, shares.each(_traits)
-        ends = accumulate((each.shape[0] for each in traits), initial=0)
-        self.rows = [slice(*pair) for pair in pairwise(ends)]
-        self.shape = self.rows[-1].stop, traits[0].shape[1]
-        self.is_complex = any(each.is_complex for each in traits)
-        self.is_complex_linear = all(each.is_complex_linear for each in traits)
-        self.tolerance = max(each.tolerance for each in traits)
+        shapes, are_complex, are_linear, tolerances = zip(*shares.each(_TRAITS), strict=True)
+        self.shares, self.rows = shares, consecutive([height for height, _ in shapes])
+        self.shape = self.rows[-1].stop, shapes[0][1]
+        self.is_complex, self.is_complex_linear = any(are_complex), all(are_linear)
+        self.tolerance = max(tolerances)
 
     @property
     def path(self) -> str:
