@@ -41,6 +41,7 @@ def reconstruct(
     rtol: float | None = None,
     accuracy: float | None = None,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     verify: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -123,6 +124,9 @@ def reconstruct(
         If noise or round-off puts that out of reach, the status is ``STALLED``.
     maxiter : int, optional
         The most iterations to take; 10,000 by default.
+    time_limit : float, optional
+        The seconds that the whole call may take, with any search. After them, the best signal so
+        far comes back with the status ``MAX_ITERATIONS``. No iteration or compilation is cut short.
     verify : bool
         Spend one more solve on testing that the surviving vectors form a frame.
     callback : callable, optional

@@ -167,7 +167,9 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         "--method",
         default="auto",
         help="auto (the default); cg, greedy, classical, chebyshev, greedy-euclidean, mixed-cg or "
-        "completion; with a prior, loss or limits: fista, projected-cg, primal-dual or newton",
+        "completion; with a prior, loss or limits: "
+        "cg, projected-cg, multipliers, fista, primal-dual "
+        "or newton",
     )
     add("--bounds", type=float, nargs=2, metavar=("A", "B"), help="the true frame bounds")
     add("--relaxation", type=float, help="the step of the classical method")
@@ -199,6 +201,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--outliers", action="store_true", help="find the wild coefficients, and erase them")
     add("--transform", metavar="MATRIX", help="through which sparsity or tikhonov applies")
     add("--accuracy", type=float, help="go on until the error estimate is this share of the signal")
+    add("--time-limit", type=float, metavar="SECONDS", help="then write the best signal so far")
     add("--x0", metavar="FILE", help="the starting signal")
     _add_file_options(parser)
 

@@ -55,6 +55,7 @@ def _reconstruct(arguments: Namespace, inputs: Inputs, options: dict[str, Any]) 
         within=arguments.within,
         accuracy=arguments.accuracy,
         method=arguments.method,
+        time_limit=arguments.time_limit,
         bounds=arguments.bounds,
         relaxation=arguments.relaxation,
         regularizer=arguments.regularizer and inputs.number_or_matrix(arguments.regularizer),

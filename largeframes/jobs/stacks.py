@@ -36,7 +36,7 @@ from largeframes.problem.model.result import Note, Reconstruction, silently
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
 from largeframes.problem.operators import Operators, read_operators
 from largeframes.problem.request import aligned_by_names
-from largeframes.solvers.tuning.validation import sampled_signals
+from largeframes.solvers.tuning.samples import sampled_signals
 from largeframes.solvers.tuning.weights import describe
 from largeframes.support import checks
 from largeframes.support.containers import is_instance
@@ -188,6 +188,10 @@ def _read_stack(call: Call, operators: Operators) -> dask.array.Array:
         raise ValueError("out cannot be used with a SplitFrame, whose signals are on the client")
     if call.callback is not None:
         raise ValueError("callback cannot be used with out, as the chunks are solved apart")
+    if call.time_limit is not None:
+        raise ValueError(
+            "time_limit cannot be used with out; interrupt the call, and repeat it later"
+        )
     stack = as_dask("coefficients", call.coefficients)
     if not has_signals("coefficients", stack.shape, operators.dimsd):
         raise ValueError(f"with out, coefficients needs a last axis of signals, not {stack.shape}")

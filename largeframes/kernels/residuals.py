@@ -37,6 +37,14 @@ def _beyond(deviation: float, kind: int, width: float) -> tuple[float, bool]:
     return residual, _is_active(deviation, kind) & ((residual != 0) | (width == 0))
 
 
+@helper
+def residual_of(deviation: float, kind: int, widths: Widths, index: int) -> tuple[float, bool]:
+    """Return the deviation from an interval, and whether it counts."""
+    if widths is None:
+        return deviation, _is_active(deviation, kind)
+    return _beyond(deviation, kind, widths[index])
+
+
 @reduction
 def _times(factor: float, value: float) -> float:
     """A factor of 0 must not pick up a NaN. Skipping the store instead would need a slow mask."""

@@ -287,3 +287,8 @@ def repeated(values: np.ndarray, parts: int, size: int, dtype: np.dtype) -> np.n
     if values.ndim:
         return values.repeat(parts).astype(dtype)
     return np.full(min(size, CHUNK), values, dtype)
+
+
+def for_broadcast(values: np.ndarray, size: int) -> np.ndarray:
+    """Return rows that may repeat a constant as ones that broadcast to `size` values."""
+    return values if values.shape[-1] == size else values[..., :1]

@@ -55,6 +55,7 @@ class Call:
     rtol: float | None = None
     accuracy: float | None = None
     maxiter: int | None = None
+    time_limit: float | None = None
     verify: bool = False
     callback: Callback | None = None
     progress: bool = False
@@ -66,6 +67,8 @@ class Call:
             raise TypeError(f"callback must be callable, got {self.callback!r}")
         if not isinstance(self.outliers, bool | np.bool_):
             raise TypeError("outliers must be True or False; give known ones as erased")
+        if self.time_limit is not None:
+            checks.number("time_limit", self.time_limit, positive=True)
 
     def given(self) -> dict[str, Any]:
         """Return the arguments that are not at their defaults."""

@@ -15,6 +15,7 @@ from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.objective.penalty import Penalty
 from largeframes.problem.objective.term import Context, Pointwise
 from largeframes.problem.objective.total import Objective
+from largeframes.support import checks
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,6 @@ class Problem:
     synthesis: Form | None = None
     #: The diagonal of ``S`` over its median, if it is uneven and the variables were not rescaled.
     uneven_diagonal: np.ndarray | None = None
-    #: The metric of primal-dual steps, if the `preconditioner` is its inverse.
-    metric: OperatorMap | None = None
 
     @cached_property
     def regularizer(self) -> OperatorMap | None:
@@ -44,9 +43,7 @@ class Problem:
         return self.frame.domain.parts == 2
 
     def split(self) -> tuple[Pointwise, list[Penalty]]:
-        """Return the terms that a primal step meets exactly, which in a `metric` none can be."""
-        if self.metric:
-            return Pointwise(), list(self.objective.penalties)
+        """Return the terms that a primal step meets exactly, and the others."""
         return self.objective.split(self.is_complex)
 
     @property
@@ -67,20 +64,20 @@ class Problem:
         OperatorMap("transform", form, space, space).forward(rows, result)
         return result
 
-    def in_double(self) -> "Problem":
-        if self.data.targets.dtype == np.float64:
+    def in_precision(self, real: type[np.floating]) -> "Problem":
+        if self.data.targets.dtype == real:
             return self
         domain, image = (
-            space._replace(dtype=np.result_type(space.dtype, float))
+            space._replace(dtype=checks.with_field(np.dtype(real), space.parts == 2))
             for space in (self.frame.domain, self.frame.range)
         )
         frame = replace(self.frame, domain=domain, range=image)
-        inverse, metric = (
-            each and replace(each, domain=domain, range=domain)
-            for each in (self.preconditioner, self.metric)
-        )
-        data = self.data.derived(Measurements.in_double)
-        return replace(self, frame=frame, data=data, preconditioner=inverse, metric=metric)
+        inverse = self.preconditioner and replace(self.preconditioner, domain=domain, range=domain)
+        data = self.data.derived(Measurements.in_precision, real)
+        return replace(self, frame=frame, data=data, preconditioner=inverse)
+
+    def in_double(self) -> "Problem":
+        return self.in_precision(np.float64)
 
     def each_part(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Return ``function(frame, data, *args)`` for each place where rows of both are held."""

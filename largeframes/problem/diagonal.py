@@ -45,11 +45,11 @@ def uneven_diagonal(problem: Problem, spread: float) -> tuple[np.ndarray | None,
 
 def whole_diagonal(problem: Problem, frugal: bool) -> tuple[np.ndarray, int]:
     parts = problem.each_part(
-        lambda frame, data: _diagonal(frame, final_weights(frame, data), frugal)
+        lambda frame, data: operator_diagonal(frame, final_weights(frame, data), frugal)
     )
     values, applications = np.asarray(sum(own for own, _ in parts)), max(n for _, n in parts)
     if problem.regularizer is not None:
-        values = values + _diagonal(problem.regularizer, ONE, frugal)[0]
+        values = values + operator_diagonal(problem.regularizer, ONE, frugal)[0]
     return values, applications
 
 
@@ -65,7 +65,9 @@ def final_weights(frame: OperatorMap, data: Measurements) -> np.ndarray:
     return np.mean(shares, axis=0)
 
 
-def _diagonal(operator: OperatorMap, weights: np.ndarray, frugal: bool) -> tuple[np.ndarray, int]:
+def operator_diagonal(
+    operator: OperatorMap, weights: np.ndarray, frugal: bool
+) -> tuple[np.ndarray, int]:
     """Return the squared norms of the operator's weighted columns, and the applications spent."""
     form, (height, width) = operator.form, operator.shape
     small = width <= _EXACT_DIMENSIONS

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from largeframes.kernels.counts import MIN_MEAN
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.objective.losses.base import Loss, LossSums
 from largeframes.problem.objective.term import Context
+from largeframes.support.kinds import AT_LEAST, ERASED
 
 
 def evaluate(problem: Problem, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,3 +51,12 @@ def _image(frame: OperatorMap, data: Measurements, signals: np.ndarray) -> np.nd
     image = np.empty(data.targets.shape, data.targets.dtype)
     data.weighted(frame).forward(signals, image)
     return image
+
+
+def has_room_for_counts(problem: Problem, signals: np.ndarray) -> np.ndarray:
+    """Return which signals give each count a mean at which the kernels compute the true loss."""
+    data = problem.data.gathered()
+    means = weighted_image(problem, signals) + problem.objective.loss.offset(data)
+    least = MIN_MEAN * np.where(data.kinds & AT_LEAST, data.targets, 0) * data.scales[:, None]
+    round_off = 100 * np.finfo(means.dtype).eps * np.abs(means).max(axis=1, keepdims=True)
+    return ((means >= least - round_off) | (data.kinds == ERASED)).all(axis=1)

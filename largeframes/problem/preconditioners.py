@@ -1,17 +1,15 @@
 """The preconditioners that can be asked for by name, and the check of a user's own."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from largeframes.operators.forms.base import ONE, Form
 from largeframes.operators.forms.compose import stationary_sum
 from largeframes.operators.forms.foreign import Explicit
-from largeframes.operators.forms.inverse_symbol import inverse_symbol, metric_of
+from largeframes.operators.forms.inverse_symbol import inverse_symbol
 from largeframes.operators.forms.pointwise import Selection
 from largeframes.operators.forms.split import Split
-from largeframes.operators.maps import preconditioner_map
 from largeframes.problem.definition import Problem
 from largeframes.problem.diagonal import EVEN, final_weights, whole_diagonal
 
@@ -19,9 +17,6 @@ from largeframes.problem.diagonal import EVEN, final_weights, whole_diagonal
 _WEAK_COLUMN = 0.4
 #: One symbol does not describe a frame with more than this share of weak columns.
 _MAX_WEAK_SHARE = 0.02
-
-#: A metric's symbol is raised by this multiple of its mean, as the priors curve where it is small.
-_METRIC_FLOOR = 2
 
 
 def refuse_if_indefinite(preconditioner: Form) -> None:
@@ -61,19 +56,6 @@ def automatic(problem: Problem) -> tuple[Form | None, int]:
             return inverse, applications
     is_even = values.max() <= EVEN * values.min()
     return None if is_even else _inverse(problem, values), applications
-
-
-def with_metric(problem: Problem) -> Problem | None:
-    """Return the problem with a convolution near ``S`` as its metric, if that pays."""
-    frame = problem.frame
-    if "projection" not in frame.form.transforms:  # for a blur, that takes more iterations
-        return None
-    stationary = frame.form.stationary(final_weights(frame, problem.data))
-    metric = stationary and metric_of(stationary, _METRIC_FLOOR, 0)
-    if not metric:
-        return None
-    convolution, inverse = (preconditioner_map(each, frame.domain) for each in metric)
-    return replace(problem, metric=convolution, preconditioner=inverse, uneven_diagonal=None)
 
 
 def _inverse(problem: Problem, values: np.ndarray) -> Form:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from largeframes.kernels.rows import ratio
 from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
@@ -18,6 +19,7 @@ from largeframes.problem.model.outcomes import Outcome
 from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
+from largeframes.solvers.preconditioning import FrameCurvature
 from largeframes.solvers.warm_start import WarmStart
 
 
@@ -35,6 +37,9 @@ class Spectrum(Protocol):
 
     def largest(self, operator: OperatorMap, is_frame: bool = True) -> float:
         """Return an upper bound for an operator's squared norm; a frame's is with its weights."""
+
+    def frame_curvature(self) -> FrameCurvature:
+        """Return what a preconditioner can know of the frame."""
 
 
 class Signals:
@@ -125,6 +130,10 @@ class Method(ABC):
     @abstractmethod
     def optimality(self) -> np.ndarray:
         """The square of a measure that vanishes at the answer, and that ``rtol`` applies to."""
+
+    def worst_measure(self) -> float:
+        """Return what ``rtol`` applies to, for the signal that is furthest from it."""
+        return math.sqrt(ratio(self.optimality, self.reference).max())
 
     @property
     def objective(self) -> np.ndarray:

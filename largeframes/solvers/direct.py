@@ -21,7 +21,7 @@ from largeframes.support.containers import is_instance
 NAME = "direct"
 
 #: Those of `reconstruct` that it can honour.
-ARGUMENTS = {"frame", "coefficients", "erased", "rtol", "method", "verify"}
+ARGUMENTS = {"frame", "coefficients", "erased", "rtol", "method", "verify", "time_limit"}
 
 
 def solve_directly(call: Call) -> Reconstruction | None:

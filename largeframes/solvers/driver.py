@@ -1,16 +1,13 @@
 """Carrying out a plan, and any that take over from it, and assessing the answer."""
 
 import logging
-import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.rows import ratio
 from largeframes.problem.call import Call, Callback
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.options import DEFAULT_MAXITER, Options
@@ -20,13 +17,11 @@ from largeframes.solvers.base import Method
 from largeframes.solvers.diagnostics.assessment import Assessor
 from largeframes.solvers.diagnostics.frame_check import Finding, examine
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
-from largeframes.solvers.loop import Observer, Run, iterate
+from largeframes.solvers.loop import Run, iterate
+from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.planner.plan import Plan, make_plan, next_plan
 from largeframes.solvers.safeguards import check_rounding, keep_better_start
 from largeframes.solvers.warm_start import WarmStart
-
-#: Given the iteration, the measure of optimality and a way to the signals, says whether to stop.
-Watcher = Callable[[int, float, Callable[[], np.ndarray]], bool]
 
 _log = logging.getLogger("largeframes")
 
@@ -43,71 +38,60 @@ def solve(
     findings = examine(request.problem, call.verify, max(options.maxiter, DEFAULT_MAXITER))
     if options.is_default and any(each.objection for each in findings):
         options = replace(options, undetermined=np.array([bool(f.objection) for f in findings]))
-    observer = partial(_observer, request, call.callback, call.progress)
+    observer = call.callback and partial(_call_back, call.callback, request)
+    if not options.rtol:
+        current_monitor().expect(options.maxiter)
     plan = make_plan(request.problem, options, requested_method)
-    end = _carry_out(plan, options, start, observer, findings)
+    end = _carry_out(plan, options, start, findings, observer)
     spent = request.applications + sum(finding.applications for finding in findings)
     return _result(request, end.assessor, end.run, spent + end.applications)
 
 
-def solve_roughly(
-    problem: Problem, options: Options, start: WarmStart, watch: Watcher | None = None
-) -> tuple[WarmStart, int]:
+def solve_roughly(problem: Problem, options: Options, start: WarmStart) -> tuple[WarmStart, int]:
     """Return where a solve got to, with no assessment, and the applications that it spent."""
-
-    def observer(plan: Plan, method: Method, done: int) -> AbstractContextManager:
-        signals = partial(_signals, plan.problem, method)
-        if watch is None:
-            return nullcontext()
-        return nullcontext(lambda count: watch(done + count, _measure(method), signals))
-
-    end = _carry_out(make_plan(problem, options, None), options, start, observer, [])
+    start = start if start.known is not None else start._replace(known={})
+    end = _carry_out(make_plan(problem, options, None), options, start, [])
     method = end.assessor.method
     signals = end.assessor.problem.to_signals(method.signals(last=True))
-    return method.hand_over()._replace(signals=signals, frame_norm=end.frame_norm), end.applications
+    signals = signals.astype(problem.data.targets.dtype, copy=False)
+    return method.hand_over()._replace(signals=signals, known=start.known), end.applications
 
 
 class _End(NamedTuple):
     assessor: Assessor  #: of the method that ran last
     run: Run
     applications: int
-    frame_norm: float | None
 
 
 def _carry_out(
     plan: Plan,
     options: Options,
     start: WarmStart,
-    observer: Callable[[Plan, Method, int], AbstractContextManager],
     findings: list[Finding],
+    observer: Callable[[Plan, Method, int, int], object] | None = None,
 ) -> _End:
     run, applications = None, 0
     while True:
         _log.debug("%s", plan)
         done = len(run.steps) if run else 0
-        spectrum = SpectrumOnDemand(plan.problem, options.bounds, start.frame_norm)
+        spectrum = SpectrumOnDemand(plan.problem, options.bounds, start.known)
         method = _begin(plan, options, done, spectrum, start.signals)
         method.resume(start)
         assessor = Assessor(plan.problem, method, findings)
-        with observer(plan, method, done) as observe:
-            run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
+        observe = observer and partial(observer, plan, method, done)
+        run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
         applications += plan.applications + method.backend.applications + spectrum.applications
         has_time = len(run.steps) < options.maxiter
         if not (has_time and (following := next_plan(plan, options, run.outcomes))):
-            return _End(assessor, run, applications, spectrum.frame_norm)
+            return _End(assessor, run, applications)
         if following.method.handles_priors:  # conjugate gradients need all their own history
-            start = WarmStart(_signals(plan.problem, method))
+            start = WarmStart(_signals(plan.problem, method), known=start.known)
         plan = following
         del method, assessor, observe  # and with them their workspace
 
 
 def _signals(problem: Problem, method: Method) -> np.ndarray:
     return problem.to_signals(method.signals())
-
-
-def _measure(method: Method) -> float:
-    """Return what ``rtol`` applies to, for the signal that is furthest from it."""
-    return math.sqrt(ratio(method.optimality, method.reference).max())
 
 
 def _begin(
@@ -161,32 +145,7 @@ def _result(request: Request, assessor: Assessor, run: Run, applications: int) -
     )
 
 
-@contextmanager
-def _observer(
-    request: Request,
-    callback: Callback | None,
-    progress: bool,
-    plan: Plan,
-    method: Method,
-    done: int,
-) -> Iterator[Observer | None]:
-    """Yield what the loop is to call after each iteration: the progress bar and the callback."""
-
-    def report(iteration: int) -> object:
-        return callback is not None and callback(
-            done + iteration, request.shaped(_signals(plan.problem, method))
-        )
-
-    if not progress:
-        yield None if callback is None else report
-        return
-    from tqdm.auto import tqdm
-
-    def show(iteration: int) -> object:
-        bar.set_postfix_str(f"residual {_measure(method):.1e}", refresh=False)
-        bar.update()
-        return report(iteration)
-
-    total = None if method.options.rtol else method.options.maxiter
-    with tqdm(desc=method.name, total=total) as bar:
-        yield show
+def _call_back(
+    callback: Callback, request: Request, plan: Plan, method: Method, done: int, iteration: int
+) -> object:
+    return callback(done + iteration, request.shaped(_signals(plan.problem, method)))

@@ -18,7 +18,8 @@ from largeframes.problem.request import (
 from largeframes.solvers.backends.choose import Outline
 from largeframes.solvers.base import Method
 from largeframes.solvers.driver import solve
-from largeframes.solvers.planner.methods import check_method, named_method
+from largeframes.solvers.monitor import monitored
+from largeframes.solvers.planner.methods import requested_for
 from largeframes.solvers.planner.plan import require_memory
 from largeframes.solvers.tuning.counts import start_for_counts
 from largeframes.solvers.tuning.search import search, with_findings
@@ -27,7 +28,12 @@ from largeframes.support import checks
 
 
 def solve_iteratively(call: Call) -> Reconstruction:
-    """Read the call, search for whatever it leaves open, and solve in memory."""
+    with monitored(call.time_limit, call.progress):
+        return _solve(call)
+
+
+def _solve(call: Call) -> Reconstruction:
+    """Read the call, search for whatever it leaves open, and solve."""
     operators = read_operators(call)
     if call.client is not None and not isinstance(operators.frame, Split):
         raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
@@ -48,16 +54,15 @@ def solve_iteratively(call: Call) -> Reconstruction:
         requested_method, options = _method_and_options(call, found.problem.objective)
     if statement.is_open:
         request = preconditioned(request, operators)
-    if options.preconditioned:  # which changes the norm that the search has found
-        start = start._replace(frame_norm=None)
+    if found and found.rtol and call.rtol is None:
+        options = replace(options, rtol=found.rtol, is_rough=True, polishes=False)
     result = solve(request, call, options, requested_method, start)
     result = replace(result, prior=statement.as_argument(priors, result.weight))
     return with_findings(result, found, request, call.coefficients.shape) if found else result
 
 
 def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] | None, Options]:
-    requested_method = named_method(call.method)
-    check_method(requested_method, call, objective)
+    requested_method = requested_for(call, objective)
     by_gradient = (
         not requested_method.handles_priors if requested_method else objective.is_least_squares
     )

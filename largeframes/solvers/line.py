@@ -73,7 +73,7 @@ class LineMethod(Method):
         momenta, descent = self.momenta(), backend.descent
         backend.set_direction(momenta)
         if not self._records:
-            check_adjoint(backend, signals)
+            check_adjoint(backend, signals, backend.descent)
         steps, allowed = self.steps(signals), signals.moving
         if not self.options.rtol:  # then nothing else keeps it from chasing round-off
             allowed = allowed & (backend.squared_gradient > self.floor)
@@ -169,9 +169,9 @@ class LineMethod(Method):
         return self.ritz(moves)
 
 
-def check_adjoint(backend: LineBackend, signals: Signals) -> None:
-    """Compare ``<T p, r>`` with ``<p, T* r>``, both of which the first iteration has."""
-    size = np.sqrt(backend.curvature * backend.objective) + backend.descent
-    gap = np.abs(backend.slope - backend.descent)
+def check_adjoint(backend: LineBackend, signals: Signals, descent: np.ndarray) -> None:
+    """Compare ``<T p, r>`` with the `descent` ``<p, T* r>``, as the first iteration has both."""
+    size = np.sqrt(backend.curvature * backend.objective) + descent
+    gap = np.abs(backend.slope - descent)
     signals.close(~np.isfinite(size), outcomes.NOT_FINITE)
     signals.close(gap > adjoint_tolerance(backend.dtype) * size, outcomes.WRONG_ADJOINT)

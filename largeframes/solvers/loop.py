@@ -8,6 +8,7 @@ import numpy as np
 from largeframes.kernels.rows import ratio
 from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.base import Method, Signals
+from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.stopping import Shortfalls, StoppingRules
 
 #: Called after each iteration, with its number. A true return value stops the loop.
@@ -29,7 +30,7 @@ def iterate(
     shortfalls: Shortfalls | None = None,
     before: Run | None = None,
 ) -> Run:
-    """Run `method` until every signal has an outcome, or `observe` returns true.
+    """Run `method` until every signal has an outcome, `observe` returns true, or time is up.
 
     The result's history continues that of any run `before`.
     """
@@ -38,13 +39,14 @@ def iterate(
     rules = StoppingRules(method, signals, shortfalls)
     steps: list[np.ndarray] = []
     optimality, fresh, stopped = [method.optimality], True, False
-    running = np.count_nonzero(signals.open)
-    while running and len(steps) < maxiter and not stopped:
+    running, monitor, is_late = np.count_nonzero(signals.open), current_monitor(), False
+    while running and len(steps) < maxiter and not (stopped or is_late):
         steps.append(method.step(signals))
         rules.review(len(steps))
         stopped = observe is not None and bool(observe(len(steps)))
-        fresh = False
-        if stopped or len(steps) == maxiter or not np.count_nonzero(signals.moving):
+        monitor.count(method.name, method.worst_measure)
+        fresh, is_late = False, monitor.is_out_of_time
+        if stopped or is_late or len(steps) == maxiter or not np.count_nonzero(signals.moving):
             if fresh := bool(np.count_nonzero(signals.open & ~signals.moving)):
                 method.refresh()
                 rules.confirm()
@@ -55,4 +57,4 @@ def iterate(
     if before is not None:
         sizes = np.vstack([before.steps, sizes])
         residuals = np.vstack([before.residuals, residuals[1:]])
-    return Run(rules.finish(stopped), sizes, residuals, fresh)
+    return Run(rules.finish(stopped, is_late), sizes, residuals, fresh)

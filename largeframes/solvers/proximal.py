@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from largeframes.kernels.shrinkage import Shrinkage
+from largeframes.kernels.shrinkage import Shrinkage, for_broadcast
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import PRIOR_RTOL, Options
@@ -27,6 +27,9 @@ ROUND_OFF = {4: 3e-7, 8: 1e-11}
 
 #: Entries of a signal in double precision are resolved to this share of their size.
 SIGNAL_ROUND_OFF = 1e-13
+
+#: A rough solve takes at least this share of the objective for noise, as exact data have none.
+_MIN_NOISE_SHARE = 0.02
 
 #: Data count as impossible to meet when ``‖T* r‖`` is this share of ``‖T‖ ‖r‖``.
 IMPOSSIBLE = 1e-6
@@ -72,12 +75,16 @@ class ProximalMethod(Method):
     @property
     def continues_past_tolerance(self) -> np.ndarray | bool:
         count, last = len(self._measures), self._measures[-1]
+        if self.options.is_rough:  # a trial compares its signals, so they must go the same way
+            return bool((last > self.options.rtol).any())
         if not self.options.polishes or count >= self.options.maxiter:
             return False
         is_quick = last * _QUICK < self._measures[count // 2 - 1]
         return is_quick & (last * POLISH > self.options.rtol)
 
     def close_converged(self, signals: Signals, chosen: np.ndarray) -> None:
+        if self.options.is_rough:
+            signals.close(chosen, outcomes.WITHIN_NOISE)
         if self.problem.objective.is_opaque:
             signals.close(chosen, outcomes.FIXED_POINT)
         signals.close(chosen & self._proved, outcomes.PROVED)
@@ -91,7 +98,10 @@ class ProximalMethod(Method):
         self, excess: np.ndarray, objective: np.ndarray, resolution: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """Return the measure. No objective is negative, so one at round-off is optimal."""
-        measure = share(excess, objective)
+        unit = objective
+        if self.options.is_rough:  # the misfit is the noise
+            unit = np.clip(self.backend.misfit / 2, _MIN_NOISE_SHARE * objective, objective)
+        measure = share(excess, unit)
         left = share(objective * PRIOR_RTOL, self._resolution + resolution)
         self._vanished = (left < measure) & (left <= PRIOR_RTOL)
         self._proved &= ~self._vanished
@@ -119,4 +129,4 @@ def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def spread_out(shrinkage: Shrinkage, size: int) -> Shrinkage:
     """Return the kernels' arrays, which may repeat a constant, as ones that broadcast."""
-    return Shrinkage(*(each if each.shape[-1] == size else each[..., :1] for each in shrinkage))
+    return Shrinkage(*(for_broadcast(each, size) for each in shrinkage))

@@ -124,11 +124,11 @@ class StoppingRules:
             self._best, self._watched = None, []
         signals.moving = signals.open.copy()
 
-    def finish(self, stopped: bool) -> list[Outcome]:
+    def finish(self, stopped: bool, is_late: bool) -> list[Outcome]:
         """End whatever is still open, and return every signal's outcome."""
         method, signals = self._method, self._signals
-        if stopped:
-            last = outcomes.STOPPED
+        if stopped or is_late:
+            last = outcomes.STOPPED if stopped else outcomes.OUT_OF_TIME
         elif self._tolerant:
             last = method.out_of_iterations.plus(method.advice)
             if method.takes_preconditioner and not method.options.preconditioned:

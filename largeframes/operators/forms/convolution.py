@@ -44,11 +44,15 @@ def _trimmed(kernel: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     return kernel
 
 
-class _Filter(Form):
+class Filter(Form):
     """A map of arrays on `grid` that is a convolution with `kernel`, at least off the edges."""
 
     grid: tuple[int, ...]
     kernel: np.ndarray
+
+    @property
+    def output_grid(self) -> tuple[int, ...]:
+        return self.grid
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         return written(self, x, adjoint=False)
@@ -57,8 +61,9 @@ class _Filter(Form):
         return written(self, c, adjoint=True)
 
     def gram(self, weights: np.ndarray) -> Gram | None:
-        squares = convolution(self.grid, np.abs(self.kernel) ** 2)
-        diagonal = squares.adjoint(np.broadcast_to(weights, (1, self.shape[0])))[0]
+        on_grid = np.broadcast_to(weights, self.shape[0]).reshape(self.grid).astype(float)
+        squares = np.flip(np.abs(self.kernel) ** 2)
+        diagonal = scipy.signal.fftconvolve(on_grid, squares, "same").ravel()
         # Round-off in the FFT must not pass for a measurement.
         return Gram(np.where(diagonal > 1e-13 * diagonal.max(), diagonal, 0), whole=False)
 
@@ -67,7 +72,7 @@ class _Filter(Form):
         return Stationary(self.grid, weights.mean() * lags)
 
 
-class Stencil(_Filter):
+class Stencil(Filter):
     """A few real taps, each of which may hold in only a part of the grid."""
 
     transforms = ("stencil",)
@@ -106,7 +111,7 @@ class Stencil(_Filter):
         return Stencil(self.grid, taps)
 
 
-class Convolution(_Filter):
+class Convolution(Filter):
     """A long or complex kernel, whose spectrum is kept, on a grid padded to fast lengths."""
 
     transforms = ("convolution",)
@@ -177,6 +182,10 @@ class ValidConvolution(Convolution):
         super().__init__(grid, kernel)
         self._window, self._output_grid = window, tuple(each.stop - each.start for each in window)
         self.shape = math.prod(self._output_grid), math.prod(grid)
+
+    @property
+    def output_grid(self) -> tuple[int, ...]:
+        return self._output_grid
 
     @property
     def H(self) -> Form:  # type: ignore[override]

@@ -1,13 +1,17 @@
-"""Finite differences of any order on a grid."""
+"""Finite differences of the first and the second order on a grid."""
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from largeframes.kernels.variation import Stencils
-from largeframes.operators.forms.base import Form
+from largeframes.kernels.norms import TAPS, Stencil
+from largeframes.operators.forms.base import Form, Stationary
+
+_HAS_NEXT = 1
+_HAS_PREVIOUS = 2
 
 
 class Derivative(NamedTuple):
@@ -22,12 +26,13 @@ class Derivative(NamedTuple):
         pairs = zip(orders, dims, strict=True)
         return slice(None), *(slice(k // 2, max(n - k, 0) + k // 2) for k, n in pairs)
 
-    def shifts(self, strides: list[int]) -> np.ndarray:
-        """Return it as a sum of terms ``x[i + a] - x[i + b]``, with ``a`` and ``b`` in rows."""
-        terms = np.array([[strides[self.axes[0]], 0]])
-        for axis in self.axes[1:]:
-            terms = np.vstack([terms + strides[axis], terms[:, ::-1]])
-        return terms - sum(self.axes.count(axis) // 2 * each for axis, each in enumerate(strides))
+    def taps(self, ndim: int) -> list[tuple[np.ndarray, int]]:
+        """Return the offset and the sign of each tap, in pairs of neighbours."""
+        units = np.eye(ndim, dtype=int)
+        taps = [(-(np.bincount(self.axes, minlength=ndim) // 2), 1)]
+        for axis in self.axes:
+            taps = [(at + units[axis], sign) for at, sign in taps] + [(at, -s) for at, s in taps]
+        return taps
 
 
 class Differences(Form):
@@ -38,31 +43,47 @@ class Differences(Form):
         self.shape = len(derivatives) * math.prod(dims), math.prod(dims)
 
     @property
-    def squared_norm(self) -> float:
-        """An upper bound, which large grids come close to."""
-        return sum(each.gain**2 * 4 ** len(each.axes) for each in self.derivatives)
+    def has_all_axes(self) -> bool:
+        axes = {axis for each in self.derivatives for axis in each.axes}
+        return all(axis in axes or length == 1 for axis, length in enumerate(self.dims))
 
-    def stencils(self, parts: int, real: np.dtype) -> Stencils:
-        """Return the kernels' table, for a signal whose entries have so many `parts`."""
+    def stencil(self, parts: int, real: np.dtype) -> Stencil | None:
+        """Return the kernels' table for a signal whose entries have so many `parts`.
+
+        Each axis with differences takes two bits of a byte, so there is none for more than four.
+        """
         dims, derivatives = self.dims, self.derivatives
+        axes = sorted({axis for each in derivatives for axis in each.axes})
+        if len(axes) > 4:
+            return None
+        neighbours = np.zeros((*dims, parts), np.uint8)
+        for number, axis in enumerate(axes):
+            np.moveaxis(neighbours, axis, 0)[:-1] |= _HAS_NEXT << 2 * number
+            np.moveaxis(neighbours, axis, 0)[1:] |= _HAS_PREVIOUS << 2 * number
+        offsets = np.zeros((len(derivatives), TAPS), int)
+        factors = np.zeros((len(derivatives), TAPS + 1), real)
+        needs = np.zeros(len(derivatives), np.uint8)
         strides = [parts * math.prod(dims[axis + 1 :]) for axis in range(len(dims))]
-        order = max(len(each.axes) for each in derivatives)
-        shifts = np.zeros((len(derivatives), 2 ** (order - 1), 2), int)
-        windows = np.zeros((len(derivatives), order, 3), int)
-        for number, each in enumerate(derivatives):
-            terms, sides = each.shifts(strides), each.window(dims)[1:]
-            shifts[number, : len(terms)] = terms
-            for place, axis in enumerate(np.resize(each.axes, order)):
-                limits = dims[axis], sides[axis].start, sides[axis].stop
-                windows[number, place] = np.multiply(limits, strides[axis])
-        last = max(max(each.axes) for each in derivatives)
-        return Stencils(
-            strides[last] * dims[last],
-            parts == 2,
-            np.array([each.gain for each in derivatives], real),
-            shifts,
-            windows,
+        for row, each in enumerate(derivatives):
+            factors[row, TAPS] = each.gain
+            for tap, (offset, sign) in enumerate(each.taps(len(dims))):
+                offsets[row, tap], factors[row, tap] = offset @ strides, sign
+            for axis in each.axes:
+                is_centred = each.axes.count(axis) == 2
+                needs[row] |= (_HAS_NEXT + _HAS_PREVIOUS * is_centred) << 2 * axes.index(axis)
+        span = int(np.ptp(offsets))
+        return Stencil(
+            offsets, factors, needs, neighbours.ravel(), neighbours.size, span, parts == 2
         )
+
+    def stationary(self, weights: np.ndarray) -> Stationary:
+        orders = [np.bincount(each.axes, minlength=len(self.dims)) for each in self.derivatives]
+        reach = np.max(orders, axis=0)
+        lags = np.zeros(2 * reach + 1)
+        for each in self.derivatives:
+            for (one, sign), (other, other_sign) in product(each.taps(len(self.dims)), repeat=2):
+                lags[tuple(reach + one - other)] += sign * other_sign * each.gain**2
+        return Stationary(self.dims, weights.mean() * lags)
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         result = np.zeros((len(x), len(self.derivatives), *self.dims), x.dtype)

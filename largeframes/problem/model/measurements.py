@@ -120,11 +120,11 @@ class Measurements:
         weights = None if self.weights is None else self.weights.max(axis=0, keepdims=True)
         return zero_measurements(self.kinds.max(axis=0) != ERASED, self.targets.dtype, weights)
 
-    def in_double(self) -> "Measurements":
-        weights, halves = (
-            None if each is None else each.astype(float) for each in (self.weights, self.half_steps)
-        )
-        targets = read_only(self.targets.astype(float))
+    def in_precision(self, real: type[np.floating]) -> "Measurements":
+        weights = None if self.weights is None else self.weights.astype(real)
+        halves = None if self.half_steps is None else self.half_steps.astype(real)
+        with np.errstate(over="ignore"):  # erased values can be anything
+            targets = read_only(self.targets.astype(real))
         return replace(self, targets=targets, weights=weights, half_steps=halves)
 
     def weighted(self, frame: Map) -> Map:

@@ -32,6 +32,8 @@ class Options:
     is_default: bool = False  #: whether the caller has left it open when to stop
     preconditioned: bool = False  #: whether a preconditioner was given or asked for
     stops_at_noise: bool = True
+    #: Whether `rtol` stands for a change that is small beside the noise, and needs no proof.
+    is_rough: bool = False
     may_give_up: bool = False  #: whether another method will take over from one that only creeps
     undetermined: np.ndarray | None = None  #: the signals that the data are too few for, if any
 

@@ -46,7 +46,7 @@ NOT_YET_OPTIMAL = Outcome(
 IMPOSSIBLE = Outcome(
     Status.STALLED,
     "The constraints cannot be met: no signal, within any limits given, fits the coefficients to "
-    "within noise. x fits them about as well as any. Raise noise, widen within, or give the prior "
+    "within noise. x fits them about as well as any. Raise noise, widen within, or set the prior's "
     "weight='auto'.",
 )
 TOO_WILD = Outcome(
@@ -57,9 +57,16 @@ TOO_WILD = Outcome(
 NOT_FITTING = Outcome(
     Status.STALLED,
     "The fit has all but stopped gaining, far from the coefficients, as it does on noisy ones. "
-    "Give the prior weight='auto', or use prior='auto'. To go on instead, give maxiter.",
+    "Set the prior's weight='auto', or use prior='auto'. To go on instead, give maxiter.",
 )
 STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
+OUT_OF_TIME = Outcome(
+    Status.MAX_ITERATIONS, "Reached time_limit before converging. x is the best signal so far."
+)
+WITHIN_NOISE = Outcome(
+    Status.CONVERGED,
+    "Converged: further change would be small beside the noise. Give rtol to go on.",
+)
 RAN_ITS_COURSE = Outcome(Status.MAX_ITERATIONS, "Ran maxiter iterations, as rtol=0 asks.")
 OUT_OF_ITERATIONS = Outcome(
     Status.MAX_ITERATIONS,

@@ -1,11 +1,9 @@
 """What holds a smooth term on a line through the signal, from one step to the next."""
 
-from functools import cached_property
-
 import numpy as np
 
 from largeframes.kernels import rows
-from largeframes.operators.maps import Map, OperatorMap
+from largeframes.operators.maps import Map
 from largeframes.problem.objective.term import Context, Term
 from largeframes.support.kinds import ERASED
 
@@ -16,8 +14,10 @@ class Carrier:
     All that it returns are sums over rows, so each worker of a `SplitFrame` can hold one.
     """
 
-    #: While this is set, the gradient may be left at 0 outside it.
-    wanted: np.ndarray | None = None
+    has_multipliers = False  #: whether it carries an envelope in the term's place
+    #: If set, the next step renews those, and makes each signal's envelope softer by this factor.
+    softening: np.ndarray | None = None
+    gap: np.ndarray | float = 0.0  #: Fenchel's, between the signals and those next values
 
     def __init__(self, term: Term, context: Context, operator: Map) -> None:
         self.term, self._context, self._operator = term, context, operator
@@ -39,19 +39,6 @@ class Carrier:
     def set_direction(self, directions: np.ndarray) -> None:
         self._operator.forward(directions, self._change)
 
-    def correct_direction(
-        self, directions: np.ndarray, steps: np.ndarray, correction: np.ndarray | None
-    ) -> None:
-        """Take `directions` that are the last ones times `steps` plus any `correction`."""
-        self._change *= steps[:, None].astype(self._change.dtype)
-        if correction is not None:  # it is nearly all zeros, which a sparse matrix skips
-            self._operator.forward(correction, self._room)
-            self._change += self._room
-
-    @cached_property
-    def _room(self) -> np.ndarray:
-        return np.empty_like(self._change)
-
     def try_step(self, steps: np.ndarray) -> np.ndarray:
         """Return minus the slope, the curvature and twice the value after `steps`."""
         return self.term.along(self._deviation, self._change, steps, self._context)
@@ -59,17 +46,27 @@ class Carrier:
     def advance(self, steps: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Take the `steps`, write minus the term's `gradient`, and return twice its value."""
         value = self.term.update(self._deviation, self._change, steps, self._context)
-        self._adjoint(gradient)
+        self._operator.adjoint(self._change, gradient)
         return value
 
-    def _adjoint(self, gradient: np.ndarray) -> None:
-        operator, wanted = self._operator, self.wanted
-        if wanted is not None and isinstance(operator, OperatorMap) and operator.range.parts == 1:
-            found = operator.form.adjoint_at(self._change, wanted)
-            if found is not None:
-                gradient[:] = found
-                return
-        operator.adjoint(self._change, gradient)
+    def add_gradient(self, steps: np.ndarray, total: np.ndarray, spare: np.ndarray) -> np.ndarray:
+        """Like `advance`, but add to a `total`, by way of some `spare` room."""
+        value = self.advance(steps, spare)
+        total += spare
+        return value
+
+    def typical_curvature(self) -> float:
+        """Return about how much the term's function curves where it stands."""
+        return 1.0
+
+    def start_envelope(
+        self, signals: np.ndarray, curvature: float, saved: tuple[np.ndarray, np.ndarray] | None
+    ) -> None:
+        """Give any envelope at least this `curvature`, and what was `saved` at any weight."""
+
+    def saved(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return any multipliers over their weights, and the envelope's ε in the caller's units."""
+        return None
 
     def normal(self, vectors: np.ndarray, image: np.ndarray) -> None:
         """Write ``K* K`` of `vectors`, for a term of squares."""

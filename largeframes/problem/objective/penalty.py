@@ -35,6 +35,16 @@ class Penalty(Term):
         """Return how many values its `carrier` holds, for a signal of this `size`."""
         return 3 * (size if self.form is None else self.form.shape[0])
 
+    def lengths(self, signals: np.ndarray, space: Space, data: Measurements) -> np.ndarray:
+        """Return the length of ``K y`` at each place, for scaled `signals` of this `space`."""
+        operator = self.operator(space)
+        image = np.empty((len(signals), operator.shape[0]), signals.dtype)
+        operator.forward(signals, image)
+        return self._lengths(image, Context(data, operator.range))
+
+    def _lengths(self, values: np.ndarray, context: Context) -> np.ndarray:
+        return np.abs(context.space.values(values))
+
     def dual_values(self, size: int) -> int:
         """Return how many values its `dual` holds, for a signal of this `size`."""
         return 3 * (size if self.form is None else self.form.shape[0])
@@ -102,6 +112,7 @@ class Prior(Stated, ABC):
             raise TypeError(f"weight must be a real number, None or 'auto', got {self.weight!r}")
         if not (self.weight is None or is_automatic(self)):
             self._check_weight()
+        checks.number("smoothing", getattr(self, "smoothing", 0))
 
     def _check_weight(self) -> None:
         checks.number("weight", self.weight)

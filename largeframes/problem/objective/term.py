@@ -82,6 +82,8 @@ class Ability(enum.Flag):
 
     SQUARES = enum.auto()  #: it is half a sum of squares
     GRADIENT = enum.auto()  #: it is smooth, and has `Term.along` and `Term.update`
+    ENVELOPE = enum.auto()  #: its carrier holds its Moreau envelope, and multipliers
+    INTERIOR = enum.auto()  #: it has `Term.along` and `Term.update`, which hold inside its domain
     PROX = enum.auto()  #: it has `Term.subtract_prox`
     HESSIAN = enum.auto()  #: it has the derivative of that map too
     POINTWISE = enum.auto()  #: it is a threshold, or limits, on the signal's own entries
@@ -97,6 +99,7 @@ class Term(ABC):
     is_squares = False  #: whether it is half a sum of squares, which the fused kernels compute
     is_smooth = False  #: whether it has a gradient everywhere
     is_prior = True  #: whether it, and not an early stop, is meant to keep the noise out
+    is_for_counts = False  #: then neither a coefficient nor its mean may be negative
     is_opaque = False  #: whether only its proximal map is known
 
     @property
@@ -105,6 +108,7 @@ class Term(ABC):
         found = {
             Ability.SQUARES: self.is_squares,
             Ability.GRADIENT: self.is_smooth and self._overrides("along"),
+            Ability.INTERIOR: self.is_for_counts and self._overrides("along"),
             Ability.PROX: self._overrides("subtract_prox"),
             Ability.HESSIAN: self._overrides("subtract_prox") and self._overrides("hessian"),
             Ability.POINTWISE: self.pointwise is not None,

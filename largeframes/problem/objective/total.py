@@ -17,7 +17,7 @@ from largeframes.problem.objective.losses.squares import Squares
 from largeframes.problem.objective.penalty import Penalty, Prior, is_automatic
 from largeframes.problem.objective.priors.foreign import ForeignPrior, Proximable
 from largeframes.problem.objective.regularizer import Regularizer, read_regularizer
-from largeframes.problem.objective.term import Pointwise
+from largeframes.problem.objective.term import Ability, Pointwise
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,20 @@ class Objective:
     @property
     def smooth_penalties(self) -> list[Penalty]:
         return [each for each in self.penalties if each.is_smooth]
+
+    @property
+    def beside_box(self) -> list[Penalty]:
+        return [each for each in self.penalties if Ability.LIMITS not in each.abilities]
+
+    @property
+    def box(self) -> Pointwise:
+        """The limits on the signal, which may be infinite."""
+        return self.split(is_complex=False)[0]._replace(weights=np.zeros(()))
+
+    @property
+    def has_only_squares(self) -> bool:
+        """Whether there are no other penalties, apart from any box."""
+        return all(each.is_squares for each in self.beside_box)
 
     @cached_property
     def relies_on_frame(self) -> bool:

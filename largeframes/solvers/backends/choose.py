@@ -16,6 +16,7 @@ from largeframes.problem.objective.carrier import Carrier, LossCarrier
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import Backend, LineBackend
+from largeframes.solvers.backends.confined import ConfinedBackend
 from largeframes.solvers.backends.cosine_system import CosineSystem, cosine_system
 from largeframes.solvers.backends.fused import FusedBackend
 from largeframes.solvers.backends.general import GeneralBackend
@@ -57,6 +58,18 @@ class Outline(NamedTuple):
         """Whether steps may apply a quick ``S``, and never see the coefficients."""
         is_quick = self.frame.has_fast_normal and not self.frame.is_foreign
         return is_quick and self.objective.loss.is_squares and not self.keeps_residual
+
+    @property
+    def path(self) -> str:
+        """What runs the frame and all the penalties' transforms."""
+        forms = [self.frame, *(each.form for each in self.objective.penalties if each.form)]
+        names = dict.fromkeys(name for form in forms for name in form.transforms)
+        obstacle = next((form.obstacle for form in forms if form.obstacle), "")
+        if isinstance(self.frame, Split):
+            return self.frame.path
+        if names and not obstacle:
+            return f"compiled: {', '.join(names)}"
+        return f"general: {obstacle or 'the priors are not one threshold within a box'}"
 
     @property
     def local_shape(self) -> tuple[int, int]:
@@ -109,17 +122,16 @@ def fused_system(outline: Outline) -> CosineSystem | str:
     return system
 
 
-def general_backend(outline: Outline, reason: str) -> Choice:
+def general_backend(outline: Outline, reason: str, is_confined: bool = False) -> Choice:
     """Choose how the general backend carries the loss. `reason` says why it is not fused."""
+    build = _confined if is_confined else _general
     frame, item = outline.frame, outline.dtype.itemsize
     n, d = frame.shape
     if isinstance(frame, Split):
-        return Choice(
-            frame.path, (10 + len(frame.rows)) * item * d, partial(_general, SplitCarrier)
-        )
+        return Choice(frame.path, (10 + len(frame.rows)) * item * d, partial(build, SplitCarrier))
     # Our own arrays, and one result of the operator in each direction.
     size = ((3 + 2 * outline.weighted) * item + 2) * n + 6 * item * d
-    priors = (each for each in outline.objective.smooth_penalties if not each.is_squares)
+    priors = (each for each in outline.objective.beside_box if is_confined and not each.is_squares)
     size += item * sum(each.carried_values(d) for each in priors)
     normal = outline.can_use_normal
     if frame.transforms or normal:  # tables of places, a symbol and a work array
@@ -131,7 +143,7 @@ def general_backend(outline: Outline, reason: str) -> Choice:
         path = f"compiled: {', '.join(frame.transforms)}"
     else:
         path = f"general: {obstacles[0] if frame.transforms else reason}"
-    return Choice(path, size, partial(_general, _gradient_carrier if normal else _residual_carrier))
+    return Choice(path, size, partial(build, _gradient_carrier if normal else _residual_carrier))
 
 
 def _erases_parts(problem: Problem) -> bool:
@@ -157,6 +169,10 @@ def _general(carrier: Callable[[Problem], Carrier], problem: Problem) -> General
     penalties = [each.carrier(space, data) for each in problem.objective.smooth_penalties]
     fit = carrier(problem)
     return GeneralBackend(fit, space.dimensions, data, penalties, problem.preconditioner)
+
+
+def _confined(carrier: Callable[[Problem], Carrier], problem: Problem) -> ConfinedBackend:
+    return ConfinedBackend(carrier(problem), problem)
 
 
 def _gradient_carrier(problem: Problem) -> Carrier:

@@ -33,7 +33,7 @@ class GeneralBackend(LineBackend):
             np.zeros((self.batch, dimensions), self.dtype) for _ in range(4)
         )
         if penalties:
-            self._penalty_gradient = np.zeros_like(self.signal)
+            self._room = np.zeros_like(self.signal)
         if preconditioner is not None:
             self.preconditioned, self.preconditioner_norm = True, self.zeros
 
@@ -58,19 +58,6 @@ class GeneralBackend(LineBackend):
         self.transform_direction()
         return progress
 
-    def correct_direction(self, steps: np.ndarray, correction: np.ndarray | None) -> None:
-        """Catch up with a `direction` that is the last times `steps`, plus any `correction`."""
-        self.applications += correction is not None
-        for carrier in self._carriers:
-            carrier.correct_direction(self.direction, steps, correction)
-        self.slope, self.curvature, _ = self.try_step(self.zeros)
-
-    def advance_at(self, steps: np.ndarray, wanted: np.ndarray) -> None:
-        """Like `advance`, but ``g`` may be left at 0 where it is not `wanted`."""
-        self._fit.wanted = None if self._penalties else wanted
-        self.advance(steps)
-        self._fit.wanted = None
-
     def transform_direction(self) -> None:
         """Find `slope` and `curvature` along a new `direction`."""
         self.applications += 1
@@ -84,20 +71,23 @@ class GeneralBackend(LineBackend):
         return sum((penalty.try_step(steps) for penalty in self._penalties), sums)
 
     def advance(self, steps: np.ndarray) -> None:
+        self._gather_gradient(steps)
+        self._accept_gradient(steps)
+
+    def _gather_gradient(self, steps: np.ndarray) -> None:
+        """Have each term take the `steps`, and leave ``g`` in `spare`."""
         self.applications += 1
         self.misfit = self.objective = self._fit.advance(steps, self.spare)
         for penalty in self._penalties:
-            self.objective = self.objective + penalty.advance(steps, self._penalty_gradient)
-            self.spare += self._penalty_gradient
-        self._accept_gradient(steps)
+            self.objective = self.objective + penalty.add_gradient(steps, self.spare, self._room)
 
     def normal(self, vectors: np.ndarray) -> np.ndarray:
         self.applications += 2
         image = np.empty_like(vectors)
         self._fit.normal(vectors, image)
         for penalty in self._penalties:
-            penalty.normal(vectors, self._penalty_gradient)
-            image += self._penalty_gradient
+            penalty.normal(vectors, self._room)
+            image += self._room
         return image
 
     def precondition(self, vectors: np.ndarray) -> np.ndarray:

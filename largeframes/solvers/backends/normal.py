@@ -57,17 +57,6 @@ class GradientCarrier(LossCarrier):
 
     def set_direction(self, directions: np.ndarray) -> None:
         self.normal(directions, self._image)
-        self._measure(directions)
-
-    def correct_direction(
-        self, directions: np.ndarray, steps: np.ndarray, correction: np.ndarray | None
-    ) -> None:
-        if correction is not None:
-            return self.set_direction(directions)
-        self._image *= steps[:, None].astype(self._image.dtype)
-        return self._measure(directions)
-
-    def _measure(self, directions: np.ndarray) -> None:
         self._sums[:2] = rows.dot(directions, self._gradient), rows.dot(directions, self._image)
 
     def try_step(self, steps: np.ndarray) -> np.ndarray:

@@ -64,10 +64,8 @@ def _carrier_at(
     return carrier
 
 
-def _along_new_direction(
-    carrier: Carrier, name: str, directions: np.ndarray, *args: Any
-) -> np.ndarray:
-    getattr(carrier, name)(directions, *args)
+def _along_new_direction(carrier: Carrier, directions: np.ndarray) -> np.ndarray:
+    carrier.set_direction(directions)
     return carrier.try_step(np.zeros(len(directions)))
 
 
@@ -87,15 +85,7 @@ class SplitCarrier(Carrier):
         self._place.directions = self._at_zero = None
 
     def set_direction(self, directions: np.ndarray) -> None:
-        self._set_direction("set_direction", directions)
-
-    def correct_direction(
-        self, directions: np.ndarray, steps: np.ndarray, correction: np.ndarray | None
-    ) -> None:
-        self._set_direction("correct_direction", directions, steps, correction)
-
-    def _set_direction(self, name: str, directions: np.ndarray, *args: Any) -> None:
-        self._at_zero = _total(self._shares, _along_new_direction, name, directions, *args)
+        self._at_zero = _total(self._shares, _along_new_direction, directions)
         self._place.directions = directions.copy()
 
     def try_step(self, steps: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import build_backend
 from largeframes.solvers.conjugate_gradients import ConjugateDirections
+from largeframes.solvers.monitor import current_monitor
 
 #: The start has a standard normal share of any null vector, so this is about the chance of a miss.
 _VANISHED = 1e-5
@@ -71,7 +72,7 @@ def _verify(problem: Problem, maxiter: int) -> Finding:
     height += problem.regularizer.shape[0] if problem.regularizer else 0
     small = d <= _DENSE_DIMENSIONS and height * d <= _DENSE_ENTRIES
     objection, lower = _chase_null_vector(backend, _ITERATIONS_BEFORE_DENSE if small else maxiter)
-    if objection is None or not small:
+    if objection in (None, outcomes.OUT_OF_TIME) or not small:
         return Finding(objection, lower, backend.applications)
     lower = _dense_lower_bound(problem, backend.eps)
     return Finding(None if lower else outcomes.DOES_NOT_SPAN, lower, backend.applications + 1)
@@ -105,6 +106,8 @@ def _chase_null_vector(backend: LineBackend, maxiter: int) -> tuple[Outcome | No
         size = backend.squared_signal()[0]
         if size <= _VANISHED**2:
             return None, lower
+        if current_monitor().is_out_of_time:
+            return outcomes.OUT_OF_TIME, lower
     return outcomes.UNVERIFIED, lower
 
 

@@ -13,6 +13,8 @@ from largeframes.problem.model.result import FrameBounds, enclosure
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import build_backend
 from largeframes.solvers.base import Bounds
+from largeframes.solvers.monitor import current_monitor
+from largeframes.solvers.preconditioning import FrameCurvature
 from largeframes.solvers.ritz import extreme_eigenvalue
 
 #: The chance that a random start is so nearly orthogonal to an eigenvector that it is missed.
@@ -33,10 +35,11 @@ class SpectrumOnDemand:
     """The bounds of the operator that a method iterates on, for those methods that ask."""
 
     def __init__(
-        self, problem: Problem, given: tuple[float, float] | None, frame_norm: float | None = None
+        self, problem: Problem, given: tuple[float, float] | None, known: dict | None = None
     ) -> None:
-        self._problem, self._given, self.frame_norm = problem, given, frame_norm
-        self.applications = 0
+        """What it finds of the frame goes into `known`, for later solves in the same variables."""
+        self._problem, self._given, self.applications = problem, given, 0
+        self._known = {} if known is None or problem.synthesis else known
 
     def __call__(self) -> Bounds:
         problem = self._problem
@@ -49,13 +52,21 @@ class SpectrumOnDemand:
     def largest(self, operator: OperatorMap, is_frame: bool = True) -> float:
         if not is_frame:
             return self._largest(operator, is_frame)
-        self.frame_norm = self.frame_norm or self._largest(operator, is_frame)
-        return self.frame_norm
+        key = "norm", self._problem.uneven_diagonal is None
+        if key not in self._known:
+            self._known[key] = self._largest(operator, is_frame)
+        return self._known[key]
+
+    def frame_curvature(self) -> FrameCurvature:
+        key = "curvature", self._problem.frame.domain.dtype
+        if key not in self._known:
+            self._known[key] = FrameCurvature(self._problem)
+            self.applications += self._known[key].applications
+        return self._known[key]
 
     def _largest(self, operator: OperatorMap, is_frame: bool) -> float:
         data = self._problem.data
-        inverse = self._problem.preconditioner if is_frame else None
-        if not inverse and (gram := operator.form.diagonal_gram) is not None:
+        if (gram := operator.form.diagonal_gram) is not None:
             if not (is_frame and data.weights is not None):
                 return float(gram.max())
             weighted = operator.form.gram(data.weights.max(axis=0).astype(float) ** 2)
@@ -66,7 +77,7 @@ class SpectrumOnDemand:
             zeros = data.derived(Measurements.envelope)
         else:
             zeros = zero_measurements(np.ones(operator.shape[0], bool), data.targets.dtype)
-        problem = Problem(operator, zeros, preconditioner=inverse)
+        problem = Problem(operator, zeros)
         problem.check_adjoint()
         backend = build_backend(problem, keeps_residual=False)
         rng = np.random.default_rng(0)
@@ -116,7 +127,7 @@ def lanczos_bounds(
         converged = coupling == 0 or all(
             _amplifies(diagonal, couplings, at, needed) for at in edges
         )
-        if converged or count >= maxiter:
+        if converged or count >= maxiter or current_monitor().is_out_of_time:
             break
     if lower and upper - lower <= resolution:
         lower = upper = (lower + upper) / 2

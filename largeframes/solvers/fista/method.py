@@ -75,7 +75,8 @@ class Fista(ProximalMethod):
         self._parts, scales = self.problem.frame.domain.parts, backend.data.scales[:, None]
         terms, others = objective.split(self.problem.is_complex)
         self._opaque = next((each for each in others if each.is_opaque), None)
-        self._has_threshold, self._has_gap = terms.weights.any(), terms.weights.all()
+        self._has_threshold = terms.weights.any()
+        self._has_gap = terms.weights.all() and not self.options.is_rough
         self._shrinkage = Shrinkage(*(backend.in_own_order(each, self._parts) for each in terms))
         _, lower, upper = spread_out(self._shrinkage, backend.signal.shape[1])
         self._point = np.clip(backend.signal, scales * lower, scales * upper).astype(backend.dtype)
@@ -111,7 +112,7 @@ class Fista(ProximalMethod):
 
     def step(self, signals: Signals) -> np.ndarray:
         if len(self._measures) == 1:  # the direction is still the gradient
-            check_adjoint(self.backend, signals)
+            check_adjoint(self.backend, signals, self.backend.descent)
         curvature = self._curvature
         steps = np.where(signals.moving, 1 / curvature, 0)
         progress = self._advance(steps, self._count / (self._count + 3))

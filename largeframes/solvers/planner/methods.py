@@ -15,8 +15,12 @@ from largeframes.solvers.fixed_steps import Chebyshev, Classical
 from largeframes.solvers.greedy import Greedy, GreedyEuclidean
 from largeframes.solvers.mixed import Completion, MixedPrecision
 from largeframes.solvers.newton.method import Newton
+from largeframes.solvers.nonlinear_cg import (
+    Multipliers,
+    NonlinearConjugateGradients,
+    ProjectedConjugateGradients,
+)
 from largeframes.solvers.primal_dual.method import PrimalDual
-from largeframes.solvers.projected_cg import ProjectedConjugateGradients
 
 #: The paper's methods and their relatives, which take any frame.
 FRAME_METHODS = (ConjugateGradients, Greedy, Classical, Chebyshev, GreedyEuclidean)
@@ -26,6 +30,7 @@ METHODS: tuple[type[Method], ...] = (
     Completion,
     Fista,
     ProjectedConjugateGradients,
+    Multipliers,
     PrimalDual,
     Newton,
 )
@@ -33,6 +38,8 @@ METHODS: tuple[type[Method], ...] = (
 _IN_WORDS = {
     Ability.SQUARES: "be a sum of squares",
     Ability.GRADIENT: "have a gradient",
+    Ability.ENVELOPE: "be a norm",
+    Ability.INTERIOR: "be for counts",
     Ability.PROX: "have a proximal map",
     Ability.HESSIAN: "have a proximal map with a known derivative",
     Ability.POINTWISE: "be a threshold or limits on the signal",
@@ -70,6 +77,15 @@ def named_method(
         others = _names(among) + (f", {direct.NAME!r}" if among is METHODS else "")
         raise ValueError(f"{argument} must be one of 'auto', {others}, got {name!r}")
     return by_name[name]
+
+
+def requested_for(call: Call, objective: Objective) -> type[Method] | None:
+    """Return the method that a call names, or None for "auto", if it suits the call."""
+    method = named_method(call.method)
+    if method is ConjugateGradients and not objective.relies_on_frame:
+        method = NonlinearConjugateGradients  # the same steps, to a tolerance of the objective
+    check_method(method, call, objective)
+    return method
 
 
 def check_method(method: type[Method] | None, call: Call, objective: Objective) -> None:

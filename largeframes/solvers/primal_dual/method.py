@@ -15,7 +15,6 @@ import numpy as np
 
 from largeframes.operators.forms.compose import product
 from largeframes.operators.forms.pointwise import diagonal
-from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.objective.losses.noise_limit import equivalent_weight
@@ -65,20 +64,11 @@ class PrimalDual(ProximalMethod):
 
     @classmethod
     def choose_backend(cls, outline: Outline) -> Choice:
-        frame, penalties, (n, d) = outline.frame, outline.objective.penalties, outline.local_shape
-        forms = [frame, *(each.form for each in penalties if each.form)]
-        names = dict.fromkeys(name for form in forms for name in form.transforms)
-        obstacle = next((form.obstacle for form in forms if form.obstacle), "")
-        if isinstance(frame, Split):
-            path = frame.path
-        elif names and not obstacle:
-            path = f"compiled: {', '.join(names)}"
-        else:
-            path = f"general: {obstacle or 'the priors are not one threshold within a box'}"
+        penalties, (n, d) = outline.objective.penalties, outline.local_shape
         duals = sum(each.dual_values(d) for each in penalties if each.pointwise is None)
         if outline.can_use_normal:
             duals += 7 * d
-        return Choice(path, outline.dtype.itemsize * (5 * n + 8 * d + duals), SaddleState)
+        return Choice(outline.path, outline.dtype.itemsize * (5 * n + 8 * d + duals), SaddleState)
 
     def prepare(self, spectrum: Spectrum) -> None:
         state, problem = self.backend, self.problem
@@ -93,13 +83,12 @@ class PrimalDual(ProximalMethod):
         ]
         known = [each for each in self._slopes if each is not None]
         self._total_slope = sum(known, state.threshold_norm())
+        self._loss_curvature = problem.objective.loss.typical_curvature(problem.data)
         self._inverse_steps = self._first_inverse_steps()
         state.share_steps(self._inverse_steps)
         self._convexity = _least_curvature(problem)
         self._has_gap = self._convexity >= _WELL_CONDITIONED * self._norms[0, 0] ** 2
-        self._has_gap &= (
-            not problem.metric and state.diagonal is None and not problem.objective.is_opaque
-        )
+        self._has_gap &= state.diagonal is None and not problem.objective.is_opaque
         self._epoch, self._taken = np.full(state.batch, float(_FIRST_EPOCH)), 0
         self._continues: np.ndarray | bool = False
         self._last_moved = state.zeros
@@ -126,7 +115,9 @@ class PrimalDual(ProximalMethod):
         size = np.where(size > 0, size, 1)
         if not balance.all():  # only smooth or foreign terms, which scale as the signal does
             is_constrained = self.problem.objective.loss.is_constraint
-            balance = 0.1 * size * self._norms[-1 if is_constrained else 0] ** 2
+            balance = (
+                0.1 * size * self._norms[-1 if is_constrained else 0] ** 2 * self._loss_curvature
+            )
         slopes = [balance if own is None else own for own in self._slopes]
         return np.array(slopes) / (_FIRST_DISTANCE * size)
 
@@ -186,8 +177,8 @@ class PrimalDual(ProximalMethod):
             self._proved[:] = True
         else:
             distance = review.moved + self._last_moved + least
-            if self.problem.objective.loss.is_smooth:  # however short the steps have been
-                distance += review.gradient / self._norms[0] ** 2
+            if not self.problem.objective.loss.is_constraint:  # however short the steps have been
+                distance += review.gradient / (self._norms[0] ** 2 * self._loss_curvature)
             excess = review.gap + review.gradient * distance
         rounding = size * self._total_slope  # what a relative change of each entry could cost
         self._at_round_off = (excess < state.eps * rounding) | (review.moved < state.eps * size)

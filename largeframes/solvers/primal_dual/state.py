@@ -43,12 +43,8 @@ class SaddleState(Backend):
             np.zeros((self.batch, space.dimensions), self.dtype) for _ in range(4)
         )
         terms, others = problem.split()
-        self._metric, self._inverse = problem.metric, problem.preconditioner
-        self._box = Shrinkage(*map(self._scaled, problem.objective.split(problem.is_complex)[0]))
-        self._weights, self._paired = (
-            terms.weights,
-            problem.is_complex and bool(terms.weights.any()),
-        )
+        self._weights = terms.weights
+        self._paired = problem.is_complex and bool(terms.weights.any())
         self._shrinkage = Shrinkage(*map(self._scaled, terms))
         self.duals = [each.dual(space, problem.data) for each in others]
         folded = others and not self._paired and self._fold_data(problem)
@@ -58,7 +54,7 @@ class SaddleState(Backend):
             self.duals.insert(0, self.fit)
             if problem.uneven_diagonal is not None:
                 self.diagonal = problem.uneven_diagonal.repeat(space.parts)
-        needs_room = problem.metric or any(dual.squared_norm is None for dual in self.duals[1:])
+        needs_room = any(dual.squared_norm is None for dual in self.duals[1:])
         self._spare = np.zeros_like(self.signal) if needs_room else self._gradient
         #: Each entry's primal step, over the step at the diagonal's median.
         self._shares = np.tile(
@@ -98,8 +94,6 @@ class SaddleState(Backend):
 
     @property
     def answer(self) -> np.ndarray:
-        if self._metric:  # the box's dual has brought the point only near it
-            return np.clip(self.point, *spread_out(self._box, self.point.shape[1])[1:])
         return self.point
 
     def start(self, x0: np.ndarray | None = None) -> None:
@@ -130,15 +124,6 @@ class SaddleState(Backend):
         for dual in self.duals[1:]:
             dual.adjoint(self._gradient, self._spare)
 
-    def _preconditioned_adjoints(self) -> np.ndarray:
-        """Make the gradient the direction of a primal step, and return its squared length."""
-        self._sum_adjoints()
-        if not self._inverse:
-            return self.zeros
-        self._inverse.forward(self._gradient, self._spare)
-        self._gradient, self._spare = self._spare, self._gradient
-        return rows.dot(self._gradient, self._spare)
-
     def _reflect(
         self, anchor: np.ndarray, point: np.ndarray, steps: np.ndarray, mix: np.ndarray
     ) -> None:
@@ -147,7 +132,7 @@ class SaddleState(Backend):
 
     def step(self, primal: np.ndarray, dual_steps: np.ndarray, mix: np.ndarray) -> None:
         """Take a step, and make every variable the `mix` of its result, itself and its anchor."""
-        self._preconditioned_adjoints()
+        self._sum_adjoints()
         self._reflect(self._anchor, self.point, primal, mix)
         self.applications += self.fit is not None
         for dual, steps in zip(self.duals, dual_steps, strict=True):
@@ -156,9 +141,6 @@ class SaddleState(Backend):
     def _distance(
         self, one: np.ndarray, other: np.ndarray, metric: np.ndarray | float
     ) -> np.ndarray:
-        if self._metric:
-            self._metric.forward(difference := one - other, self._spare)
-            return np.sqrt(np.maximum(rows.dot(difference, self._spare), 0))
         if self.diagonal is None:
             return np.sqrt(rows.distance(one, other))
         return np.sqrt((metric * np.square(one - other, dtype=float)).sum(axis=1))
@@ -174,10 +156,10 @@ class SaddleState(Backend):
         if self.diagonal is not None:
             by_dual[:], by_dual[0] = (self._distance(point, anchor, m) for m in (1, self.diagonal))
         duals_moved = np.sqrt([dual.restart() for dual in self.duals])
-        length = np.sqrt(np.maximum(self._preconditioned_adjoints(), 0))
+        self._sum_adjoints()
         adjoints = self._gradient.copy() if strictly else None
         self._reflect(point, anchor, primal, np.tile([0.0, 1.0, 0.0], (self.batch, 1)))
-        gradient = length if self._metric else self._distance(anchor, point, metric) / primal
+        gradient = self._distance(anchor, point, metric) / primal
         sums = [dual.sums(point) for dual in self.duals]
         if self.fit:
             self._keep_loss_sums(sums[0])
@@ -198,7 +180,7 @@ class SaddleState(Backend):
         return (np.abs(self._space.values(signals)) * self._weights).sum(axis=1) * self.data.scales
 
     def _spread(self, metric: np.ndarray) -> np.ndarray:
-        if self.diagonal is None and not self._metric:
+        if self.diagonal is None:
             return self.point.std(axis=1, dtype=float) * np.sqrt(self.point.shape[1])
         return self._distance(self.point, self.point.mean(axis=1, keepdims=True), metric)
 

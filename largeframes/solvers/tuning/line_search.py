@@ -8,9 +8,10 @@ import numpy as np
 
 from largeframes.problem.model import notes
 from largeframes.problem.model.result import Note
+from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.validation import Trial
 
-_STEP = math.log(3)
+_STEP = math.log(2.5)
 
 #: The walk ends this far from its start: further down, as exact data want no prior at all.
 _MIN_LOG_WEIGHT = math.log(1e-7)
@@ -25,7 +26,7 @@ _FAR_LEVERAGE = 0.25
 #: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
 _GENTLE = 100
 
-#: A walk is given up if so many more of its last gain would not catch up with a best_score.
+#: A walk is given up if so many more of its last gain would not catch up with the best score.
 _STEPS_TO_CATCH_UP = 4
 
 #: A residual with this correlation is no noise.
@@ -41,7 +42,7 @@ Scorer = Callable[[float, float, Trial], Trial]
 class Minimum(NamedTuple):
     log_weight: float  #: the logarithm of the best weight, over the first one
     score: float  #: as it is expected there
-    nearest: float  #: the best log_weight that was tried
+    nearest: float  #: the best one that was tried
     trial: Trial  #: at that one
     note: Note | None = None
 
@@ -57,7 +58,7 @@ class LineSearch:
         if self._log_weight == 0 and note != notes.SMOOTH_RESIDUAL:
             note = self._walk(1) or (note if self._log_weight <= 0 else None)
         for _ in range(4):
-            if note or not self._is_sharp():
+            if note or not self._is_sharp() or current_monitor().is_out_of_time:
                 break
             self._try(self._next_log_weight())
         log_weight, score = (self._log_weight, self._best.score) if note else self._vertex()
@@ -65,6 +66,8 @@ class LineSearch:
 
     def _try(self, log_weight: float) -> Trial:
         trial = self._scorer(log_weight, self._log_weight, self._best)
+        if current_monitor().is_out_of_time:  # its solve was cut short
+            return trial
         self._scores[log_weight] = trial.score
         # Among equals the heavier weight wins, as its solve is the quicker.
         if trial.score < self._best.score - (
@@ -77,6 +80,8 @@ class LineSearch:
         """Go on until the score rises, and return any reason why it ended before."""
         log_weight, last, moves = 0.0, self._best, 0
         while _MIN_LOG_WEIGHT < log_weight < _MAX_LOG_WEIGHT:
+            if current_monitor().is_out_of_time:
+                return None
             if sign < 0 and last.leverage > _FULL_LEVERAGE:
                 return notes.LOWEST_WEIGHT
             is_far = moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE)
@@ -94,7 +99,7 @@ class LineSearch:
         return notes.LOWEST_WEIGHT if sign < 0 else notes.HIGHEST_WEIGHT
 
     def _neighbours(self) -> np.ndarray:
-        """Return the log_weights and the scores of the best trial and those beside it."""
+        """Return the log weights and the scores of the best trial and those beside it."""
         log_weights = sorted(self._scores)
         at = log_weights.index(self._log_weight)
         return np.array(

@@ -18,6 +18,8 @@ from largeframes.problem.model.options import Options
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.driver import solve_roughly
+from largeframes.solvers.monitor import current_monitor
+from largeframes.solvers.tuning.validation import LARGE
 from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -106,6 +108,8 @@ class OutlierSearch:
                 break
             is_settled = np.count_nonzero(mask != self.mask) <= _SETTLED * np.count_nonzero(mask)
             self._erase(mask)
+            if current_monitor().is_out_of_time:
+                break
             if has_settled and (thresholds == limits).all():
                 finals += 1
                 if is_settled or finals == _MAX_FINAL_ROUNDS:
@@ -125,7 +129,13 @@ class OutlierSearch:
             rtol = 1e-6 if precision == 4 else 1e-10  # a small gradient may hide a large misfit
         elif problem.objective.is_least_squares and np.isfinite(deviation).all():
             rtol = min(0.01 * float((deviation / self._typical()).min()), 0.01)
-        options = Options(rtol, 300, precision=precision, stops_at_noise=False)
+        options = Options(
+            rtol,
+            300,
+            precision=precision,
+            stops_at_noise=False,
+            is_rough=self._data.exact.sum() >= LARGE,
+        )
         self.start, spent = solve_roughly(problem, options, self.start)
         self.applications += spent + 1
 
@@ -193,7 +203,7 @@ class OutlierSearch:
         data = self._whole.data.in_place_of(self._data.without(columns))
         # A fit to values that were so much larger holds nothing of the others.
         is_spoilt = (data.scales > 1e3 * self.problem.data.scales).any()
-        self.start = WarmStart() if is_spoilt else self.start._replace(frame_norm=None)
+        self.start = WarmStart() if is_spoilt else self.start._replace(known=None)
         self.mask, self.problem = mask, replace(self.problem, data=data)
 
     def _shade_into_noise(self, sizes: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -1,16 +1,21 @@
-"""A first signal, and from it a first guess at each weight."""
+"""A first signal, a first guess at each weight, and which priors an estimate speaks for."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from largeframes.kernels import rows
+from largeframes.operators.forms.base import ONE
+from largeframes.problem import guess
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.losses.base import to_residual
-from largeframes.problem.objective.penalty import Penalty
-from largeframes.problem.objective.term import Context
+from largeframes.problem.objective.penalty import Prior
+from largeframes.problem.objective.priors.hessian_norm import HessianNorm
+from largeframes.problem.objective.priors.sparsity import Sparsity
+from largeframes.problem.objective.priors.total_variation import TotalVariation
+from largeframes.problem.objective.statement import Priors
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.driver import solve_roughly
 from largeframes.solvers.warm_start import WarmStart
@@ -20,10 +25,19 @@ from largeframes.support.kinds import ERASED, EXACT
 _PILOT = Options(rtol=1e-6, maxiter=8)
 
 #: A guess errs on the heavy side, as solves follow a falling weight far better than a rising one.
-_HEAVY = 1.5
+_HEAVY = 3.0
 
 #: For that guess, the share of the values that a fit is taken to follow.
 _LEVERAGE = 0.15
+
+#: Total variation is worth a trial if no more than this share of the places carry the gradient.
+_FEW_EDGES = 0.16
+
+# Each derivative's size is taken over that for white noise.
+#: The Hessian alone is worth a trial if it is this much smaller than the gradient.
+_SMOOTH = 0.25
+#: Priors without derivatives are, unless the signal is this much larger than its gradient.
+_ROUGH = 3
 
 
 def flat_signals(problem: Problem) -> np.ndarray:
@@ -42,11 +56,16 @@ def flat_signals(problem: Problem) -> np.ndarray:
 class Pilot:
     """A rough fit with no prior."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, dims: tuple[int, ...]) -> None:
+        self._dims = dims
         plain = replace(problem, objective=Objective(), preconditioner=None)
         found, spent = solve_roughly(plain, _PILOT, WarmStart(flat_signals(problem)))
         assert found.signals is not None
         self._problem, self.signals, self.applications = problem, found.signals, spent + 3
+        #: Where the first trial starts.
+        self.start = flat_signals(problem) if problem.objective.loss.is_for_counts else self.signals
+        if guess.is_harmless(problem) and (means := guess.local_means(problem)) is not None:
+            self.start, self.applications = means, self.applications + guess.APPLICATIONS
         data, loss = problem.data.gathered(), problem.objective.loss
         self._probe = np.random.default_rng(0).standard_normal(self.signals.shape)
         kept = data.kinds == EXACT
@@ -56,18 +75,47 @@ class Pilot:
         self._curvature = rows.dot(image, image) / variance
         self._misfit = to_residual(weighted_image(problem, self.signals), data) / variance
 
-    def first_weight(self, term: Penalty) -> float:
+    def first_weight(self, prior: Prior) -> float:
         """Return a weight that scales with the data as the best one does.
 
-        At it, the `term` curves as much as the loss, or else costs as much as fitting the noise
+        At it, the `prior` curves as much as the loss, or else costs as much as fitting the noise
         would save, whichever is more.
         """
-        operator, data = term.operator(self._problem.frame.domain), self._problem.data
-        images = np.empty((2, len(self.signals), operator.shape[0]), data.targets.dtype)
-        operator.forward(self._probe.astype(images.dtype), images[0])
-        operator.forward((self.signals * data.scales[:, None]).astype(images.dtype), images[1])
-        own, size = (rows.dot(each, each) for each in images)
-        value = term.sums(images[1], np.zeros_like(images[1]), Context(data, operator.range))[0]
+        term = prior.as_term(self._dims, ONE)
+        own, lengths = (
+            self._lengths(prior, self._probe),
+            self._lengths(prior, self._scaled(self.signals)),
+        )
+        own, size = (np.square(each).sum(axis=1, dtype=float) for each in (own, lengths))
+        scales = self._problem.data.scales
+        value = size / 2 if term.is_squares else lengths.sum(axis=1, dtype=float) * scales
         cost = np.maximum(self._curvature * rows.ratio(size, own), _LEVERAGE * self._misfit)
         weights = _HEAVY * rows.ratio(cost, value)
         return float(np.median(weights[weights > 0])) if weights.any() else 1.0
+
+    def suggested(self, candidates: list[Priors], estimate: np.ndarray) -> list[Priors]:
+        """Return those `candidates` that an `estimate` under the first one speaks for."""
+        scaled, axes = self._scaled(estimate), getattr(candidates[0][0], "axes", None)
+        priors = Sparsity(), TotalVariation(axes=axes), HessianNorm(axes=axes)
+        lengths = [self._lengths(each, scaled) for each in priors]
+        values, slopes, bends = (
+            own.mean(dtype=float) / self._lengths(prior, self._probe).mean(dtype=float)
+            for own, prior in zip(lengths, priors, strict=True)
+        )
+        means, squares = (each.mean(axis=1, dtype=float) for each in (lengths[1], lengths[1] ** 2))
+        evidence: dict[type, bool] = {
+            TotalVariation: rows.ratio(means**2, squares).mean() < _FEW_EDGES,
+            HessianNorm: bends < _SMOOTH * slopes,
+        }
+        return [
+            each for each in candidates if evidence.get(type(each[0]), values < _ROUGH * slopes)
+        ]
+
+    def _scaled(self, signals: np.ndarray) -> np.ndarray:
+        return signals * self._problem.data.scales[:, None]
+
+    def _lengths(self, prior: Prior, scaled: np.ndarray) -> np.ndarray:
+        space, data = self._problem.frame.domain, self._problem.data
+        return prior.as_term(self._dims, ONE).lengths(
+            scaled.astype(data.targets.dtype), space, data
+        )

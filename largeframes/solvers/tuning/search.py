@@ -1,7 +1,5 @@
 """Finding all that a call leaves open, and reporting it with the result."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +14,10 @@ from largeframes.problem.objective.losses.base import to_residual
 from largeframes.problem.objective.penalty import Prior
 from largeframes.problem.objective.statement import Priors, Statement
 from largeframes.problem.request import Request, read_signals
+from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.outliers import OutlierSearch, Verdict
-from largeframes.solvers.tuning.weights import Reporter, Tuner, describe
+from largeframes.solvers.tuning.validation import LARGE
+from largeframes.solvers.tuning.weights import Tuner, describe
 from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -33,6 +33,12 @@ _LATER_LEVERAGE = 0.35
 #: Beyond this leverage, a prior would have to vouch for each value almost alone.
 _MAX_LEVERAGE = 0.7
 
+#: The last solve ends once what is left to gain is this share of the misfit.
+_FINAL_RTOL = 4e-4
+
+#: The rest of any time limit is kept for the last solve.
+_SHARE_OF_TIME = 0.7
+
 
 class Findings(NamedTuple):
     problem: Problem  #: with the priors' weights filled in, and the outliers erased
@@ -44,28 +50,36 @@ class Findings(NamedTuple):
     notes: tuple[Note, ...] = ()
     outliers: np.ndarray | None = None
     unsure: np.ndarray | None = None  #: the signals whose outliers could not be told apart
+    rtol: float | None = None  #: of a rough last solve, if one will do
+    is_unfinished: bool = False  #: whether time ran out
 
 
 def search(problem: Problem, statement: Statement) -> Findings:
-    with _reporter(statement.call.progress) as report:
-        if not statement.call.outliers:
-            return _with_priors(problem, statement, report)
-        finder = OutlierSearch(problem)
-        leverage, verdict, spent = _erase_outliers(finder, statement, report)
-        erased = replace(problem, data=finder.problem.data)
-        if statement.is_open:
-            found = _with_priors(erased, statement, report)
+    with current_monitor().searching(_SHARE_OF_TIME):
+        if statement.call.outliers:
+            found = _with_outliers(problem, statement)
         else:
-            start = WarmStart(finder.start.signals)
-            found = Findings(erased, statement.candidates[0], start, leverage, 0)
+            found = _with_priors(problem, statement)
+        return found._replace(is_unfinished=current_monitor().is_out_of_time)
+
+
+def _with_outliers(problem: Problem, statement: Statement) -> Findings:
+    finder = OutlierSearch(problem)
+    leverage, verdict, spent = _erase_outliers(finder, statement)
+    erased = replace(problem, data=finder.problem.data)
+    if statement.is_open:
+        found = _with_priors(erased, statement)
+    else:
+        start = WarmStart(finder.start.signals)
+        found = Findings(erased, statement.candidates[0], start, leverage, 0)
     if (leverage or 0) > _LATER_LEVERAGE and finder.mask.any():
         found = found._replace(notes=(*found.notes, notes.LITTLE_REDUNDANCY))
     spent += found.applications + finder.applications
     return found._replace(applications=spent, outliers=finder.mask, unsure=verdict.unsure)
 
 
-def _with_priors(problem: Problem, statement: Statement, report: Reporter) -> Findings:
-    tuner, candidates = Tuner(problem, statement, report), statement.candidates
+def _with_priors(problem: Problem, statement: Statement) -> Findings:
+    tuner, candidates = Tuner(problem, statement), statement.candidates
     best = tuner.best(candidates)
     among = f", among {tuner.compared} priors," if tuner.compared > 1 else ""
     choice = (
@@ -73,13 +87,13 @@ def _with_priors(problem: Problem, statement: Statement, report: Reporter) -> Fi
         f"{tuner.trials} trials."
     )
     problem = replace(problem, objective=statement.objective(best.priors))
-    return Findings(
-        problem, best.priors, best.start, best.leverage, tuner.applications, choice, best.notes
-    )
+    found = Findings(problem, best.priors, best.start, best.leverage, tuner.applications, choice)
+    is_large = problem.data.exact.sum() >= LARGE and not problem.objective.is_least_squares
+    return found._replace(notes=best.notes, rtol=_FINAL_RTOL if is_large else None)
 
 
 def _erase_outliers(
-    finder: OutlierSearch, statement: Statement, report: Reporter
+    finder: OutlierSearch, statement: Statement
 ) -> tuple[float | None, Verdict, int]:
     """Return the leverage at the stated weights, the verdict, and the applications of tuning.
 
@@ -95,12 +109,12 @@ def _erase_outliers(
     )
     last, spent = np.array(np.inf), 0
     for stage in range(_MAX_STAGES):
-        tuner = Tuner(finder.problem, statement, report)
+        tuner = Tuner(finder.problem, statement)
         own = tuner.best([priors]) if stage else tuner.guessed(priors)
         rigid = tuner.with_leverage_below(own, _LATER_LEVERAGE if stage else _FIRST_LEVERAGE)
         verdict = finder.run(statement.objective(rigid.priors), rigid.leverage, rigid.start)
         spent += tuner.applications
-        if (verdict.deviation > _NOISE_SETTLED * last).all():
+        if (verdict.deviation > _NOISE_SETTLED * last).all() or current_monitor().is_out_of_time:
             break
         last = verdict.deviation
     if own.leverage > _MAX_LEVERAGE:
@@ -110,21 +124,6 @@ def _erase_outliers(
 
 def _is_unweighted(prior: object) -> bool:
     return isinstance(prior, Prior) and prior.weight is None
-
-
-@contextmanager
-def _reporter(progress: bool) -> Iterator[Reporter]:
-    if not progress:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    def report(label: str) -> None:
-        bar.set_postfix_str(label, refresh=False)
-        bar.update()
-
-    with tqdm(desc="tuning") as bar:
-        yield report
 
 
 def with_findings(
@@ -138,12 +137,16 @@ def with_findings(
         noise=noise if request.batched else float(noise[0]),
         applications=result.applications + found.applications + 1,
     )
-    if found.outliers is not None and found.unsure is not None:
+    if found.outliers is not None:
         count = np.count_nonzero(found.outliers)
         sentences.append(
             f"Erased {count:,} of the values as outliers ({count / found.outliers.size:.2%})."
         )
-        result = _withdrawn(replace(result, outliers=found.outliers.T.reshape(shape)), found.unsure)
+        result = replace(result, outliers=found.outliers.T.reshape(shape))
+    if found.is_unfinished:
+        result = _withdrawn(result, np.ones(len(noise), bool), outcomes.OUT_OF_TIME)
+    elif found.unsure is not None:
+        result = _withdrawn(result, found.unsure, outcomes.TOO_WILD)
     own = [note for note in result.notes if note.code != notes.LARGE_MISFIT]
     if found.problem.objective.loss.is_squares:
         own += notes.on_misfit_after_search(missed)
@@ -151,12 +154,13 @@ def with_findings(
     return replace(result, message=message, notes=(*own, *found.notes))
 
 
-def _withdrawn(result: Reconstruction, unsure: np.ndarray) -> Reconstruction:
-    """Take back the success of the signals whose outliers are `unsure`."""
+def _withdrawn(
+    result: Reconstruction, unsure: np.ndarray, doubt: outcomes.Outcome
+) -> Reconstruction:
+    """Take back the success of the signals for which the search is `unsure`."""
     pairs = list(zip(result.statuses, unsure, strict=True))
     if not any(doubted and status in SUCCESSES for status, doubted in pairs):
         return result
-    doubt = outcomes.TOO_WILD
     statuses = tuple(doubt.status if d and status in SUCCESSES else status for status, d in pairs)
     message = doubt.message if result.converged else f"{doubt.message} {result.message}"
     worst = max(statuses, key=outcomes.severity)

@@ -10,7 +10,6 @@ where ``ρ`` is the standardised residual. For squares that is ``‖r‖² / (2 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,24 +30,22 @@ from largeframes.support.kinds import ERASED, EXACT
 
 #: Probes are added until they cover this many values.
 _PROBED_VALUES = 2000
-#: Signals of a batch are sampled until they cover this many.
-_SAMPLED_VALUES = 1 << 16
+
 _MAX_PROBES = 4
-_MIN_SIGNALS = 3
-_MAX_SIGNALS = 16
 
 #: The size of a probe, over that of the noise.
 _PROBE_SIZE = 0.3
 
-#: A score is first looked at after so many iterations, and then at growing intervals.
-_FIRST_LOOK = 12
-_LOOK_GROWTH = 1.5
+#: Scores differ by chance by about this share of what leverage adds to them.
+_RESOLUTION = 0.02
 
-#: It is taken once it changes by this share of what leverage adds to it.
-_STEADY = 0.02
+#: A trial ends once what is left to gain is this share of what leverage adds to the misfit,
+_TRIAL_RTOL = 0.15
+#: with the leverage taken to lie between these.
+_LEVERAGE_RANGE = 0.02, 0.2
 
-#: Or by this share of its distance from the best score so far.
-_SHARE_OF_LEAD = 0.25
+#: From so many values, trials and the last solve may be rough.
+LARGE = 2000
 
 #: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it
 #: is raised there by up to this share.
@@ -57,6 +54,7 @@ _CAUTION = 0.3
 #: can see, and adds up to this share.
 _CAUTION_IF_UNMEASURED = 1.5
 
+_FIRST_ITERATIONS = 12
 _MAX_ITERATIONS = 600
 _MAX_LEVERAGE = 0.999
 
@@ -73,13 +71,7 @@ class Trial(NamedTuple):
     @property
     def resolution(self) -> float:
         """The least change in the score that means anything."""
-        return _STEADY * self.leverage * self.score / 2
-
-
-def sampled_signals(batch: int, values: int) -> np.ndarray:
-    """Return the evenly spaced signals that stand for a batch, of so many `values` each."""
-    count = min(batch, max(_MIN_SIGNALS, min(_SAMPLED_VALUES // values, _MAX_SIGNALS)))
-    return (2 * np.arange(count) + 1) * batch // (2 * count)
+        return _RESOLUTION * self.leverage * self.score / 2
 
 
 class CrossValidation:
@@ -90,6 +82,8 @@ class CrossValidation:
         self._data = data = problem.data.gathered()
         self._count = int(np.count_nonzero(data.kinds)) or 1
         self._probes = min(math.ceil(_PROBED_VALUES / self._count), _MAX_PROBES)
+        self.is_large = data.exact.sum() >= LARGE
+        self._known: dict = {}
         self._context = Context(data, problem.frame.range)
         #: What brings each signal's sums into one unit.
         self._units = (data.scales.min() / data.scales) ** 2
@@ -100,50 +94,39 @@ class CrossValidation:
     def first_trial(self, objective: Objective, signals: np.ndarray | None) -> Trial:
         """Return a start for `trial`. It has no score, as a probe's size depends on the noise."""
         problem = replace(self._problem, objective=objective)
-        options = replace(self._options(objective), maxiter=3 * _FIRST_LOOK)
-        start, spent = solve_roughly(problem, options, WarmStart(signals))
+        options = replace(self._options(objective, 0), maxiter=_FIRST_ITERATIONS)
+        start, spent = solve_roughly(problem, options, WarmStart(signals, known=self._known))
         self.applications += spent + 1
         assert start.signals is not None
         residual = objective.loss.linearised(weighted_image(problem, start.signals), self._context)[
             0
         ]
         start = start.with_rows(lambda each: np.tile(each, (2 * self._probes, 1)))
-        return Trial(math.inf, 0.0, self._deviation(residual), start=start)
+        return Trial(math.inf, _LEVERAGE_RANGE[1] / 2, self._deviation(residual), start=start)
 
-    def trial(
-        self, objective: Objective, near: Trial, factor: float, report: Callable[[], object]
-    ) -> Trial:
+    def trial(self, objective: Objective, near: Trial, factor: float) -> Trial:
         """Score an `objective`, from the solve of one whose priors weighed less by `factor`."""
         shifts = self._shifts(near.noise)
         problem = replace(self._problem, objective=objective, data=self._shifted(shifts))
-        looks: list[Trial] = []
-        stopped = False
-
-        def is_steady(iteration: int, measure: float, signals: Callable[[], np.ndarray]) -> bool:
-            nonlocal stopped
-            report()
-            if iteration < _FIRST_LOOK * _LOOK_GROWTH ** len(looks):
-                return False
-            looks.append(self._score(problem, signals(), shifts))
-            stopped = len(looks) > 1 and measure < 0.3 and _agree(looks[-2], looks[-1], near.score)
-            return stopped
-
-        options = self._options(objective)
-        start, spent = solve_roughly(problem, options, near.start.reweighted(factor), is_steady)
+        start, spent = solve_roughly(
+            problem, self._options(objective, near.leverage), near.start.reweighted(factor)
+        )
         self.applications += spent
         assert start.signals is not None
-        found = looks[-1] if stopped else self._score(problem, start.signals, shifts)
-        return found._replace(start=start)
+        return self._score(problem, start.signals, shifts)._replace(start=start)
 
     def unprobed(self, start: WarmStart) -> WarmStart:
         """Return a trial's start with one row per signal."""
         shape = 2 * self._probes, len(self._data.scales), -1
         return start.with_rows(lambda each: each.reshape(shape).mean(axis=0))
 
-    def _options(self, objective: Objective) -> Options:
+    def _options(self, objective: Objective, leverage: float) -> Options:
         precision = self._data.targets.itemsize
-        rtol = {4: 1e-6, 8: 1e-9}[precision] if objective.is_least_squares else 1e-4
-        return Options(rtol, _MAX_ITERATIONS, precision=precision, stops_at_noise=False)
+        options = Options(1e-4, _MAX_ITERATIONS, precision=precision, stops_at_noise=False)
+        if objective.is_least_squares:
+            return replace(options, rtol=1e-6 if precision == 4 else 1e-9)
+        rtol = 2 * _TRIAL_RTOL * float(np.clip(leverage, *_LEVERAGE_RANGE))
+        return replace(options, rtol=rtol, is_rough=True) if self.is_large else options
 
     def _shifts(self, noise: float) -> np.ndarray:
         """Return the probes, in the units of the scaled data."""
@@ -194,11 +177,3 @@ class CrossValidation:
             np.square(each * exact, dtype=float).sum(axis=1) for each in (residual, self._spread)
         )
         return math.sqrt(squares @ self._units / (expected.sum() or 1))
-
-
-def _agree(earlier: Trial, later: Trial, best_score: float) -> bool:
-    """A score need only be as exact as its comparison with the `best_score` requires."""
-    lead = abs(later.score - best_score) if best_score < math.inf else 0.0
-    room = max(2 * later.resolution, _SHARE_OF_LEAD * lead)
-    drift = abs(later.leverage - earlier.leverage) / (1 - later.leverage) * later.score
-    return max(abs(later.score - earlier.score), drift) <= room

@@ -1,9 +1,9 @@
 """Choosing among priors, and their weights, by cross-validation."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,12 @@ from largeframes.problem.model.notes import SMOOTH_RESIDUAL
 from largeframes.problem.model.result import Note
 from largeframes.problem.objective.penalty import Prior, is_automatic
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
+from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.line_search import LineSearch
 from largeframes.solvers.tuning.pilot import Pilot
-from largeframes.solvers.tuning.validation import CrossValidation, Trial, sampled_signals
+from largeframes.solvers.tuning.samples import fits_shape, sample_of
+from largeframes.solvers.tuning.validation import CrossValidation, Trial
 from largeframes.solvers.warm_start import WarmStart
-
-#: Called after each iteration of the search, with what is being tried.
-Reporter = Callable[[str], object]
 
 #: A score cannot see what the frame does not measure, and there priors differ most. So the first
 #: candidate stays unless another takes this share off what leverage adds to its score.
@@ -27,10 +26,10 @@ _MARGIN = 0.2
 #: A score that is lower by this factor always wins.
 _DECISIVE = 4
 
-#: That holds from so many values. One trial then shows whether a prior is worth its own search.
-_LARGE = 2000
+#: Another prior starts at this multiple of the weight that the first one suggests.
+_HEAVIER = 2
 
-#: How often weights are tripled, at most, to make a fit stiff.
+#: How often weights are tripled, at most, to lower a leverage.
 _MAX_RISES = 12
 
 
@@ -43,23 +42,14 @@ class Tuned(NamedTuple):
     multiple: float = 1.0  #: of the first guess, that the weights are
 
 
-def sample_of(problem: Problem) -> Problem:
-    """Return the problem of those signals that stand for its batch."""
-    data = problem.data
-    chosen = sampled_signals(len(data.scales), problem.frame.range.size)
-    if len(chosen) == len(data.scales):
-        return problem
-    return replace(problem, data=data.in_place_of(data.gathered().of_signals(chosen)), noise=None)
-
-
 class Tuner:
     """Tunes on a sample of a problem's signals, and counts what that costs."""
 
-    def __init__(self, problem: Problem, statement: Statement, report: Reporter) -> None:
-        self._problem, self._statement, self._report = sample_of(problem), statement, report
+    def __init__(self, problem: Problem, statement: Statement) -> None:
+        self._problem, self._statement = sample_of(problem, statement)
         self._is_whole = self._problem is problem
         self._validation = CrossValidation(self._problem)
-        self._pilot, self.trials, self.compared = Pilot(self._problem), 0, 0
+        self._pilot, self.trials, self.compared = Pilot(self._problem, self._statement.dims), 0, 0
 
     @property
     def applications(self) -> int:
@@ -67,26 +57,28 @@ class Tuner:
 
     def best(self, candidates: list[Priors]) -> Tuned:
         """Return the candidate with the least score, at its best weights. The first is favoured."""
-        best = first = self._tuned(candidates[0], self._pilot.signals)
-        is_large = self._problem.data.exact.sum() >= _LARGE
+        best = first = self._tuned(candidates[0], self._pilot.start)
+        is_large, self.compared = self._validation.is_large, 1
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
-        self.compared = 1 if SMOOTH_RESIDUAL in first.notes else len(candidates)
-        for priors in candidates[1 : self.compared]:
-            if is_large and not first.notes:
-                give_up_above = math.sqrt(best.score * to_beat)
-                other = self._tuned(
-                    priors, first.start.signals, to_beat, first.multiple, give_up_above
-                )
-            else:
-                other = self._tuned(priors, self._pilot.signals, to_beat)
-            if other.score < to_beat:
+        # Under a smooth residual, scores mislead.
+        others = [] if SMOOTH_RESIDUAL in first.notes else candidates[1:]
+        others = [each for each in others if fits_shape(each[0], self._statement.dims)]
+        start, multiple = self._pilot.start, 1.0
+        if others and is_large and not first.notes:  # then the first estimate can be trusted
+            assert first.start.signals is not None
+            start, multiple = first.start.signals, _HEAVIER * first.multiple
+            others = self._pilot.suggested(others, start)
+        for priors in takewhile(lambda _: not current_monitor().is_out_of_time, others):
+            other = self._tuned(priors, start, to_beat, multiple)
+            self.compared += 1
+            if other.score < to_beat and not current_monitor().is_out_of_time:
                 best, to_beat = other, other.score
         return best if self._is_whole else best._replace(start=WarmStart())
 
     def guessed(self, priors: Priors) -> Tuned:
         """Return how the priors fare with a first guess for each open weight."""
-        return self._tuned(with_weights(priors, self._first_weights(priors)), self._pilot.signals)
+        return self._tuned(with_weights(priors, self._first_weights(priors)), self._pilot.start)
 
     def with_leverage_below(self, found: Tuned, leverage: float) -> Tuned:
         """Raise the weights until the fit has at most this `leverage`."""
@@ -95,20 +87,17 @@ class Tuner:
             if found.leverage <= leverage:
                 break
             priors = tuple(map(_tripled, priors))
-            found = self._tuned(priors, self._pilot.signals)
+            found = self._tuned(priors, self._pilot.start)
         return found if self._is_whole else found._replace(start=WarmStart())
 
     def _first_weights(self, priors: Priors) -> np.ndarray:
-        terms = (
-            each.as_term(self._statement.dims, np.ones(())) for each in priors if is_automatic(each)
-        )
-        weights = [self._pilot.first_weight(term) for term in terms]
+        weights = [self._pilot.first_weight(each) for each in priors if is_automatic(each)]
         return np.array(weights) / max(len(weights), 1)
 
     def _trial(self, priors: Priors, near: Trial, factor: float) -> Trial:
         self.trials += 1
-        report = partial(self._report, describe(priors))
-        return self._validation.trial(self._statement.objective(priors), near, factor, report)
+        current_monitor().announce(f"trying {describe(priors)}")
+        return self._validation.trial(self._statement.objective(priors), near, factor)
 
     def _along(
         self,
@@ -128,25 +117,21 @@ class Tuner:
         signals: np.ndarray | None,
         best_score: float = math.inf,
         multiple: float = 1.0,
-        give_up_above: float = math.inf,
     ) -> Tuned:
-        """Seek each open weight in turn, unless the first score is above `give_up_above`."""
+        """Seek each open weight in turn, for as long as it might beat the `best_score`."""
         guesses, validation = self._first_weights(priors), self._validation
         weights = multiple * guesses
         trial = validation.first_trial(
             self._statement.objective(with_weights(priors, weights)), signals
         )
-        trial = self._trial(with_weights(priors, weights), trial._replace(score=give_up_above), 1.0)
+        trial = self._trial(with_weights(priors, weights), trial, 1.0)
         score, notes, factor = trial.score, [], 1.0
-        for moving in np.eye(len(weights) if score < give_up_above else 0):
+        for moving in np.eye(len(weights)):
             scorer = partial(self._along, priors, weights, moving)
             found = LineSearch(scorer, trial, best_score).minimum()
             weights = weights * np.exp(found.log_weight * moving)
-            score, trial, factor = (
-                found.score,
-                found.trial,
-                math.exp(found.log_weight - found.nearest),
-            )
+            score, trial = found.score, found.trial
+            factor = math.exp(found.log_weight - found.nearest)
             notes += [found.note] if found.note else []
         start = validation.unprobed(trial.start).reweighted(factor if len(priors) == 1 else 1)
         multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0
@@ -159,16 +144,22 @@ def _tripled(prior: Any) -> Any:
     return replace(prior, weight=3 * np.asarray(prior.weight)) if is_ours else prior
 
 
+def _briefly(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return str(value) if isinstance(value, int | tuple) else "..."
+
+
 def describe(priors: Priors) -> str:
     """Return the priors as they could be typed, but for any arrays or operators."""
 
     def described(prior: Any) -> str:
         if not isinstance(prior, Prior):
             return type(prior).__name__
-        weight = f"{prior.weight:.3g}" if isinstance(prior.weight, float) else "..."
+        weight = _briefly(prior.weight)
         given = {key: value for key, value in vars(prior).items() if key != "weight"}
         others = [
-            f"{key}={value if isinstance(value, int | float | tuple) else '...'}"
+            f"{key}={_briefly(value)}"
             for key, value in given.items()
             if value is not None and not (isinstance(value, float) and value == 0)
         ]

@@ -102,6 +102,29 @@ class Poisson(Loss):
         slack = own.gap - rows.dot(dual, image)
         return np.array(own._replace(value=value, gap=gap.sum(axis=1) + slack))
 
+    def along(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        """The value is left at 0, as a line search does without it, and its logarithm is slow."""
+        data = context.data
+        return counts.along(deviation, change, self._measured(data), data.scales, steps, False)
+
+    def update(
+        self, deviation: np.ndarray, change: np.ndarray, steps: np.ndarray, context: Context
+    ) -> np.ndarray:
+        data = context.data
+        return counts.along(deviation, change, self._measured(data), data.scales, steps, True)[2]
+
+    def _measured(self, data: Measurements) -> tuple:
+        def for_kernel(values: np.ndarray) -> np.ndarray:
+            size = values.shape[1] if values.shape[1] > 1 else min(data.kinds.shape[1], rows.CHUNK)
+            return np.array(
+                np.broadcast_to(values, (len(values), size)), data.targets.dtype, order="C"
+            )
+
+        shared = for_kernel(self.offset(data)), for_kernel(self._factors(data))
+        return data.targets, data.kinds, data.half_steps, *shared
+
     def hessian(
         self, values: np.ndarray, step: float, context: Context, matrix: np.ndarray
     ) -> np.ndarray:
@@ -116,6 +139,11 @@ class Poisson(Loss):
     def spread(self, data: Measurements) -> np.ndarray:
         scaled = np.where(data.kinds == ERASED, 0, data.targets) * data.scales[:, None]
         return np.sqrt(_ratio(scaled, self._factors(data)))
+
+    def typical_curvature(self, data: Measurements) -> np.ndarray:
+        whole = data.gathered()
+        variances = np.square(self.spread(whole)).sum(axis=1, dtype=float)
+        return np.where(variances > 0, _ratio(np.count_nonzero(whole.kinds, axis=1), variances), 1)
 
     def deviances(self, image: np.ndarray, context: Context) -> np.ndarray:
         data = context.data

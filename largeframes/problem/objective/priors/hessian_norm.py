@@ -10,7 +10,7 @@ import numpy as np
 
 from largeframes.operators.forms.differences import Derivative, Differences
 from largeframes.problem.objective.penalty import Prior, read_axes
-from largeframes.problem.objective.priors.derivative_norm import DerivativeNorm
+from largeframes.problem.objective.priors.norm import Norm
 from largeframes.support import checks
 
 
@@ -18,7 +18,7 @@ from largeframes.support import checks
 class HessianNorm(Prior):
     r"""The Hessian-norm penalty, for signals that are smooth in patches. It keeps ramps.
 
-    .. math:: \lambda \sum_i \sqrt{\|(\nabla^2 y)_i\|_F^2 + s^2 \|(\nabla y)_i\|^2}
+    .. math:: \lambda \sum_i \sqrt{\|(\nabla^2 y)_i\|_F^2 + s^2 \|(\nabla y)_i\|^2 + \varepsilon^2}
 
     Second differences along one axis are centred, and mixed ones are forward. Those that would
     pass an edge are zero, so with :math:`s = 0` an affine signal costs nothing.
@@ -32,6 +32,9 @@ class HessianNorm(Prior):
         The axes of the signal along which to take differences; all by default.
     slope : float
         :math:`s`, which blends in total variation. With 2, it keeps both edges and soft detail.
+    smoothing : float
+        :math:`\varepsilon`, in the units of the signal's differences. Lengths well below it
+        cost their square, which rounds off kinks and makes a solve much quicker.
 
     Examples
     --------
@@ -43,16 +46,18 @@ class HessianNorm(Prior):
     weight: float | Literal["auto"] | None = None
     axes: int | Sequence[int] | None = None
     slope: float = field(default=0.0, kw_only=True)
+    smoothing: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number("slope", self.slope)
 
-    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> DerivativeNorm:
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
         axes = read_axes(self.axes, len(dims))
         pairs = combinations_with_replacement(axes, 2)
         # A mixed derivative stands twice in the matrix.
         entries = [Derivative((a, b), 1.0 if a == b else math.sqrt(2)) for a, b in pairs]
         if self.slope:
             entries += [Derivative((axis,), float(self.slope)) for axis in axes]
-        return DerivativeNorm(Differences(dims, entries, "second differences"), weight)
+        form = Differences(dims, entries, "second differences")
+        return Norm(form, weight, len(entries), self.smoothing)

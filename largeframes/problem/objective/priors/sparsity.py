@@ -1,6 +1,6 @@
 """Few large entries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from largeframes.support import checks
 class Sparsity(Prior):
     r"""The ℓ1 penalty of the lasso, for a signal or a transform with few large entries.
 
-    .. math:: \sum_k \lambda_k \, |(W y)_k|
+    .. math:: \sum_k \lambda_k \sqrt{|(W y)_k|^2 + \varepsilon^2}
 
     Complex entries count by their modulus.
 
@@ -27,6 +27,9 @@ class Sparsity(Prior):
         ``noise``.
     transform : operator, sparse matrix or array_like, optional
         :math:`W`, which need not be orthonormal or tight. The identity by default.
+    smoothing : float
+        :math:`\varepsilon`, in the units of the transform's output. Lengths well below it
+        cost their square, which rounds off exact zeros and makes a solve much quicker.
 
     Examples
     --------
@@ -39,6 +42,7 @@ class Sparsity(Prior):
 
     weight: ArrayLike | None = None
     transform: OperatorLike | None = None
+    smoothing: float = field(default=0.0, kw_only=True)
 
     def _check_weight(self) -> None:
         weight = checks.numeric_array("weight", self.weight)
@@ -47,4 +51,4 @@ class Sparsity(Prior):
 
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
         form, shape = read_transform(self.transform, dims)
-        return Norm(form, for_each_entry("weight", weight, shape))
+        return Norm(form, for_each_entry("weight", weight, shape), smoothing=self.smoothing)

@@ -1,21 +1,21 @@
 """Flat patches with sharp edges."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from largeframes.operators.forms.differences import Derivative, Differences
 from largeframes.problem.objective.penalty import Prior, read_axes
-from largeframes.problem.objective.priors.derivative_norm import DerivativeNorm
+from largeframes.problem.objective.priors.norm import Norm
 
 
 @dataclass(frozen=True, eq=False)
 class TotalVariation(Prior):
     r"""The total-variation penalty, for signals of flat patches with sharp edges.
 
-    .. math:: \lambda \sum_i \|(\nabla y)_i\|_2
+    .. math:: \lambda \sum_i \sqrt{\|(\nabla y)_i\|^2 + \varepsilon^2}
 
     The gradient takes forward differences, which are zero at the last sample.
 
@@ -26,6 +26,9 @@ class TotalVariation(Prior):
         as the data allow, given ``noise``.
     axes : int or sequence of int, optional
         The axes of the signal along which to take differences; all by default.
+    smoothing : float
+        :math:`\varepsilon`, in the units of the signal's differences. Lengths well below it
+        cost their square, which rounds off small steps and makes a solve much quicker.
 
     Examples
     --------
@@ -36,7 +39,10 @@ class TotalVariation(Prior):
 
     weight: float | Literal["auto"] | None = None
     axes: int | Sequence[int] | None = None
+    smoothing: float = field(default=0.0, kw_only=True)
 
-    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> DerivativeNorm:
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
         entries = [Derivative((axis,)) for axis in read_axes(self.axes, len(dims))]
-        return DerivativeNorm(Differences(dims, entries, "total variation"), weight)
+        return Norm(
+            Differences(dims, entries, "total variation"), weight, len(entries), self.smoothing
+        )
