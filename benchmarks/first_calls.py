@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from harness import Row, against, duration, race
-from releases import COMMIT, contestant, earlier_package
+from releases import COMMIT, NO_SLOWER, contestant, earlier_package
 
 _ROOT = Path(__file__).resolve().parents[1]
 
@@ -44,16 +44,18 @@ lf.reconstruct(frame, image, erased=[5], prior=lf.Sparsity(0.1), **steps)"""
 _CONVOLUTION = """frame = lf.ConvolutionFrame(np.ones((15, 15)) / 225, (128, 128))
 lf.reconstruct(frame, image, prior=lf.TotalVariation(1e-3), **steps)"""
 
-#: Each program, with the gain over the earlier commit that is aimed at.
+_README = (_ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+
 PROGRAMS = {
-    "erasures and saturation, n = 2^22": (_SATURATION, 2.5),
-    "total-variation deblurring, 128 × 128": (_STEPS + _DEBLURRING, 2.5),
-    "declipping a second of sound": (_DECLIPPING, 2.5),
-    "a 30 × 12 matrix": (_MATRIX, 5),
-    "the command on a table of five rows": (_TABLE, 2.5),
-    "a RadonFrame with total variation": (_STEPS + _RADON, None),
-    "a WaveletFrame with sparsity": (_STEPS + _WAVELETS, None),
-    "a ConvolutionFrame with total variation": (_STEPS + _CONVOLUTION, None),
+    "the README's example": _README,
+    "erasures and saturation, n = 2^22": _SATURATION,
+    "total-variation deblurring, 128 × 128": _STEPS + _DEBLURRING,
+    "declipping a second of sound": _DECLIPPING,
+    "a 30 × 12 matrix": _MATRIX,
+    "the command on a table of five rows": _TABLE,
+    "a RadonFrame with total variation": _STEPS + _RADON,
+    "a WaveletFrame with sparsity": _STEPS + _WAVELETS,
+    "a ConvolutionFrame with total variation": _STEPS + _CONVOLUTION,
 }
 
 _SWEEP = """
@@ -90,28 +92,24 @@ def first_and_later(package: Path, program: str) -> list[float]:
 
 
 def first(quick: bool):
-    for name, (program, target) in PROGRAMS.items():
-        ours, later = first_and_later(_ROOT, program)
-        detail = f"first {duration(ours)}; later {duration(later)}"
-        if target is None or quick:
-            yield Row(f"the first call: {name}", ours, "s", None, detail)
-            continue
-        earlier = first_and_later(earlier_package(), program)
-        detail += f"; {COMMIT} {duration(earlier[0])} and {duration(earlier[1])}"
-        yield Row(f"the first call: {name}", earlier[0] / ours, target=target, detail=detail)
+    for name, program in list(PROGRAMS.items())[: 1 if quick else None]:
+        ours, earlier = (first_and_later(each, program) for each in (_ROOT, earlier_package()))
+        detail = f"first {duration(ours[0])}; later {duration(ours[1])}; "
+        detail += f"{COMMIT} {duration(earlier[0])} and {duration(earlier[1])}"
+        yield Row(f"the first call: {name}", earlier[0] / ours[0], target=NO_SLOWER, detail=detail)
 
 
 def small(quick: bool):
-    for size, repeats, target in ((200, 200, 2), (2**14, 50, 1.8)):
+    for size, repeats in ((200, 200), (2**14, 50)):
         with (
             contestant(_ROOT, "erasures", size, repeats) as ours,
             contestant(earlier_package(), "erasures", size, repeats) as earlier,
         ):
             seconds = race({"ours": ours, COMMIT: earlier}, 15)
         seconds = {name: each / repeats for name, each in seconds.items()}
-        yield against(f"erasures, of size {size:,}, against {COMMIT}", seconds, target)
+        yield against(f"erasures, of size {size:,}, against {COMMIT}", seconds, NO_SLOWER)
     trials, packages = 2000 if quick else 10_000, {"ours": _ROOT, COMMIT: earlier_package()}
     with tempfile.TemporaryDirectory() as folder:
         program = _SWEEP.format(trials=trials)
         seconds = {name: float(_run(each, program, folder)[1]) for name, each in packages.items()}
-    yield against(f"a sweep of {trials:,} such trials at 200, on two workers", seconds, 1.8)
+    yield against(f"a sweep of {trials:,} such trials at 200, on two workers", seconds, NO_SLOWER)

@@ -86,7 +86,7 @@ def disc(data: Path, name: str, degrees: int, side: int = 256) -> tuple[dict, np
     return geometry, file["CtDataFull"]["sinogram"][views].astype(np.float32)
 
 
-def _correlation(image: np.ndarray, true: np.ndarray) -> float:
+def correlation(image: np.ndarray, true: np.ndarray) -> float:
     """For two masks, Pearson's correlation is Matthews'."""
     image = skimage.transform.resize(image, true.shape)
     return np.corrcoef((image > skimage.filters.threshold_otsu(image)).ravel(), true.ravel())[0, 1]
@@ -136,7 +136,7 @@ def discs(quick: bool, data: Path):
             file = scipy.io.loadmat(data / "ct" / f"htc2022_{name}_full_recon_fbp_seg.mat")
             for own, upper in zip(scores.values(), (None, _limits(frame, sinogram)), strict=True):
                 x = lf.reconstruct(frame, sinogram, prior=prior, within=(0, upper), rtol=_RTOL).x
-                own.append(_correlation(x, file["reconFullFbpSeg"] > 0))
+                own.append(correlation(x, file["reconFullFbpSeg"] > 0))
                 panels[
                     f"{name}, {degrees}°{'' if upper is None else ', outline'}: {own[-1]:.2f}"
                 ] = x
@@ -148,11 +148,16 @@ def discs(quick: bool, data: Path):
     _save(panels, 4, "discs.png")
 
 
-def tooth(quick: bool, data: Path):
+def tooth_scan(data: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return the angles and the line integrals of the first slice."""
     with h5py.File(data / "ct" / "tooth.h5") as file:
         counts, dark, flat = (file[f"exchange/data{n}"][:, 0] for n in ("", "_dark", "_white"))
         angles = np.deg2rad(file["exchange/theta"][:])
-    sinogram = -np.log((counts - dark.mean(0)) / (flat - dark.mean(0)).mean(0)).astype(np.float32)
+    return angles, -np.log((counts - dark.mean(0)) / (flat - dark.mean(0)).mean(0)).astype("f4")
+
+
+def tooth(quick: bool, data: Path):
+    angles, sinogram = tooth_scan(data)
     geometry = {"detectors": sinogram.shape[1], "spacing": 0.5, "center": 296}
     whole, quarter = (lf.RadonFrame((220, 220), angles[::k], **geometry) for k in (1, 4))
     options = {"prior": lf.TotalVariation("auto"), "within": (0, None), "rtol": _RTOL}

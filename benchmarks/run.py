@@ -37,7 +37,10 @@ SUITES = {
     "discs": "instruments",
     "tooth": "instruments",
     "pipelines": "pipelines",
-    "gains": "releases",
+    "blurs": "default_calls",
+    "stacks": "default_calls",
+    "scans": "default_calls",
+    "given": "default_calls",
     "general": "general",
     "experiments": "sweeping",
     "cluster": "sweeping",
@@ -58,7 +61,8 @@ SUITES = {
     "roofline": "scale",
     "startup": "scale",
 }
-NEED_DATA = ("temperatures", "declipping", "brain", "discs", "tooth", "gains", "series")
+NEED_DATA = ("temperatures", "declipping", "brain", "discs", "tooth", "series")
+NEED_DATA += ("blurs", "stacks", "scans", "given")
 
 #: The suites of the manual's chart: those that race another library on the most usual problems.
 CHARTED = ("erasures", "saturation", "deblurring", "mri", "projections", "wavelets", "pipelines")
