@@ -24,10 +24,10 @@ from .problem.model.result import Reconstruction as Reconstruction
 from .problem.model.result import Status as Status
 from .problem.objective.losses.huber import Huber as Huber
 from .problem.objective.losses.poisson import Poisson as Poisson
-from .problem.objective.priors.hessian_norm import HessianNorm as HessianNorm
-from .problem.objective.priors.sparsity import Sparsity as Sparsity
-from .problem.objective.priors.tikhonov import Tikhonov as Tikhonov
-from .problem.objective.priors.total_variation import TotalVariation as TotalVariation
+from .problem.objective.priors.derivatives import HessianNorm as HessianNorm
+from .problem.objective.priors.derivatives import TotalVariation as TotalVariation
+from .problem.objective.priors.transforms import Sparsity as Sparsity
+from .problem.objective.priors.transforms import Tikhonov as Tikhonov
 from .restoration.api import restore as restore
 from .solve import reconstruct as reconstruct
 

@@ -11,8 +11,7 @@ from largeframes.problem.call import Call
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.options import DEFAULT_MAXITER
 from largeframes.problem.model.result import ConvergenceWarning, FrameBounds
-from largeframes.problem.operators import Operators, read_operators
-from largeframes.problem.request import read_data
+from largeframes.problem.request import Operators, read_data, read_operators
 from largeframes.solvers.backends.choose import Outline, build_backend
 from largeframes.solvers.diagnostics.frame_check import count_objection
 from largeframes.solvers.diagnostics.spectrum import lanczos_bounds

@@ -14,7 +14,7 @@ from largeframes.operators.simplify import simplify
 from largeframes.problem.call import Call
 from largeframes.problem.model.options import DEFAULT_MAXITER
 from largeframes.problem.model.result import enclosure
-from largeframes.problem.operators import read_operators
+from largeframes.problem.request import read_operators
 from largeframes.support import checks
 
 _BOUNDS_RTOL = 0.05

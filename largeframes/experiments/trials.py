@@ -14,8 +14,8 @@ from largeframes.problem.call import Call
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements, classify
 from largeframes.problem.model.options import Options
-from largeframes.problem.objective.carrier import LossCarrier
 from largeframes.problem.objective.losses.squares import Squares
+from largeframes.problem.objective.states import LossCarrier
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import LineBackend

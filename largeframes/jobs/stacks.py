@@ -34,8 +34,7 @@ from largeframes.problem.model.measurements import has_signals
 from largeframes.problem.model.notes import LARGE_MISFIT
 from largeframes.problem.model.result import Note, Reconstruction, silently
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
-from largeframes.problem.operators import Operators, read_operators
-from largeframes.problem.request import aligned_by_names
+from largeframes.problem.request import Operators, aligned_by_names, read_operators
 from largeframes.solvers.tuning.samples import sampled_signals
 from largeframes.solvers.tuning.weights import describe
 from largeframes.support import checks

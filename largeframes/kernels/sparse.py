@@ -40,40 +40,31 @@ def _multiply_parts(
     entries: np.ndarray,
     by_rows: bool,
     cuts: np.ndarray,
-    wanted: np.ndarray,
     source: np.ndarray,
     targets: np.ndarray,
 ) -> None:
     for part in range(first, last):
         target = targets[0 if by_rows else part]
         for line in range(cuts[part], cuts[part + 1]):
-            if not wanted[line]:
-                continue
             own = range(np.uint64(starts[line]), np.uint64(starts[line + 1]))
             if by_rows:
                 total = 0.0
                 for k in own:
                     total += entries[k] * source[np.uint64(indices[k])]
                 target[line] = total
-            else:
-                value = source[line]
+            elif (value := source[line]) != 0:
                 for k in own:
                     target[np.uint64(indices[k])] += entries[k] * value
 
 
-def multiply_vector(matrix: Any, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-    """Return ``matrix @ x``, reading no more than is needed.
-
-    A CSC matrix skips the zeros of `x`. A CSR matrix gives 0 outside any mask of `rows`.
-    """
-    if rows is None:
-        rows = np.ones(matrix.shape[0], bool) if matrix.format == "csr" else x != 0
+def multiply_vector(matrix: Any, x: np.ndarray) -> np.ndarray:
+    """Return ``matrix @ x``. A CSC matrix skips the zeros of `x`."""
     threads = pool.threads_for(matrix.nnz)
     parts, partials = (threads, 1) if matrix.format == "csr" else (_PARTIALS, _PARTIALS)
     shares = np.linspace(0, matrix.nnz, parts + 1).astype(matrix.indptr.dtype)
     cuts = np.searchsorted(matrix.indptr, shares)  # equal numbers of entries, not of lines
     targets = np.zeros((partials, matrix.shape[0]), matrix.dtype)
-    pool.run(_multiply_parts, parts, threads, *_arrays(matrix), cuts, rows, x, targets)
+    pool.run(_multiply_parts, parts, threads, *_arrays(matrix), cuts, x, targets)
     return targets[0] if partials == 1 else targets.sum(axis=0)
 
 

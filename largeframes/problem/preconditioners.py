@@ -1,6 +1,7 @@
-"""The preconditioners that can be asked for by name, and the check of a user's own."""
+"""The diagonal of ``S``, the preconditioners that go by name, and the check of a user's own."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,15 +9,135 @@ from largeframes.operators.forms.base import ONE, Form
 from largeframes.operators.forms.compose import stationary_sum
 from largeframes.operators.forms.foreign import Explicit
 from largeframes.operators.forms.inverse_symbol import inverse_symbol
-from largeframes.operators.forms.pointwise import Selection
+from largeframes.operators.forms.pointwise import Selection, listed
 from largeframes.operators.forms.split import Split
+from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
-from largeframes.problem.diagonal import EVEN, final_weights, whole_diagonal
+from largeframes.problem.model.measurements import Measurements
+from largeframes.support import checks
+from largeframes.support.kinds import EXACT
+
+#: Each entry is estimated to within about ``sqrt(2 / _PROBES)``, which is plenty for a scaling.
+_PROBES = 48
+
+#: Up to this many dimensions, applying the operator to every basis vector costs no more.
+_EXACT_DIMENSIONS = 2 * _PROBES
+
+#: This many probes tell an uneven diagonal from an even one.
+_FIRST_PROBES = 8
+
+#: A diagonal whose entries lie within this factor is not worth inverting.
+EVEN = 2
+
+#: After the first probes, chance keeps every entry within these multiples of the median.
+_MIN_BY_CHANCE = 1e-3
+_MAX_BY_CHANCE = 12
 
 #: A column is weak if its squared norm is below this share of the mean.
 _WEAK_COLUMN = 0.4
 #: One symbol does not describe a frame with more than this share of weak columns.
 _MAX_WEAK_SHARE = 0.02
+
+
+def uneven_diagonal(problem: Problem, spread: float) -> tuple[np.ndarray | None, int]:
+    """Return the diagonal over its median, if it spans more than the factor `spread`.
+
+    It counts every coefficient that some signal has. The applications spent are returned too.
+    """
+    envelope = replace(problem, data=problem.data.derived(Measurements.envelope))
+    values, applications = whole_diagonal(envelope, frugal=True)
+    measured = values > np.finfo(float).eps ** 2 * values.max()
+    if not measured.any() or values.max() <= spread * values[measured].min():
+        return None, applications
+    return np.where(measured, values / np.median(values[measured]), 1), applications
+
+
+def whole_diagonal(problem: Problem, frugal: bool) -> tuple[np.ndarray, int]:
+    parts = problem.each_part(
+        lambda frame, data: operator_diagonal(frame, final_weights(frame, data), frugal)
+    )
+    values, applications = np.asarray(sum(own for own, _ in parts)), max(n for _, n in parts)
+    if problem.regularizer is not None:
+        values = values + operator_diagonal(problem.regularizer, ONE, frugal)[0]
+    return values, applications
+
+
+def final_weights(frame: OperatorMap, data: Measurements) -> np.ndarray:
+    """Return the squared weight of each coefficient in the end, averaged over a batch."""
+    # Saturated coefficients end up inactive, so the exact ones decide the final rate.
+    space, exact = frame.range, data.kinds == EXACT
+    if data.weights is None and exact.all():
+        return ONE
+    shares = sum(exact[:, part :: space.parts] / space.parts for part in range(space.parts))
+    if data.weights is not None:
+        shares = shares * data.weights.astype(float) ** 2
+    return np.mean(shares, axis=0)
+
+
+def operator_diagonal(
+    operator: OperatorMap, weights: np.ndarray, frugal: bool
+) -> tuple[np.ndarray, int]:
+    """Return the squared norms of the operator's weighted columns, and the applications spent."""
+    form, (height, width) = operator.form, operator.shape
+    small = width <= _EXACT_DIMENSIONS
+    gram = form.gram(weights)
+    if gram and (gram.whole or frugal or not small or isinstance(form, Explicit)):
+        return gram.diagonal, 0
+    amplitudes = np.sqrt(weights.repeat(operator.range.parts) if weights.ndim else weights)
+    if not small:
+        return _probed_diagonal(operator, amplitudes, frugal)
+    real = checks.precision(operator.domain.dtype)
+    image, total = np.zeros((1, height), real), np.zeros(width)
+    for index, unit in enumerate(np.eye(width, dtype=real)):
+        operator.forward(unit[None], image)
+        total[index] = ((amplitudes * image[0].astype(float)) ** 2).sum()
+    return _per_entry(operator, total), width
+
+
+def _probed_diagonal(
+    operator: OperatorMap, amplitudes: np.ndarray, frugal: bool
+) -> tuple[np.ndarray, int]:
+    """Use that the synthesis of random signs has the diagonal as its variance.
+
+    If `frugal`, stop early with one number where the diagonal is too even to be worth more.
+    """
+    rng, real = np.random.default_rng(0), checks.precision(operator.domain.dtype)
+    image, signal = (np.zeros((1, size), real) for size in operator.shape)
+    halves = np.zeros((2, signal.size))
+    for probe in range(_PROBES):
+        if frugal and probe == _FIRST_PROBES and _look_even(halves) and not _has_strays(halves):
+            return np.asarray(halves.sum(axis=0).mean() / probe), probe
+        np.multiply(amplitudes, _random_signs(rng, image.size), out=image[0])
+        operator.adjoint(image, signal)
+        halves[probe % 2] += np.square(signal[0], dtype=float)
+    return _per_entry(operator, halves.sum(axis=0)) / _PROBES, _PROBES
+
+
+def _random_signs(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Every random bit is used, as drawing whole numbers can cost more than the operator."""
+    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
+    return 1 - 2 * bits.view(np.int8)
+
+
+def _look_even(halves: np.ndarray) -> bool:
+    """Return whether two independent estimates of a diagonal share little of their variation."""
+    logs = np.log(np.maximum(halves, 1e-12 * (halves.mean() or 1)))
+    logs -= logs.mean(axis=1, keepdims=True)
+    return bool((logs[0] * logs[1]).mean() < np.log(EVEN) ** 2 / 4)
+
+
+def _has_strays(halves: np.ndarray) -> bool:
+    """Return whether a few entries stand out, as one column in other units does among many."""
+    total = halves.sum(axis=0)
+    seen = total[total > 0] / np.median(total[total > 0]) if total.any() else np.ones(1)
+    return bool(seen.min() < _MIN_BY_CHANCE or seen.max() > _MAX_BY_CHANCE)
+
+
+def _per_entry(operator: OperatorMap, values: np.ndarray) -> np.ndarray:
+    """Average `values` over the real and the imaginary part of each entry of the signal."""
+    space = operator.domain
+    entries = listed(space.held, len(values)) // space.parts
+    return np.bincount(entries, values) / np.bincount(entries)
 
 
 def refuse_if_indefinite(preconditioner: Form) -> None:

@@ -14,8 +14,7 @@ from largeframes.kernels.runtime.simd import lane_count
 from largeframes.kernels.social import Neighbourhood
 from largeframes.operators.forms.gabor import Gabor
 from largeframes.problem.model.measurements import Measurements
-from largeframes.solvers.annealing import Annealing
-from largeframes.solvers.backends.waveform import WaveformBackend
+from largeframes.solvers.annealing import Annealing, WaveformBackend
 from largeframes.solvers.loop import Run, iterate
 from largeframes.support.kinds import ERASED, EXACT
 

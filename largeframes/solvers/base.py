@@ -1,11 +1,12 @@
 """The seam between a method and the loop.
 
 A method owns its step, its measure of optimality and its error estimate, and declares what it
-can handle. Only the planner, in `plan.py`, tells one from another.
+can handle. Only the planner tells one from another.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -20,7 +21,24 @@ from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
 from largeframes.solvers.preconditioning import FrameCurvature
-from largeframes.solvers.warm_start import WarmStart
+
+
+class WarmStart(NamedTuple):
+    """What one solve hands to the next, with a row for each signal, in the caller's units."""
+
+    signals: np.ndarray | None = None
+    #: Of conjugate gradients: what the carrier of each penalty has saved.
+    multipliers: tuple[tuple[np.ndarray, np.ndarray] | None, ...] = ()
+    #: What has been found out about the frame. It holds while the same values are erased.
+    known: dict[Any, Any] | None = None
+
+    def with_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> "WarmStart":
+        """Return the start for other signals, whose rows `function` makes from these ones'."""
+        signals = None if self.signals is None else function(self.signals)
+        multipliers = tuple(
+            each and (function(each[0]), function(each[1])) for each in self.multipliers
+        )
+        return WarmStart(signals, multipliers, self.known)
 
 
 class Bounds(NamedTuple):

@@ -13,15 +13,13 @@ from largeframes.problem.definition import Problem
 from largeframes.problem.model.options import DEFAULT_MAXITER, Options
 from largeframes.problem.model.result import Reconstruction
 from largeframes.problem.request import Request
-from largeframes.solvers.base import Method
-from largeframes.solvers.diagnostics.assessment import Assessor
+from largeframes.solvers.base import Method, WarmStart
+from largeframes.solvers.diagnostics.assessment import Assessor, check_rounding, keep_better_start
 from largeframes.solvers.diagnostics.frame_check import Finding, examine
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
 from largeframes.solvers.loop import Run, iterate
 from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.planner.plan import Plan, make_plan, next_plan
-from largeframes.solvers.safeguards import check_rounding, keep_better_start
-from largeframes.solvers.warm_start import WarmStart
 
 _log = logging.getLogger("largeframes")
 

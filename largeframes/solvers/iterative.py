@@ -9,21 +9,21 @@ from largeframes.problem.call import Call
 from largeframes.problem.model.options import Options, read_options
 from largeframes.problem.model.result import Reconstruction
 from largeframes.problem.objective.total import Objective
-from largeframes.problem.operators import Operators, read_operators
 from largeframes.problem.request import (
+    Operators,
     preconditioned,
+    read_operators,
     read_request,
     with_arrays,
 )
 from largeframes.solvers.backends.choose import Outline
-from largeframes.solvers.base import Method
+from largeframes.solvers.base import Method, WarmStart
 from largeframes.solvers.driver import solve
 from largeframes.solvers.monitor import monitored
 from largeframes.solvers.planner.methods import requested_for
 from largeframes.solvers.planner.plan import require_memory
 from largeframes.solvers.tuning.counts import start_for_counts
 from largeframes.solvers.tuning.search import search, with_findings
-from largeframes.solvers.warm_start import WarmStart
 from largeframes.support import checks
 
 

@@ -17,11 +17,10 @@ from largeframes.problem.model.options import Options
 from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system, general_backend
 from largeframes.solvers.backends.confined import ConfinedBackend
-from largeframes.solvers.base import Signals, Spectrum
+from largeframes.solvers.base import Signals, Spectrum, WarmStart
 from largeframes.solvers.conjugate_gradients import ConjugateDirections
 from largeframes.solvers.line import check_adjoint
 from largeframes.solvers.proximal import ProximalMethod
-from largeframes.solvers.warm_start import WarmStart
 
 #: The multipliers and the preconditioner are renewed after so many steps.
 _ROUND = 10

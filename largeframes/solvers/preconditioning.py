@@ -19,10 +19,10 @@ from largeframes.operators.forms.inverse_symbol import Circle, is_worthwhile
 from largeframes.operators.forms.split import Split
 from largeframes.operators.maps import OperatorMap, preconditioner_map
 from largeframes.problem.definition import Problem
-from largeframes.problem.diagonal import final_weights, operator_diagonal, whole_diagonal
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.carrier import Carrier
+from largeframes.problem.objective.states import Carrier
 from largeframes.problem.objective.total import Objective
+from largeframes.problem.preconditioners import final_weights, operator_diagonal, whole_diagonal
 
 #: A frame with no symbol of its own has a constant one, if its columns span less than this factor.
 _UNEVEN = 30

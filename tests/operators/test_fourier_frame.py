@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import largeframes as lf
 from largeframes.solvers.backends.choose import Outline
-from largeframes.solvers.primal_dual.normal_dual import NormalDual
+from largeframes.solvers.primal_dual.state import NormalDual
 
 SHAPES = [(1,), (24,), (31,), (6, 9), (7, 1), (4, 5, 3)]
 

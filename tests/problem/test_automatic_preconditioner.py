@@ -10,8 +10,7 @@ from pylops.signalprocessing import Convolve1D, Convolve2D
 
 import largeframes as lf
 from largeframes.problem.call import Call
-from largeframes.problem.operators import read_operators
-from largeframes.problem.request import preconditioned, read_request
+from largeframes.problem.request import preconditioned, read_operators, read_request
 
 IMAGE = skimage.data.camera()[100:161, 200:274] / 255
 BELL = scipy.signal.windows.gaussian(15, 2)

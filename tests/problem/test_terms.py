@@ -11,11 +11,10 @@ from numpy.testing import assert_allclose
 
 import largeframes as lf
 from largeframes.problem.call import Call
-from largeframes.problem.objective.carrier import LossCarrier
 from largeframes.problem.objective.penalty import Derivatives, Prior, SmoothPenalty
+from largeframes.problem.objective.states import LossCarrier
 from largeframes.problem.objective.term import Ability, Context, Term
-from largeframes.problem.operators import read_operators
-from largeframes.problem.request import read_request, with_arrays
+from largeframes.problem.request import read_operators, read_request, with_arrays
 from largeframes.solvers.planner.methods import METHODS
 
 DIMS = 5, 3

@@ -8,8 +8,7 @@ import largeframes as lf
 from largeframes.problem.call import Call
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import read_options
-from largeframes.problem.operators import read_operators
-from largeframes.problem.request import read_request, with_arrays
+from largeframes.problem.request import read_operators, read_request, with_arrays
 from largeframes.solvers.planner.methods import named_method
 from largeframes.solvers.planner.plan import make_plan, next_plan
 from largeframes.solvers.planner.route import Route, routes

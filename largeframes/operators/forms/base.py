@@ -72,10 +72,6 @@ class Form(ABC):
     @abstractmethod
     def adjoint(self, c: np.ndarray) -> np.ndarray: ...
 
-    def adjoint_at(self, c: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
-        """Return the adjoint at the `wanted` entries and 0 elsewhere, if that saves any work."""
-        return None
-
     def write(self, source: np.ndarray, target: np.ndarray, adjoint: bool = False) -> bool:
         """Write the image of contiguous rows straight into `target`, if that saves a copy.
 

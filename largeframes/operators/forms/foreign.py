@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from largeframes.kernels.runtime import jit
-from largeframes.kernels.sparse import multiply, multiply_vector
+from largeframes.kernels.sparse import multiply
 from largeframes.operators.forms.base import Field, Fields, Form, Gram, is_real, turned, uniform
 from largeframes.support import checks, memory
 from largeframes.support.containers import is_instance
@@ -125,11 +125,6 @@ class Explicit(Form):
         if self.is_complex:
             return self._times(self._transposed, c.conj()).conj()
         return self._times(self._transposed, c)
-
-    def adjoint_at(self, c: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
-        if self._by_columns is None or self.is_complex or c.dtype != self._entries.dtype:
-            return None
-        return multiply_vector(self._transposed, c[0], wanted[0])[None] if len(c) == 1 else None
 
     def _times(self, matrix: Any, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind == "c" and not self.is_complex:

@@ -10,8 +10,7 @@ from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.pointwise import scaling
 from largeframes.operators.maps import OperatorMap, Space, regularizer_map
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.carrier import Carrier
-from largeframes.problem.objective.dual import Dual
+from largeframes.problem.objective.states import Carrier, Dual
 from largeframes.problem.objective.term import Context, Stated, Term
 from largeframes.support import checks
 

@@ -11,9 +11,9 @@ from largeframes.operators.forms.compose import product
 from largeframes.operators.forms.pointwise import diagonal, scaling
 from largeframes.operators.maps import Space
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.carrier import Carrier
 from largeframes.problem.objective.losses.squares import Squares
 from largeframes.problem.objective.penalty import Penalty
+from largeframes.problem.objective.states import Carrier
 from largeframes.problem.objective.term import Context
 from largeframes.support import checks
 from largeframes.support.kinds import EXACT

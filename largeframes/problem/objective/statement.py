@@ -9,10 +9,8 @@ from typing import Any
 from largeframes.operators.wavelets import WaveletFrame
 from largeframes.problem.call import Call
 from largeframes.problem.objective.penalty import is_automatic
-from largeframes.problem.objective.priors.hessian_norm import HessianNorm
-from largeframes.problem.objective.priors.sparsity import Sparsity
-from largeframes.problem.objective.priors.tikhonov import Tikhonov
-from largeframes.problem.objective.priors.total_variation import TotalVariation
+from largeframes.problem.objective.priors.derivatives import HessianNorm, TotalVariation
+from largeframes.problem.objective.priors.transforms import Sparsity, Tikhonov
 from largeframes.problem.objective.total import Objective, read_objective
 
 #: An axis shorter than this is taken to hold channels, such as colours, and not places.

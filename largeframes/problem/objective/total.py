@@ -12,8 +12,7 @@ from largeframes.operators.forms.compose import blocks
 from largeframes.problem.call import Call
 from largeframes.problem.objective.box import read_box
 from largeframes.problem.objective.losses.base import Loss
-from largeframes.problem.objective.losses.noise_limit import NoiseLimit
-from largeframes.problem.objective.losses.squares import Squares
+from largeframes.problem.objective.losses.squares import NoiseLimit, Squares
 from largeframes.problem.objective.penalty import Penalty, Prior, is_automatic
 from largeframes.problem.objective.priors.foreign import ForeignPrior, Proximable
 from largeframes.problem.objective.regularizer import Regularizer, read_regularizer

@@ -6,7 +6,7 @@ import numpy as np
 
 from largeframes.problem.model.options import PRIOR_RTOL
 from largeframes.problem.model.result import Reconstruction
-from largeframes.problem.objective.priors.total_variation import TotalVariation
+from largeframes.problem.objective.priors.derivatives import TotalVariation
 from largeframes.restoration.models.base import Model, Plane, Solver, limits_of
 from largeframes.restoration.models.smooth import Smooth, restore_smooth
 from largeframes.support.kinds import ERASED

@@ -15,7 +15,7 @@ from largeframes.restoration import declipping
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, Damage, Index, slices
 from largeframes.restoration.declipping import Declipper
 from largeframes.restoration.models.base import UNDAMAGED, Model, combine
-from largeframes.solvers.backends.waveform import WaveformBackend
+from largeframes.solvers.annealing import WaveformBackend
 from largeframes.solvers.loop import Run
 from largeframes.support import checks, memory
 from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED, EXACT

@@ -12,15 +12,14 @@ from largeframes.operators.forms.cosine import Cosine
 from largeframes.operators.forms.pointwise import listed
 from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
-from largeframes.problem.objective.carrier import Carrier, LossCarrier
+from largeframes.problem.objective.states import Carrier, LossCarrier
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.backends.base import Backend, LineBackend
 from largeframes.solvers.backends.confined import ConfinedBackend
 from largeframes.solvers.backends.cosine_system import CosineSystem, cosine_system
 from largeframes.solvers.backends.fused import FusedBackend
-from largeframes.solvers.backends.general import GeneralBackend
-from largeframes.solvers.backends.normal import GradientCarrier
+from largeframes.solvers.backends.general import GeneralBackend, GradientCarrier
 from largeframes.solvers.backends.split import SplitCarrier
 from largeframes.support import checks
 

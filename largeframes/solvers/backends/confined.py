@@ -9,11 +9,11 @@ import numpy as np
 from largeframes.kernels import box, rows
 from largeframes.kernels.shrinkage import for_broadcast, repeated
 from largeframes.operators.maps import OperatorMap
-from largeframes.problem import guess
 from largeframes.problem.definition import Problem
+from largeframes.problem.evaluation import GUESS_APPLICATIONS, forgets_its_start, local_means
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.carrier import Carrier
 from largeframes.problem.objective.losses.base import to_residual
+from largeframes.problem.objective.states import Carrier
 from largeframes.solvers.backends.general import GeneralBackend
 from largeframes.solvers.preconditioning import FrameCurvature, Preconditioner
 
@@ -55,8 +55,8 @@ class ConfinedBackend(GeneralBackend):
     def start(self, x0: np.ndarray | None = None) -> None:
         """The first gradient has to wait for `begin`."""
         self.misfit_at_zero = np.sum(self._problem.each_part(_energy), axis=0)
-        if x0 is None and guess.is_harmless(self._problem):
-            x0, self.applications = guess.local_means(self._problem), guess.APPLICATIONS
+        if x0 is None and forgets_its_start(self._problem):
+            x0, self.applications = local_means(self._problem), GUESS_APPLICATIONS
         if x0 is not None:
             self.set_signals(x0)
         limits = (for_broadcast(each, self.signal.shape[1]) for each in self._limits)

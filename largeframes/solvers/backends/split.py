@@ -12,9 +12,8 @@ import numpy as np
 from largeframes.operators.forms.split import ask
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.split_data import Part, SplitMeasurements
-from largeframes.problem.objective.carrier import Carrier, LossCarrier
-from largeframes.problem.objective.dual import Dual
 from largeframes.problem.objective.losses.base import Loss
+from largeframes.problem.objective.states import Carrier, Dual, LossCarrier
 from largeframes.problem.objective.term import Context
 from largeframes.support.workers.residents import Call, Residents
 
@@ -142,9 +141,6 @@ class SplitDual(Dual):
 
     def residual_gradient(self, total: np.ndarray) -> None:
         _sum_into(total, self._shares, "residual_gradient")
-
-    def saved(self) -> None:
-        return None
 
     def restart(self) -> np.ndarray:
         return _total(self._shares, ask, "restart")

@@ -1,1 +1,1 @@
-"""The dense method: `method.py` runs `lagrangian.py`, and that `inner.py`, on a `system.py`."""
+"""The dense method: `method.py` runs `lagrangian.py` on a `system.py`."""

@@ -11,7 +11,7 @@ import numpy as np
 from largeframes.operators.forms.split import Split
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
-from largeframes.problem.objective.losses.noise_limit import equivalent_weight
+from largeframes.problem.objective.losses.squares import equivalent_weight
 from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.base import Backend
 from largeframes.solvers.backends.choose import Choice, Outline

@@ -9,11 +9,9 @@ from largeframes.problem.objective.term import Ability
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers import direct
 from largeframes.solvers.base import Method
-from largeframes.solvers.conjugate_gradients import ConjugateGradients
-from largeframes.solvers.fista.method import Fista
-from largeframes.solvers.fixed_steps import Chebyshev, Classical
-from largeframes.solvers.greedy import Greedy, GreedyEuclidean
-from largeframes.solvers.mixed import Completion, MixedPrecision
+from largeframes.solvers.conjugate_gradients import Completion, ConjugateGradients, MixedPrecision
+from largeframes.solvers.fista import Fista
+from largeframes.solvers.frame_algorithms import Chebyshev, Classical, Greedy, GreedyEuclidean
 from largeframes.solvers.newton.method import Newton
 from largeframes.solvers.nonlinear_cg import (
     Multipliers,

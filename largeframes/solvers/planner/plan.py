@@ -11,17 +11,16 @@ import numpy as np
 from largeframes.kernels.tiled_dct import SMALLEST_MIXED
 from largeframes.operators.forms.base import ONE, Form
 from largeframes.problem.definition import Problem
-from largeframes.problem.diagonal import EVEN, uneven_diagonal
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import PRIOR_RTOL, Options
 from largeframes.problem.model.outcomes import Outcome
 from largeframes.problem.objective.total import Objective
+from largeframes.problem.preconditioners import EVEN, uneven_diagonal
 from largeframes.problem.variables import in_sparse_basis, with_even_columns
 from largeframes.solvers.backends.choose import Choice, Outline, fused_system
 from largeframes.solvers.base import Method
-from largeframes.solvers.conjugate_gradients import ConjugateGradients
-from largeframes.solvers.fista.method import Fista
-from largeframes.solvers.mixed import Completion, MixedPrecision
+from largeframes.solvers.conjugate_gradients import Completion, ConjugateGradients, MixedPrecision
+from largeframes.solvers.fista import Fista
 from largeframes.solvers.newton.method import Newton, dense_rows
 from largeframes.solvers.nonlinear_cg import (
     Multipliers,

@@ -17,13 +17,12 @@ from largeframes.operators.forms.compose import product
 from largeframes.operators.forms.pointwise import diagonal
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
-from largeframes.problem.objective.losses.noise_limit import equivalent_weight
+from largeframes.problem.objective.losses.squares import equivalent_weight
 from largeframes.problem.objective.term import Ability
 from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.primal_dual.state import Review, SaddleState
 from largeframes.solvers.proximal import IMPOSSIBLE, SIGNAL_ROUND_OFF, ProximalMethod, share
-from largeframes.solvers.warm_start import WarmStart
 
 _FIRST_EPOCH = 12
 
@@ -120,22 +119,6 @@ class PrimalDual(ProximalMethod):
             )
         slopes = [balance if own is None else own for own in self._slopes]
         return np.array(slopes) / (_FIRST_DISTANCE * size)
-
-    def resume(self, start: WarmStart) -> None:
-        state = self.backend
-        if start.inverse_steps is None or len(start.duals) != len(state.duals):
-            return
-        for dual, values in zip(state.duals, start.duals, strict=True):
-            if values is not None:
-                dual.load(values)
-        # The last balance suits a short way, and the first one a long way.
-        self._inverse_steps = np.sqrt(self._inverse_steps * start.inverse_steps.T)
-        state.share_steps(self._inverse_steps)
-
-    def hand_over(self) -> WarmStart:
-        return WarmStart(
-            None, tuple(dual.saved() for dual in self.backend.duals), self._inverse_steps.T
-        )
 
     @property
     def weight(self) -> np.ndarray | None:

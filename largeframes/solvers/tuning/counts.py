@@ -9,9 +9,9 @@ from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.total import Objective
+from largeframes.solvers.base import WarmStart
 from largeframes.solvers.driver import solve_roughly
 from largeframes.solvers.tuning.pilot import flat_signals
-from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.checks import read_only
 from largeframes.support.kinds import AT_LEAST, ERASED
 

@@ -36,14 +36,13 @@ _MAX_CORRELATION = 0.8
 _MIN_GAIN = 0.15
 
 #: Scores a logarithm of the weight, from the solve at another.
-Scorer = Callable[[float, float, Trial], Trial]
+Scorer = Callable[[float, Trial], Trial]
 
 
 class Minimum(NamedTuple):
     log_weight: float  #: the logarithm of the best weight, over the first one
     score: float  #: as it is expected there
-    nearest: float  #: the best one that was tried
-    trial: Trial  #: at that one
+    trial: Trial  #: the best that was made
     note: Note | None = None
 
 
@@ -62,10 +61,10 @@ class LineSearch:
                 break
             self._try(self._next_log_weight())
         log_weight, score = (self._log_weight, self._best.score) if note else self._vertex()
-        return Minimum(log_weight, score, self._log_weight, self._best, note)
+        return Minimum(log_weight, score, self._best, note)
 
     def _try(self, log_weight: float) -> Trial:
-        trial = self._scorer(log_weight, self._log_weight, self._best)
+        trial = self._scorer(log_weight, self._best)
         if current_monitor().is_out_of_time:  # its solve was cut short
             return trial
         self._scores[log_weight] = trial.score

@@ -17,10 +17,10 @@ from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
+from largeframes.solvers.base import WarmStart
 from largeframes.solvers.driver import solve_roughly
 from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.validation import LARGE
-from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
 #: The share of good values that are erased while the noise's estimate still falls. It is not used

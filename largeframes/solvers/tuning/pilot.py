@@ -6,19 +6,22 @@ import numpy as np
 
 from largeframes.kernels import rows
 from largeframes.operators.forms.base import ONE
-from largeframes.problem import guess
 from largeframes.problem.definition import Problem
-from largeframes.problem.evaluation import weighted_image
+from largeframes.problem.evaluation import (
+    GUESS_APPLICATIONS,
+    forgets_its_start,
+    local_means,
+    weighted_image,
+)
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.losses.base import to_residual
 from largeframes.problem.objective.penalty import Prior
-from largeframes.problem.objective.priors.hessian_norm import HessianNorm
-from largeframes.problem.objective.priors.sparsity import Sparsity
-from largeframes.problem.objective.priors.total_variation import TotalVariation
+from largeframes.problem.objective.priors.derivatives import HessianNorm, TotalVariation
+from largeframes.problem.objective.priors.transforms import Sparsity
 from largeframes.problem.objective.statement import Priors
 from largeframes.problem.objective.total import Objective
+from largeframes.solvers.base import WarmStart
 from largeframes.solvers.driver import solve_roughly
-from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
 #: So few steps of least squares show the signal, and not yet much of the noise.
@@ -64,8 +67,8 @@ class Pilot:
         self._problem, self.signals, self.applications = problem, found.signals, spent + 3
         #: Where the first trial starts.
         self.start = flat_signals(problem) if problem.objective.loss.is_for_counts else self.signals
-        if guess.is_harmless(problem) and (means := guess.local_means(problem)) is not None:
-            self.start, self.applications = means, self.applications + guess.APPLICATIONS
+        if forgets_its_start(problem) and (means := local_means(problem)) is not None:
+            self.start, self.applications = means, self.applications + GUESS_APPLICATIONS
         data, loss = problem.data.gathered(), problem.objective.loss
         self._probe = np.random.default_rng(0).standard_normal(self.signals.shape)
         kept = data.kinds == EXACT

@@ -14,11 +14,11 @@ from largeframes.problem.objective.losses.base import to_residual
 from largeframes.problem.objective.penalty import Prior
 from largeframes.problem.objective.statement import Priors, Statement
 from largeframes.problem.request import Request, read_signals
+from largeframes.solvers.base import WarmStart
 from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.outliers import OutlierSearch, Verdict
 from largeframes.solvers.tuning.validation import LARGE
 from largeframes.solvers.tuning.weights import Tuner, describe
-from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.kinds import ERASED, EXACT
 
 _MAX_STAGES = 6

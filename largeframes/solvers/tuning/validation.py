@@ -23,8 +23,8 @@ from largeframes.problem.model.options import Options
 from largeframes.problem.objective.losses.base import LossSums
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
+from largeframes.solvers.base import WarmStart
 from largeframes.solvers.driver import solve_roughly
-from largeframes.solvers.warm_start import WarmStart
 from largeframes.support.checks import read_only
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -39,12 +39,13 @@ _PROBE_SIZE = 0.3
 #: Scores differ by chance by about this share of what leverage adds to them.
 _RESOLUTION = 0.02
 
-#: A trial ends once what is left to gain is this share of what leverage adds to the misfit,
-_TRIAL_RTOL = 0.15
+#: A trial ends once what is left to gain is this share of the misfit, times the leverage,
+_TRIAL_RTOL = 0.3
 #: with the leverage taken to lie between these.
 _LEVERAGE_RANGE = 0.02, 0.2
 
-#: From so many values, trials and the last solve may be rough.
+#: With fewer values than `LARGE`, a score is too uncertain to bear any error of the solve.
+_SMALL_TRIAL_RTOL = 3e-4
 LARGE = 2000
 
 #: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it
@@ -104,13 +105,11 @@ class CrossValidation:
         start = start.with_rows(lambda each: np.tile(each, (2 * self._probes, 1)))
         return Trial(math.inf, _LEVERAGE_RANGE[1] / 2, self._deviation(residual), start=start)
 
-    def trial(self, objective: Objective, near: Trial, factor: float) -> Trial:
-        """Score an `objective`, from the solve of one whose priors weighed less by `factor`."""
+    def trial(self, objective: Objective, near: Trial) -> Trial:
+        """Score an `objective`, from the solve of one that is `near` it."""
         shifts = self._shifts(near.noise)
         problem = replace(self._problem, objective=objective, data=self._shifted(shifts))
-        start, spent = solve_roughly(
-            problem, self._options(objective, near.leverage), near.start.reweighted(factor)
-        )
+        start, spent = solve_roughly(problem, self._options(objective, near.leverage), near.start)
         self.applications += spent
         assert start.signals is not None
         return self._score(problem, start.signals, shifts)._replace(start=start)
@@ -122,11 +121,15 @@ class CrossValidation:
 
     def _options(self, objective: Objective, leverage: float) -> Options:
         precision = self._data.targets.itemsize
-        options = Options(1e-4, _MAX_ITERATIONS, precision=precision, stops_at_noise=False)
         if objective.is_least_squares:
-            return replace(options, rtol=1e-6 if precision == 4 else 1e-9)
-        rtol = 2 * _TRIAL_RTOL * float(np.clip(leverage, *_LEVERAGE_RANGE))
-        return replace(options, rtol=rtol, is_rough=True) if self.is_large else options
+            rtol = 1e-6 if precision == 4 else 1e-9
+        elif self.is_large:
+            rtol = _TRIAL_RTOL * float(np.clip(leverage, *_LEVERAGE_RANGE))
+        else:
+            rtol = _SMALL_TRIAL_RTOL
+        return Options(
+            rtol, _MAX_ITERATIONS, precision=precision, stops_at_noise=False, is_rough=True
+        )
 
     def _shifts(self, noise: float) -> np.ndarray:
         """Return the probes, in the units of the scaled data."""

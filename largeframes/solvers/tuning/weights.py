@@ -13,12 +13,12 @@ from largeframes.problem.model.notes import SMOOTH_RESIDUAL
 from largeframes.problem.model.result import Note
 from largeframes.problem.objective.penalty import Prior, is_automatic
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
+from largeframes.solvers.base import WarmStart
 from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.line_search import LineSearch
 from largeframes.solvers.tuning.pilot import Pilot
 from largeframes.solvers.tuning.samples import fits_shape, sample_of
 from largeframes.solvers.tuning.validation import CrossValidation, Trial
-from largeframes.solvers.warm_start import WarmStart
 
 #: A score cannot see what the frame does not measure, and there priors differ most. So the first
 #: candidate stays unless another takes this share off what leverage adds to its score.
@@ -94,10 +94,10 @@ class Tuner:
         weights = [self._pilot.first_weight(each) for each in priors if is_automatic(each)]
         return np.array(weights) / max(len(weights), 1)
 
-    def _trial(self, priors: Priors, near: Trial, factor: float) -> Trial:
+    def _trial(self, priors: Priors, near: Trial) -> Trial:
         self.trials += 1
         current_monitor().announce(f"trying {describe(priors)}")
-        return self._validation.trial(self._statement.objective(priors), near, factor)
+        return self._validation.trial(self._statement.objective(priors), near)
 
     def _along(
         self,
@@ -105,11 +105,9 @@ class Tuner:
         weights: np.ndarray,
         moving: np.ndarray,
         log_weight: float,
-        last: float,
         near: Trial,
     ) -> Trial:
-        tried = with_weights(priors, weights * np.exp(log_weight * moving))
-        return self._trial(tried, near, math.exp(log_weight - last) if len(priors) == 1 else 1)
+        return self._trial(with_weights(priors, weights * np.exp(log_weight * moving)), near)
 
     def _tuned(
         self,
@@ -124,16 +122,15 @@ class Tuner:
         trial = validation.first_trial(
             self._statement.objective(with_weights(priors, weights)), signals
         )
-        trial = self._trial(with_weights(priors, weights), trial, 1.0)
-        score, notes, factor = trial.score, [], 1.0
+        trial = self._trial(with_weights(priors, weights), trial)
+        score, notes = trial.score, []
         for moving in np.eye(len(weights)):
             scorer = partial(self._along, priors, weights, moving)
             found = LineSearch(scorer, trial, best_score).minimum()
             weights = weights * np.exp(found.log_weight * moving)
             score, trial = found.score, found.trial
-            factor = math.exp(found.log_weight - found.nearest)
             notes += [found.note] if found.note else []
-        start = validation.unprobed(trial.start).reweighted(factor if len(priors) == 1 else 1)
+        start = validation.unprobed(trial.start)
         multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0
         priors = with_weights(priors, weights)
         return Tuned(priors, score, trial.leverage, start, tuple(dict.fromkeys(notes)), multiple)

@@ -8,9 +8,9 @@ from largeframes.operators.forms.base import Form
 from largeframes.operators.forms.differences import Differences
 from largeframes.operators.maps import Space
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.dual import Dual
 from largeframes.problem.objective.penalty import Penalty
 from largeframes.problem.objective.priors.norm_states import NormCarrier, StencilDual
+from largeframes.problem.objective.states import Dual
 from largeframes.problem.objective.term import Ability, Context, Pointwise, radial_hessian
 
 #: Newton's method finds the length of a smoothed norm's proximal map within so many steps.

@@ -5,8 +5,7 @@ import numpy as np
 from largeframes.kernels import norms
 from largeframes.kernels.shrinkage import repeated
 from largeframes.operators.maps import OperatorMap
-from largeframes.problem.objective.carrier import Carrier
-from largeframes.problem.objective.dual import Dual
+from largeframes.problem.objective.states import Carrier, Dual
 from largeframes.problem.objective.term import Context, Term
 
 #: Typical lengths are taken from about so many places.

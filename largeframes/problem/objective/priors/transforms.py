@@ -1,13 +1,18 @@
-"""Few large entries."""
+"""Priors on the signal, or on any transform of it: few large entries, or a small norm."""
 
+import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from largeframes.operators.convert import OperatorLike
+from largeframes.operators.forms.compose import product
+from largeframes.operators.forms.pointwise import scaling
 from largeframes.problem.objective.penalty import Prior, for_each_entry, read_transform
 from largeframes.problem.objective.priors.norm import Norm
+from largeframes.problem.objective.regularizer import Regularizer
 from largeframes.support import checks
 
 
@@ -52,3 +57,34 @@ class Sparsity(Prior):
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
         form, shape = read_transform(self.transform, dims)
         return Norm(form, for_each_entry("weight", weight, shape), smoothing=self.smoothing)
+
+
+@dataclass(frozen=True, eq=False)
+class Tikhonov(Prior):
+    r"""Tikhonov regularization, or ridge, for a signal or a transform that is small.
+
+    .. math:: \tfrac{\lambda}{2} \|W y\|^2
+
+    With a weight, this is the ``regularizer`` :math:`\sqrt\lambda \, W`.
+
+    Parameters
+    ----------
+    weight : float or "auto", optional
+        :math:`\lambda`. "auto" chooses it from the data. By default the prior is made as small
+        as the data allow, given ``noise``.
+    transform : operator, sparse matrix or array_like, optional
+        :math:`W`; the identity by default.
+
+    Examples
+    --------
+    >>> import largeframes as lf
+    >>> round(lf.reconstruct([[1.0]], [3.0], prior=lf.Tikhonov(), noise=1.0).weight, 4)
+    0.5
+    """
+
+    weight: float | Literal["auto"] | None = None
+    transform: OperatorLike | None = None
+
+    def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Regularizer:
+        form = read_transform(self.transform, dims)[0] or scaling(math.prod(dims))
+        return Regularizer(product(scaling(form.shape[0], math.sqrt(weight)), form), is_prior=True)

@@ -3,8 +3,9 @@
     x⁺ = prox(y + g / L)
     y  = x⁺ + k / (k + 3) · (x⁺ - x)
 
-``L`` is the greatest curvature that the iteration has met. `thresholds.py` says how a threshold
-changes on the way.
+``L`` is the greatest curvature that the iteration has met. A threshold starts high, which keeps
+the iterates sparse, and falls. Each change waits until the gradient mapping is below what the
+change itself would add.
 """
 
 import numpy as np
@@ -16,15 +17,19 @@ from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.penalty import Penalty
-from largeframes.problem.objective.term import Ability, Context
+from largeframes.problem.objective.term import Ability, Context, Pointwise
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import Choice, Outline, line_backend
 from largeframes.solvers.backends.general import GeneralBackend
 from largeframes.solvers.base import Signals, Spectrum
-from largeframes.solvers.fista.gap import lasso_gap
-from largeframes.solvers.fista.thresholds import DiscrepancyThreshold, Threshold
 from largeframes.solvers.line import check_adjoint
-from largeframes.solvers.proximal import ProximalMethod, spread_out
+from largeframes.solvers.proximal import IMPOSSIBLE, ProximalMethod, share, spread_out
+
+#: The most that the logarithm of the threshold changes in one iteration.
+_PACE = 0.2
+
+#: Exact data count as met at this share of their norm, by the bytes per number that they came in.
+_EXACT = {4: 1e-6, 8: 3e-8}
 
 #: A curvature above ``L`` raises it this much further, as the greatest is still to come.
 _MARGIN = 1.1
@@ -45,6 +50,124 @@ _SUFFICIENT_DECREASE = 2.5
 
 #: Under a tiny weight the gap is far too large. An estimate this far below rtol then suffices.
 _LOOSEST_GAP = 1000
+
+
+def lasso_gap(
+    signals: np.ndarray, gradient: np.ndarray, smooth: np.ndarray, terms: Shrinkage, parts: int
+) -> np.ndarray:
+    """Return the gap of signals within the limits, given ``g`` and the `smooth` part's value.
+
+    The weights must be positive. All of `terms` broadcast, in the units of the scaled data.
+    """
+    weights, lower, upper = terms
+    if parts == 2:  # which has no limits
+        weights = weights[:, ::2]
+        sizes, slopes = (np.hypot(each[:, ::2], each[:, 1::2]) for each in (signals, gradient))
+    else:
+        sizes, slopes = np.abs(signals), np.abs(gradient)
+    prior = (weights * sizes).sum(axis=1, dtype=float)
+    product = np.einsum("ij,ij->i", signals, gradient, dtype=float)
+    has_limits = np.isfinite(lower).any() or np.isfinite(upper).any()
+    if has_limits:  # an entry that presses on a limit needs no help from the shrinking
+        slopes *= np.where(gradient > 0, signals < upper, signals > lower)
+    factor = 1 / np.maximum((slopes / weights).max(axis=1), 1)
+    gap = (1 - factor) ** 2 * smooth + prior - factor * product
+    if has_limits:
+        dual, nearest = factor[:, None] * gradient, np.clip(0, lower, upper)
+        far = np.where(dual > 0, upper, lower)
+        best = np.where((np.abs(dual) > weights) & np.isfinite(far), far, nearest)
+        gap += (dual * best - weights * np.abs(best)).sum(axis=1)
+    return np.abs(gap)
+
+
+class Threshold:
+    """Falls to the prior's own weight, of which `multiple` is a multiple."""
+
+    def __init__(self, backend: LineBackend, weights: np.ndarray, parts: int) -> None:
+        self._backend, self.multiple = backend, np.ones(backend.batch)
+        if weights.any():  # the least at which the first step is zero
+            ratios = np.abs(backend.gradient).max(axis=1) / weights.max()
+            silencing = ratios.astype(float) * np.sqrt(parts) / backend.data.scales
+            self.multiple = np.maximum(silencing, self._least_start())
+
+    def _least_start(self) -> np.ndarray | float:
+        return 1.0
+
+    @property
+    def scaled(self) -> np.ndarray:
+        """The multiple, in the units of the scaled data."""
+        return self.multiple * self._backend.data.scales
+
+    def update(self, progress: Progress, gradient: np.ndarray, chosen: np.ndarray) -> None:
+        """Change the threshold of those `chosen` signals that have converged for it."""
+        ready = chosen & self._is_ready(progress, gradient, _PACE)
+        self.multiple = np.maximum(self.multiple * np.exp(-_PACE * ready), 1)
+
+    def _is_ready(
+        self, progress: Progress, gradient: np.ndarray, change: np.ndarray | float
+    ) -> np.ndarray:
+        return gradient <= np.abs(change) * self.scaled * np.sqrt(progress.support)
+
+
+class DiscrepancyThreshold(Threshold):
+    """Seeks the weight at which ``‖r‖`` equals the noise, or all but vanishes without any."""
+
+    def __init__(
+        self, backend: LineBackend, terms: Pointwise, parts: int, options: Options
+    ) -> None:
+        super().__init__(backend, terms.weights, parts)
+        self.noise, self._rtol = backend.data.scaled_noise(options.noise), options.rtol
+        self._exact = _EXACT[options.precision] * np.sqrt(backend.misfit_at_zero)
+        self.is_exact = self.noise <= self._exact
+        self._gain, self._last_mismatch = np.ones(backend.batch), backend.zeros
+        nearest = terms.weights * np.abs(np.clip(0, terms.lower, terms.upper))
+        self._least_norm = nearest.mean() * backend.signal.shape[1] * backend.data.scales
+        self.hurried = False  #: whether exact data need be met only as the objective requires
+        self._too_far = np.zeros(backend.batch, bool)
+
+    def _least_start(self) -> np.ndarray:
+        backend = self._backend
+        typical = np.sqrt(backend.squared_gradient_at_zero / backend.signal.shape[1])
+        return np.where(typical > 0, 0.1 * typical / backend.data.scales, 1)
+
+    def measure(self, progress: Progress, excess: np.ndarray) -> np.ndarray:
+        """Return by what share the prior or the constraint is off, given the lasso's excess."""
+        slack = np.where(self._is_least(progress), 0, np.abs(self._backend.misfit - self.noise**2))
+        missed = np.clip(self._mismatch(progress), 0, 1)
+        return share(excess + slack, self.scaled * progress.norm) + missed
+
+    def _is_least(self, progress: Progress) -> np.ndarray:
+        """Return where the data are met by a signal with the least prior that the box allows."""
+        at_least = progress.norm <= self._least_norm * (1 + 1e-12)
+        return at_least & (self._backend.misfit <= self.noise**2)
+
+    def _mismatch(self, progress: Progress) -> np.ndarray:
+        """Return the logarithm of the factor by which ``‖r‖`` should fall, or rise if negative."""
+        misfit = self._backend.misfit
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mismatch = np.nan_to_num(np.log(np.sqrt(misfit) / np.maximum(self.noise, self._exact)))
+        enough = self.hurried & (misfit < self._rtol / 3 * self.scaled * progress.norm)
+        met = self.is_exact & ((mismatch < 0) | enough)
+        return np.where(met | self._is_least(progress), 0, np.clip(mismatch, -10, 10))
+
+    def update(self, progress: Progress, gradient: np.ndarray, chosen: np.ndarray) -> None:
+        mismatch = self._mismatch(progress)
+        change = np.clip(self._gain * mismatch, -_PACE, _PACE)
+        change = np.where((self.noise == 0) & (mismatch > 0), _PACE, change)
+        ready = chosen & self._is_ready(progress, gradient, change)
+        self.multiple = self.multiple * np.exp(-change * ready)
+        # The misfit can depend weakly on the threshold, which must then change by more.
+        slow = mismatch * self._last_mismatch > 0.5 * self._last_mismatch**2
+        gain = np.clip(self._gain * np.where(slow, 1.5, 0.5), 1, 1e4)
+        self._gain = np.where(ready & (np.abs(change) < _PACE), gain, self._gain)
+        self._last_mismatch = np.where(ready, mismatch, self._last_mismatch)
+        self._too_far = ready & (mismatch > 0)
+
+    def is_impossible(self, curvature: np.ndarray) -> np.ndarray:
+        """Return where no threshold can meet the data, given the frame's squared norm."""
+        # Once converged, no entry of the gradient is above the threshold.
+        gradient = self.scaled * np.sqrt(self._backend.signal.shape[1])
+        return self._too_far & (gradient < IMPOSSIBLE * np.sqrt(curvature * self._backend.misfit))
 
 
 class Fista(ProximalMethod):

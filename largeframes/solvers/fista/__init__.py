@@ -1,1 +1,0 @@
-"""FISTA: its steps in `method.py`, its threshold, and the lasso's duality gap."""
