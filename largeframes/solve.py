@@ -86,10 +86,11 @@ def reconstruct(
         Find the coefficients that are wild, and erase them. The result has their mask.
     loss : Huber or Poisson, optional
         What it costs to miss a coefficient, in place of half its square.
-    prior : "auto", Sparsity, TotalVariation, HessianNorm, Tikhonov, a PyProximal operator or a list
-        What is added to the objective. "auto" chooses a prior and its weight by cross-validation,
-        and ``weight="auto"`` the weight alone. A prior without a weight must be the only one; it is
-        minimised subject to :math:`\|r\| \le` `noise`, or to :math:`r = 0` without `noise`.
+    prior : "auto", Sparsity, TotalVariation, HessianNorm, Tikhonov, or a list
+        What is added to the objective. Any object with a method ``prox(x, tau)`` is a prior too.
+        "auto" chooses a prior and its weight by cross-validation, and ``TotalVariation("auto")``
+        the weight alone. A prior without a weight must be the only one; it is minimised subject to
+        :math:`\|r\| \le` `noise`, or to :math:`r = 0` without `noise`.
     within : tuple, optional
         ``(lower, upper)`` limits on the signal: numbers, arrays that broadcast, or None. They
         apply to each part of a complex signal. ``(0, None)`` is non-negativity.
@@ -97,9 +98,9 @@ def reconstruct(
         "auto", or the name of an algorithm, as the result's ``method`` gives it. For least squares
         there are "cg", "greedy", "classical", "chebyshev" and "greedy-euclidean", of which the last
         two cannot handle saturation or quantization; and for a DCT frame "mixed-cg" and
-        "completion". For priors, losses and `within` there are "fista", "projected-cg",
-        "primal-dual" and the dense "newton". "direct" is for a small matrix or DCT frame with
-        nothing but erasures.
+        "completion". For priors, losses and `within` there are "cg" if all are smooth,
+        "projected-cg", "multipliers", "fista", "primal-dual" and the dense "newton". "direct" is
+        for a small matrix or DCT frame with nothing but erasures.
     bounds : tuple or FrameBounds, optional
         The true frame bounds ``(A, B)`` of the surviving vectors. They make the error estimate
         a bound. "classical" and "chebyshev" estimate bounds if they are given none.
@@ -113,12 +114,14 @@ def reconstruct(
         operators' structure offers, or none if none would pay. With a prior, a loss or `within`
         only "auto" is allowed, and it rescales the variables more readily than the default does.
     x0 : array_like, optional
-        The starting signal; zero by default.
+        The starting signal. By default it is zero, or a cheap guess for counts and for a blur with
+        a prior. After a search, the last solve starts from what that has found.
     rtol : float, optional
         Stop once a freshly computed :math:`\|g\|` is this fraction of its value at zero. The
         default is 1e-8, or 1e-5 in single precision. With 0, run `maxiter` iterations and do
         not warn. With `within`, a `loss`, or a prior other than a weighted `Tikhonov`, it is the
-        share by which the objective may exceed its least value, 5e-5 by default.
+        share by which the objective may exceed its least value, 5e-5 by default. With an "auto"
+        weight, the default is to stop once further change is small beside the noise.
     accuracy : float, optional
         In place of `rtol`, go on until ``error_estimate`` is this fraction of the signal's norm.
         If noise or round-off puts that out of reach, the status is ``STALLED``.
@@ -133,7 +136,7 @@ def reconstruct(
         Called as ``callback(iteration, x)`` after each iteration, from 1, with a copy of the
         signal. A true return value stops the iteration.
     progress : bool
-        Show a progress bar.
+        Show one progress bar for the whole call.
     out : str or path, optional
         A Zarr store for the signals of a stack that need not fit in memory: a dask, Zarr or xarray
         array whose last axis holds signals. Its chunks are solved one by one, and ``x`` is a dask

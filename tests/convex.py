@@ -6,7 +6,7 @@ The objective is written out here from the docs' formulas, and shares no code wi
 import sys
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import eq, ge, le
 
 import cvxpy as cp
@@ -16,6 +16,7 @@ from helpers import normal, quietly
 from numpy.linalg import norm
 
 import largeframes as lf
+from largeframes.solvers.planner import plan
 
 
 def difference_matrices(dims, order):
@@ -56,6 +57,7 @@ class Mix:
     norms: list = field(default_factory=list)  # of (matrices, weights)
     squares: list = field(default_factory=list)
     is_constrained: bool = False
+    smoothing: float = 0.0  # of every norm
 
     @property
     def parts(self):
@@ -83,7 +85,8 @@ class Mix:
         return weights * (np.clip(T @ y, low, high) - T @ y)
 
     def penalties(self, y):
-        total = sum(np.sum(w * norm([M @ y for M in group], axis=0)) for group, w in self.norms)
+        lengths = ((norm([M @ y for M in group], axis=0), w) for group, w in self.norms)
+        total = sum(np.sum(w * (np.hypot(v, self.smoothing) - self.smoothing)) for v, w in lengths)
         return total + sum(norm(M @ y) ** 2 / 2 for M in self.squares)
 
     def value(self, y):
@@ -125,9 +128,9 @@ class Mix:
         total = 0
         for group, w in self.norms:
             w = np.broadcast_to(w, len(group[0]))[:, None] / scale
-            total += cp.sum(
-                cp.norm(cp.vstack([(w * M * gains) @ z + w * M @ near for M in group]), axis=0)
-            )
+            parts = [(w * M * gains) @ z + w * M @ near for M in group]
+            parts += [w[:, 0] * self.smoothing] if self.smoothing else []
+            total += cp.sum(cp.norm(cp.vstack(parts), axis=0))
         for M in self.squares:
             total += cp.sum_squares((M * gains) @ z / scale**0.5 + M @ near / scale**0.5) / 2
         if self.is_constrained:
@@ -266,12 +269,24 @@ def _add_damage(mix, rng, sigma):
         mix.c = np.clip(mix.c.view(float), -level, level).view(mix.c.dtype)
 
 
-def tally(seeds, largest=30):
+def smoothed(mix, seed):
+    """Smooth every norm, by anything from far below to about the size of the signal."""
+    size = norm(mix.c) / norm(mix.T)
+    mix.smoothing = float(size * 10 ** np.random.default_rng([32, seed]).uniform(-4, 0))
+    mix.options["prior"] = [
+        replace(each, smoothing=mix.smoothing) if hasattr(each, "smoothing") else each
+        for each in mix.options["prior"] or ()
+    ]
+    return mix
+
+
+def tally(seeds, largest=30, smooths=False, method="auto"):
     """Count the methods that ran, the results that CVXPY could judge, and those that failed."""
     counts = Counter()
     for seed in seeds:
         mix = random_mix(seed, largest)
-        result = mix.solve()
+        mix = smoothed(mix, seed) if smooths else mix
+        result = mix.solve(method="auto" if mix.is_constrained else method)
         excess = mix.excess(result.x)
         counts.update({result.method: 1, "judged": excess is not None})
         counts["false"] += result.converged and excess is not None and excess > 1e-3
@@ -280,4 +295,10 @@ def tally(seeds, largest=30):
 
 
 if __name__ == "__main__":
-    print(dict(tally(range(int(sys.argv[1])))))
+    seeds = range(int(sys.argv[1]))
+    print("as planned", dict(tally(seeds)))
+    print("smoothed", dict(tally(seeds, smooths=True)))
+    plan._SMALL = plan._AFFORDABLE = 0
+    print("without newton", dict(tally(seeds)))
+    print("smoothed, without newton", dict(tally(seeds, smooths=True)))
+    print("multipliers alone", dict(tally(seeds, method="multipliers")))

@@ -38,7 +38,8 @@ def _solve(frame: Any, dtype: str, *others: dict[str, Any]) -> None:
 
 def _priors() -> list[dict[str, Any]]:
     kinds = lf.TotalVariation, lf.HessianNorm, lf.Sparsity
-    return [{"prior": kind(0.1)} for kind in kinds] + [{"within": (0, None)}]
+    smoothed = {"prior": lf.TotalVariation(0.1, smoothing=0.1)}
+    return [{"prior": kind(0.1)} for kind in kinds] + [smoothed, {"within": (0, None)}]
 
 
 def _dct(dtype: str) -> None:

@@ -198,6 +198,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[:NUMBER...]",
         help="huber:THRESHOLD, or poisson[:GAIN[:BACKGROUND]] for counts; squares by default",
     )
+    add("--smoothing", type=float, metavar="EPSILON", help="of sparsity, tv and hessian")
     add("--outliers", action="store_true", help="find the wild coefficients, and erase them")
     add("--transform", metavar="MATRIX", help="through which sparsity or tikhonov applies")
     add("--accuracy", type=float, help="go on until the error estimate is this share of the signal")

@@ -81,24 +81,28 @@ def _like_the_signal(frame: Any, coefficients: np.ndarray, has_signals: bool) ->
 
 def _priors(arguments: Namespace, inputs: Inputs) -> list[Prior] | Literal["auto"] | None:
     if "auto" in (arguments.prior or []):
-        if len(arguments.prior) > 1 or arguments.transform:
-            raise ValueError("--prior auto takes no other --prior, and no --transform")
+        if len(arguments.prior) > 1 or arguments.transform or arguments.smoothing is not None:
+            raise ValueError("--prior auto takes no other --prior, --transform or --smoothing")
         return "auto"
     priors = [_term("--prior", *each) for each in arguments.prior or []]
-    if not arguments.transform:
-        return priors or None
-    if not any(hasattr(each, "transform") for each in priors):
-        raise ValueError("--transform needs --prior sparsity or --prior tikhonov")
-    transform = inputs.matrix(arguments.transform)
-    return [
-        replace(each, transform=transform) if hasattr(each, "transform") else each
-        for each in priors
-    ]
+    if arguments.smoothing is not None:
+        priors = _given(priors, "smoothing", arguments.smoothing, "sparsity, tv or hessian")
+    if arguments.transform:
+        transform = inputs.matrix(arguments.transform)
+        priors = _given(priors, "transform", transform, "sparsity or --prior tikhonov")
+    return priors or None
+
+
+def _given(priors: list[Any], name: str, value: Any, able: str) -> list[Any]:
+    """Give the `value` of a flag to each of the priors that has a field of its `name`."""
+    if not any(hasattr(each, name) for each in priors):
+        raise ValueError(f"--{name} needs --prior {able}")
+    return [replace(each, **{name: value}) if hasattr(each, name) else each for each in priors]
 
 
 def _term(flag: str, name: str, numbers: list[Any]) -> Any:
     kind = getattr(largeframes, name)
-    numeric = [each for each in fields(kind) if each.name not in ("transform", "axes")]
+    numeric = [each for each in fields(kind) if each.name not in ("transform", "axes", "smoothing")]
     if not sum(each.default is MISSING for each in numeric) <= len(numbers) <= len(numeric):
         names = "".join(f":{each.name.upper()}" for each in numeric)
         raise ValueError(f"{flag} takes {name} as NAME{names}, but got {len(numbers)} numbers")

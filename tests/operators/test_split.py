@@ -64,6 +64,8 @@ CASES = {
     "variation": {"prior": lf.TotalVariation(0.05), "saturation": 0.3, "rtol": 1e-3},
     "huber": {"loss": lf.Huber(0.01), "weights": WEIGHTS, "saturation": 0.3},
     "hessian": {"loss": lf.Huber(0.01), "prior": lf.HessianNorm(0.05), "erased": [3], "rtol": 1e-3},
+    "smoothed": {"prior": lf.TotalVariation(0.05, smoothing=0.1), "saturation": 0.3},
+    "multipliers": {"prior": lf.TotalVariation(0.05), "method": "multipliers", "rtol": 1e-2},
     "tuned": {
         "prior": lf.Sparsity("auto"),
         "weights": WEIGHTS,

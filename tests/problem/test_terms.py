@@ -56,6 +56,10 @@ TERMS = {
     "analysis": {"prior": lf.Sparsity(2.0, W)},
     "variation": {"prior": lf.TotalVariation(2.0)},
     "hessian": {"prior": lf.HessianNorm(2.0, slope=2.0)},
+    "smoothed sparsity": {"prior": lf.Sparsity(np.linspace(0, 3, 15), smoothing=2.0)},
+    "smoothed analysis": {"prior": lf.Sparsity(2.0, W, smoothing=3.0)},
+    "smoothed variation": {"prior": lf.TotalVariation(2.0, smoothing=0.5)},
+    "smoothed hessian": {"prior": lf.HessianNorm(2.0, slope=2.0, smoothing=0.5)},
     "foreign": {"prior": pyproximal.L1(2.0)},
     "new": {"prior": LogCosh(2.0)},
 }
@@ -115,7 +119,7 @@ def test_a_terms_value_gradient_and_proximal_map_agree(name, dtype):
     case = Case(name, dtype)
     abilities = case.term.abilities
     assert abilities & (Ability.GRADIENT | Ability.PROX)
-    if Ability.GRADIENT in abilities:
+    if abilities & (Ability.GRADIENT | Ability.INTERIOR):
         check_line(case)
     for step in (0.3, 4.0) if Ability.PROX in abilities else ():
         values = case.random(case.context.space.dimensions)
@@ -131,18 +135,25 @@ def check_line(case):
     def value(t):
         return case.value(case.image(signal + t * direction))
 
-    carrier.reset(signal)
+    def gradient_after(steps):
+        """A norm's carrier reads the signal itself, which has to move first."""
+        moving[:] += steps * direction
+        twice = carrier.add_gradient(steps, total := np.zeros_like(signal), np.empty_like(signal))
+        return twice[0] / 2, -total[0]
+
+    carrier.reset(moving := signal.copy())
+    gradient_after(0 * step)
     carrier.set_direction(direction)
-    descent, curvature, twice = carrier.try_step(step)[:, 0]
-    assert_allclose(twice, 2 * value(0.3), rtol=1e-9)
+    descent, curvature, _ = carrier.try_step(step)[:, 0]
     assert_allclose(-descent, (value(0.3 + 1e-6) - value(0.3 - 1e-6)) / 2e-6, rtol=1e-5)
     bend = (descent - carrier.try_step(step + 1e-6)[0, 0]) / 1e-6
     # It only guides the search, and Huber's leaves out the bend across a complex residual.
     assert curvature >= (0 if case.problem.is_complex else 0.999 * bend)
-    assert_allclose(carrier.advance(step, gradient := np.empty_like(signal)), twice)
+    found, gradient = gradient_after(step)
+    assert_allclose(found, value(0.3), rtol=1e-9)
     point = (signal + 0.3 * direction)[0]
     numerical = scipy.optimize.approx_fprime(point, lambda y: case.value(case.image(y[None])))
-    assert_allclose(-gradient[0], numerical, atol=1e-5 * np.abs(numerical).max())
+    assert_allclose(gradient, numerical, atol=1e-5 * np.abs(numerical).max())
 
 
 def check_prox(case, values, step, has_value):
@@ -181,7 +192,7 @@ def test_a_new_smooth_prior_is_minimised_or_refused(frame, method):
         return np.sum((frame @ y - c) ** 2) / 2 + 4 * np.log(np.cosh(y)).sum()
 
     least = scipy.optimize.minimize(objective, np.zeros(7)).fun
-    if method in ("auto", "projected-cg"):
+    if method in ("auto", "cg", "projected-cg", "multipliers"):
         result = lf.reconstruct(frame, c, prior=LogCosh(4.0), method=method)
         assert result.converged
         assert objective(result.x) <= least * (1 + 1e-4)

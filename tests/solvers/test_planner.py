@@ -9,13 +9,14 @@ from largeframes.problem.call import Call
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import read_options
 from largeframes.problem.request import read_operators, read_request, with_arrays
-from largeframes.solvers.planner.methods import named_method
+from largeframes.solvers.planner.methods import requested_for
 from largeframes.solvers.planner.plan import make_plan, next_plan
 from largeframes.solvers.planner.route import Route, routes
 from largeframes.support import memory
 
 SMALL = np.random.default_rng(0).standard_normal((30, 10))
 BLUR = lf.ConvolutionFrame(np.ones((3, 3)) / 9, (70, 70))
+LARGE_BLUR = lf.ConvolutionFrame(np.ones((3, 3)) / 9, (130, 130))
 DCT = lf.DCTFrame.random(2**18, 2**17, rng=0)
 
 
@@ -24,7 +25,7 @@ def planned(frame, dtype=float, **arguments):
     operators = read_operators(call)
     options = read_options(call, np.dtype(dtype), operators.objective.is_least_squares)
     problem = read_request(operators, with_arrays(operators, call), options.noise).problem
-    return make_plan(problem, options, named_method(call.method)), options
+    return make_plan(problem, options, requested_for(call, operators.objective)), options
 
 
 @pytest.mark.parametrize(
@@ -60,6 +61,11 @@ def test_routes(call, expected):
         (BLUR, {"prior": lf.Sparsity(1.0)}, "fista"),
         (BLUR, {"prior": pyproximal.L1()}, "fista"),
         (BLUR, {"prior": lf.TotalVariation()}, "primal-dual"),
+        (BLUR, {"prior": lf.TotalVariation(1.0)}, "primal-dual"),
+        (BLUR, {"prior": lf.TotalVariation(1.0, smoothing=0.1)}, "cg"),
+        (BLUR, {"prior": lf.Sparsity(1.0, smoothing=0.1), "loss": lf.Poisson()}, "projected-cg"),
+        (LARGE_BLUR, {"prior": lf.TotalVariation(1.0), "within": (0, 1)}, "multipliers"),
+        (LARGE_BLUR, {"prior": lf.TotalVariation(1.0), "loss": lf.Poisson()}, "primal-dual"),
         (SMALL, {"prior": lf.TotalVariation(1.0)}, "newton"),
         (SMALL, {"prior": lf.TotalVariation(1.0), "method": "primal-dual"}, "primal-dual"),
     ],
@@ -88,3 +94,15 @@ def test_the_memory_guard_sizes_the_method_that_runs(monkeypatch):
         planned(DCT, **arguments)
     with pytest.raises(MemoryError, match="needs"):
         planned(BLUR, method="newton")
+
+
+def test_single_precision_goes_first_only_where_it_can_finish():
+    def precision(frame, **arguments):
+        plan, options = planned(frame, prior=lf.TotalVariation(1.0, smoothing=0.1), **arguments)
+        following = next_plan(plan, options, [outcomes.STALLED])
+        assert following is None or following.problem.data.targets.dtype == float
+        return plan.problem.data.targets.itemsize
+
+    assert precision(LARGE_BLUR) == precision(LARGE_BLUR, rtol=1e-3) == 4
+    assert precision(BLUR) == precision(LARGE_BLUR, rtol=1e-6) == 8
+    assert precision(1e-20 * LARGE_BLUR) == precision(LARGE_BLUR, method="cg") == 8

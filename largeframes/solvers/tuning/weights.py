@@ -84,7 +84,7 @@ class Tuner:
         """Raise the weights until the fit has at most this `leverage`."""
         priors = found.priors
         for _ in range(_MAX_RISES if any(isinstance(each, Prior) for each in priors) else 0):
-            if found.leverage <= leverage:
+            if found.leverage <= leverage or current_monitor().is_out_of_time:
                 break
             priors = tuple(map(_tripled, priors))
             found = self._tuned(priors, self._pilot.start)
