@@ -38,7 +38,7 @@ _LINE_RTOL = 0.2
 #: The signal is taken to be at least this share of its norm away from the answer.
 _MIN_DISTANCE = 0.005
 #: A preconditioned prior leaves its gradient mostly where the way is far shorter.
-_MIN_DISTANCE_UNDER_PRIOR = 0.0005
+_MIN_DISTANCE_UNDER_PRIOR = 0.001
 
 #: Gains are judged over at least so many steps.
 _RECENT = 4
@@ -75,7 +75,7 @@ class NonlinearConjugateGradients(ProximalMethod):
         return choice._replace(path=path, size=choice.size + outline.dtype.itemsize * (n + 4 * d))
 
     def prepare(self, spectrum: Spectrum) -> None:
-        self._frame_curvature = spectrum.frame_curvature()
+        self._frame_curvature = spectrum.frame_curvature
 
     def resume(self, start: WarmStart) -> None:
         self.backend.begin(self._frame_curvature, start.multipliers)
@@ -111,10 +111,12 @@ class NonlinearConjugateGradients(ProximalMethod):
 
     def _renew_multipliers(self) -> None:
         """A narrower envelope closes its gap sooner, and a wider one is minimised sooner."""
-        gain = np.mean(self._gains[-_RECENT:], axis=0)
+        lag = _BALANCE * np.mean(self._gains[-_RECENT:], axis=0)
+        if not self.options.is_rough:  # steps that gain little may only be too stiff
+            lag = np.maximum(lag, 2 * self._hidden(np.sqrt(self.backend.squared_gradient)))
         for penalty in self.backend.penalties:
             if penalty.has_multipliers:
-                imbalance = rows.ratio(_BALANCE * gain, np.abs(penalty.gap + self.backend.zeros))
+                imbalance = rows.ratio(lag, np.abs(penalty.gap + self.backend.zeros))
                 factors = np.where(imbalance > 0, imbalance, 1) ** _RESPONSE
                 penalty.softening = np.clip(factors, *_SOFTENING_RANGE)
 
@@ -133,6 +135,12 @@ class NonlinearConjugateGradients(ProximalMethod):
             signals.close(chosen & is_outside, outcomes.DRIFTING)
         super().close_converged(signals, chosen)
 
+    def _hidden(self, gradient: np.ndarray) -> np.ndarray:
+        """Return what a `gradient` of this norm could still gain, though the steps show nothing."""
+        has_prior = not self.problem.objective.has_only_squares
+        distance = _MIN_DISTANCE_UNDER_PRIOR if has_prior else _MIN_DISTANCE
+        return gradient * distance * np.sqrt(self.backend.squared_size)
+
     def _measure(self) -> np.ndarray:
         """Conjugate gradients gain more in the last third of a run than is left to gain."""
         backend, size = self.backend, np.sqrt(self.backend.squared_size)
@@ -141,11 +149,9 @@ class NonlinearConjugateGradients(ProximalMethod):
         value, count = np.maximum(backend.objective, 0) / 2, len(self._values)
         recent = self._values[-max(count // 3, _RECENT) - 1 :]
         gain = np.abs(recent[0] - np.minimum(recent[-1], recent[len(recent) // 2]))
-        if self.options.is_rough:
-            hidden = value * (count <= _MIN_ROUGH_STEPS)
-        else:
-            has_prior = not self.problem.objective.has_only_squares
-            hidden = gradient * size * (_MIN_DISTANCE_UNDER_PRIOR if has_prior else _MIN_DISTANCE)
+        hidden = (
+            value * (count <= _MIN_ROUGH_STEPS) if self.options.is_rough else self._hidden(gradient)
+        )
         unsolved = np.maximum(gain, hidden) * (gradient > 0) + backend.pending
         return self._relative(np.maximum(unsolved, np.abs(backend.gap)), value)
 

@@ -28,7 +28,7 @@ from largeframes.problem.preconditioners import final_weights, operator_diagonal
 _UNEVEN = 30
 
 #: A smaller signal is not worth compiling the FFT for, unless its frame needs that anyway.
-_MIN_FILTERED = 1 << 14
+_MIN_COMPILED = 1 << 14
 
 #: This share of its mean is added to a symbol before it is inverted.
 _FLOOR = 1e-4
@@ -110,7 +110,10 @@ class FrameCurvature:
             return None
         key = tuple(np.max([each.lags.shape for each in known], axis=0))
         if key not in self._circles:
-            circle = Circle(known, is_real=not self._problem.is_complex)
+            frame = self._problem.frame.form
+            has_fft = not {"convolution", "FFT"}.isdisjoint(frame.transforms)
+            is_compiled = has_fft or frame.shape[1] >= _MIN_COMPILED
+            circle = Circle(known, not self._problem.is_complex, is_compiled)
             symbol = circle.symbol(own) if own else ONE * self.mean
             self._circles[key] = _Periodic(circle, symbol, self.unseen(circle.grid))
         return self._circles[key]
@@ -124,10 +127,27 @@ def _sensitivity(frame: OperatorMap, data: Measurements) -> np.ndarray:
 
 
 class Preconditioner:
-    """Follows the curvatures of the penalties' `carriers`, whenever it is renewed."""
+    """The identity. Among the signals that fit equally well, its steps stay nearest the start."""
 
     #: The inverse of the whole diagonal, with a row for each signal that may repeat a constant.
     inverse_curvatures: np.ndarray
+
+    def __init__(self, signals: np.ndarray) -> None:
+        row = repeated(ONE, 1, signals.shape[1], signals.dtype)
+        self.inverse_curvatures = np.tile(row, (len(signals), 1))
+
+    def renew(self) -> None:
+        """Catch up with the curvatures of the terms."""
+
+    def follow(self, signals: np.ndarray, gradient: np.ndarray) -> None:
+        """Catch up with a step."""
+
+    def apply(self, gradient: np.ndarray, image: np.ndarray) -> None:
+        np.multiply(gradient, for_broadcast(self.inverse_curvatures, image.shape[1]), out=image)
+
+
+class CurvaturePreconditioner(Preconditioner):
+    """Follows the frame, and the curvatures of the penalties' `carriers`."""
 
     def __init__(
         self, problem: Problem, frame: FrameCurvature, carriers: Sequence[Carrier]
@@ -141,7 +161,7 @@ class Preconditioner:
         self._diagonals = list(map(_diagonal_of, operators, convolutions))
         self._filters: list[OperatorMap] = []
         self._periodic = None
-        if any(each.is_prior for each in penalties) and _may_filter(problem):
+        if not self._loss.is_for_counts:
             self._periodic = frame.on_circle([each for each in convolutions if each])
         if self._periodic:
             circle, _, unseen = self._periodic
@@ -161,9 +181,6 @@ class Preconditioner:
         curvatures = [each.typical_curvature() for each in self._carriers]
         self._of_penalties = sum(map(np.multiply, curvatures, self._diagonals), 0 * ONE)
         diagonal = self._loss_curvature * self._frame.diagonal + self._of_penalties
-        if not any(each.term.is_prior for each in self._carriers):
-            # Among the signals that fit equally well, plain steps stay nearest to the start.
-            diagonal = ONE * diagonal.mean()
         diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1)
         self.inverse_curvatures = np.tile(self._row(1 / diagonal), (len(self._data.scales), 1))
         if self._periodic:
@@ -196,19 +213,13 @@ class Preconditioner:
 
     def apply(self, gradient: np.ndarray, image: np.ndarray) -> None:
         if not self._filters:
-            np.multiply(gradient, for_broadcast(self.inverse_curvatures, image.shape[1]), out=image)
+            super().apply(gradient, image)
             return
         self._filters[0].forward(gradient, image)
         if self._unseen is not None:
             self._filters[1].forward(self._unseen * gradient, own := np.empty_like(image))
             own *= self._unseen
             image += own
-
-
-def _may_filter(problem: Problem) -> bool:
-    frame = problem.frame.form
-    has_fft = not {"convolution", "FFT"}.isdisjoint(frame.transforms)
-    return not problem.objective.loss.is_for_counts and (has_fft or frame.shape[1] >= _MIN_FILTERED)
 
 
 def _diagonal_of(operator: OperatorMap, convolution: Stationary | None) -> np.ndarray:

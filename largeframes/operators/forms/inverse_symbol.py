@@ -48,12 +48,15 @@ class Circle:
     circle along its length. The padding makes the change of sign harmless.
     """
 
-    def __init__(self, convolutions: Sequence[Stationary], is_real: bool) -> None:
+    def __init__(
+        self, convolutions: Sequence[Stationary], is_real: bool, is_compiled: bool = True
+    ) -> None:
+        self.is_compiled = is_compiled  #: else SciPy takes the transforms
         self.grid = grid = convolutions[0].grid
         reaches = np.max([each.lags.shape for each in convolutions], axis=0) // 2
         lengths = [n + int(reach) * (2 * reach < n) for n, reach in zip(grid, reaches, strict=True)]
         is_real &= all(each.lags.dtype.kind == "f" for each in convolutions)
-        self.is_halved = bool(is_real and 2 * reaches[0] < grid[0])
+        self.is_halved = bool(is_compiled and is_real and 2 * reaches[0] < grid[0])
         if self.is_halved:
             lengths[0] = -(-lengths[0] // 2)
         self._lengths = tuple(scipy.fft.next_fast_len(int(n), real=True) for n in lengths)
@@ -73,7 +76,9 @@ class Circle:
         return np.maximum(scipy.fft.fftn(lags, workers=threads_for(lags.size)).real, 0)
 
     def filter(self, symbol: np.ndarray) -> Form:
-        return _CircularFilter(self, symbol)
+        return (
+            _CircularFilter(self, symbol) if self.is_compiled else _PlainFilter(self.grid, symbol)
+        )
 
     def route(self, symbol: np.ndarray, dtype: np.dtype) -> tuple[FourierPlan, Route]:
         """Filters share their tables of places, which take longer to make than a symbol's."""
@@ -94,6 +99,20 @@ class Circle:
         else:
             places = plan.sample_places(numbers, np.full_like(numbers, NOWHERE))
         return Route(places, ONE, places, turns)
+
+
+class _PlainFilter(SelfAdjoint):
+    is_complex = True
+
+    def __init__(self, grid: tuple[int, ...], symbol: np.ndarray) -> None:
+        self._grid, self._symbol, self.shape = grid, symbol, (math.prod(grid), math.prod(grid))
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        axes = range(1, len(self._grid) + 1)
+        spectrum = scipy.fft.fftn(x.reshape(len(x), *self._grid), self._symbol.shape, axes)
+        spectrum *= self._symbol
+        whole = scipy.fft.ifftn(spectrum, axes=axes, overwrite_x=True)
+        return whole[:, *map(slice, self._grid)].reshape(x.shape)
 
 
 class _CircularFilter(SelfAdjoint):

@@ -1,6 +1,6 @@
 """The general backend within a box, with a preconditioner that follows the terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -15,13 +15,20 @@ from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.objective.losses.base import to_residual
 from largeframes.problem.objective.states import Carrier
 from largeframes.solvers.backends.general import GeneralBackend
-from largeframes.solvers.preconditioning import FrameCurvature, Preconditioner
+from largeframes.solvers.preconditioning import (
+    CurvaturePreconditioner,
+    FrameCurvature,
+    Preconditioner,
+)
 
 #: The reach follows this multiple of the best steps, so that it seldom cuts one short.
 _HEADROOM = 1.5
 
 #: It shrinks by this factor when a cut direction does not descend.
 _RETREAT = 4
+
+#: A reach stays within the range of single precision.
+_TINY_REACH = 1e-30
 
 #: A held entry goes onto its limit from within this share of the signal's typical size.
 _SNAP = 1e-7
@@ -65,14 +72,29 @@ class ConfinedBackend(GeneralBackend):
     def hides_adjoint(self) -> bool:
         return False
 
-    def begin(self, curvature: FrameCurvature, multipliers: Sequence[Any]) -> None:
-        self.preconditioner = Preconditioner(self._problem, curvature, self.penalties)
+    def begin(self, curvature: Callable[[], FrameCurvature], multipliers: Sequence[Any]) -> None:
+        objective = self._problem.objective
+        if not (objective.loss.is_for_counts or any(each.is_prior for each in objective.penalties)):
+            self.preconditioner = Preconditioner(self.signal)
+            self._find_first_reach()
+            return
+        self.preconditioner = CurvaturePreconditioner(self._problem, curvature(), self.penalties)
         curvatures = self.preconditioner.first_curvatures()
         for penalty, own, saved in zip_longest(
             self.penalties, curvatures, multipliers[: len(curvatures)]
         ):
             penalty.start_envelope(self.signal, own, saved)
         self._restart(renews=True)
+
+    def _find_first_reach(self) -> None:
+        """With no preconditioner, only the gradient's own line tells how long a step is."""
+        self._reach = self.zeros + _TINY_REACH
+        self._restart(renews=False)
+        if self._has_box:
+            self.set_direction(self.zeros)
+            best = super().line_search()
+            self._reach = np.where(best > 0, _HEADROOM * best, 1)
+            self._precondition_free()
 
     def refresh(self, at_zero: bool = False) -> None:
         """Put all held entries onto their limits first."""
@@ -99,7 +121,7 @@ class ConfinedBackend(GeneralBackend):
         if not self._has_box:
             return best
         following = np.where(best > 0, np.sqrt(reach * _HEADROOM * best), reach / _RETREAT)
-        self._reach = np.clip(following, 1e-10, 1e10)
+        self._reach = np.maximum(following, _TINY_REACH)
         return np.minimum(best, reach)
 
     def advance(self, steps: np.ndarray, renews: bool = False) -> None:
@@ -109,6 +131,9 @@ class ConfinedBackend(GeneralBackend):
         if renews:
             self.preconditioner.renew()
         self.preconditioner.follow(self.signal, self.spare)
+        self._precondition_free()
+
+    def _precondition_free(self) -> None:
         self._find_free(self._snap)
         self.preconditioner.apply(self._free, self.gradient)
         self.descent = rows.dot(self._free, self.gradient)

@@ -77,7 +77,7 @@ class LineSearch:
 
     def _walk(self, sign: int) -> Note | None:
         """Go on until the score rises, and return any reason why it ended before."""
-        log_weight, last, moves = 0.0, self._best, 0
+        log_weight, last, moves, earlier_gain = 0.0, self._best, 0, 0.0
         while _MIN_LOG_WEIGHT < log_weight < _MAX_LOG_WEIGHT:
             if current_monitor().is_out_of_time:
                 return None
@@ -91,7 +91,11 @@ class LineSearch:
                 return None
             if sign < 0 and _is_misfit(last) and gain < _MIN_GAIN * before.score:
                 return notes.SMOOTH_RESIDUAL
-            if best.resolution < gain < (last.score - self._best_score) / _STEPS_TO_CATCH_UP:
+            is_slowing, earlier_gain = gain < earlier_gain, gain
+            if (
+                is_slowing
+                and best.resolution < gain < (last.score - self._best_score) / _STEPS_TO_CATCH_UP
+            ):
                 return notes.FLAT_SCORE
             if gain <= last.resolution and _is_plateau(sign, before, last):
                 return notes.FLAT_SCORE if sign < 0 else notes.HIGHEST_WEIGHT

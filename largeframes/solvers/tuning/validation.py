@@ -45,7 +45,7 @@ _TRIAL_RTOL = 0.3
 _LEVERAGE_RANGE = 0.02, 0.2
 
 #: With fewer values than `LARGE`, a score is too uncertain to bear any error of the solve.
-_SMALL_TRIAL_RTOL = 3e-4
+_SMALL_TRIAL_RTOL = 1e-3
 LARGE = 2000
 
 #: As the leverage nears 1 the score levels off, and its least value is a matter of chance. So it

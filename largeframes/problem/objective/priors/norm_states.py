@@ -96,8 +96,8 @@ class NormCarrier(Carrier):
     def _renew(self, softening: np.ndarray) -> None:
         epsilon = self._factors[:, 0]
         softest = np.maximum(self._softest(self._mean_length), epsilon / 2)
-        stiffest = np.clip(_MIN_SOFTNESS * self._mean_length, self._min_epsilon, epsilon)
-        self._factors[:, 2] = np.clip(epsilon * softening, stiffest, softest)
+        stiffest = np.clip(_MIN_SOFTNESS * self._mean_length, self._min_epsilon, 2 * epsilon)
+        self._factors[:, 2] = np.maximum(np.minimum(epsilon * softening, softest), stiffest)
         self._pass(norms.RENEW, self._source)
         self._set_epsilon(self._factors[:, 2])
         self.softening = None
