@@ -46,6 +46,11 @@ _RECENT = 4
 #: A rough solve goes by its gains alone, and so has to take this many steps.
 _MIN_ROUGH_STEPS = 10
 
+#: Past so many steps its tolerance widens, by up to this factor. What converges that slowly lies
+#: where the data say least.
+_QUICK_STEPS = 30
+_MAX_LENIENCE = 25
+
 #: Its measure always falls quickly, so only a run this short takes more digits than were asked.
 _SHORT_RUN = 100
 
@@ -98,7 +103,8 @@ class NonlinearConjugateGradients(ProximalMethod):
             check_adjoint(backend, signals, rows.dot(backend.direction, backend.spare))
         steps = np.where(signals.moving, backend.line_search(signals.moving, _LINE_RTOL), 0)
         self._gains.append(steps * backend.slope)
-        if ends_round := count % (_ROUGH_ROUND if self.options.is_rough else _ROUND) == 0:
+        is_early = self.options.is_rough and count <= _QUICK_STEPS
+        if ends_round := count % (_ROUGH_ROUND if is_early else _ROUND) == 0:
             self._renew_multipliers()
         backend.advance(steps, renews=ends_round)
         self._values.append(backend.objective / 2)
@@ -153,7 +159,10 @@ class NonlinearConjugateGradients(ProximalMethod):
             value * (count <= _MIN_ROUGH_STEPS) if self.options.is_rough else self._hidden(gradient)
         )
         unsolved = np.maximum(gain, hidden) * (gradient > 0) + backend.pending
-        return self._relative(np.maximum(unsolved, np.abs(backend.gap)), value)
+        excess = np.maximum(unsolved, np.abs(backend.gap))
+        if self.options.is_rough:
+            excess /= np.clip(count / _QUICK_STEPS, 1, _MAX_LENIENCE**0.5) ** 2
+        return self._relative(excess, value)
 
 
 class ProjectedConjugateGradients(NonlinearConjugateGradients):

@@ -15,20 +15,27 @@ import scipy.ndimage
 
 from largeframes.kernels.shrinkage import for_broadcast, repeated
 from largeframes.operators.forms.base import ONE, Stationary
-from largeframes.operators.forms.inverse_symbol import Circle, is_worthwhile
+from largeframes.operators.forms.inverse_symbol import Circle, along, is_worthwhile
 from largeframes.operators.forms.split import Split
 from largeframes.operators.maps import OperatorMap, preconditioner_map
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements
-from largeframes.problem.objective.states import Carrier
+from largeframes.problem.objective.losses.squares import Squares
+from largeframes.problem.objective.states import Carrier, LossCarrier
+from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.problem.preconditioners import final_weights, operator_diagonal, whole_diagonal
 
-#: A frame with no symbol of its own has a constant one, if its columns span less than this factor.
+#: One symbol cannot stand for a frame whose columns' squared norms span more than this factor.
 _UNEVEN = 30
 
 #: A smaller signal is not worth compiling the FFT for, unless its frame needs that anyway.
 _MIN_COMPILED = 1 << 14
+
+#: A frame with no symbol of its own gets one from a point's response, up to this distance.
+_MAX_REACH = 16
+#: Fewer coefficients than this for each lag would leave too much to chance.
+_VALUES_PER_LAG = 50
 
 #: This share of its mean is added to a symbol before it is inverted.
 _FLOOR = 1e-4
@@ -66,6 +73,7 @@ class FrameCurvature:
         self._problem = replace(problem, data=data, objective=Objective())
         self.diagonal, self.applications = whole_diagonal(self._problem, frugal=True)
         self.mean = float(self.diagonal.mean()) or 1.0
+        self._responses: dict[tuple[int, ...], Stationary | None] = {}
         self._circles: dict[tuple, _Periodic] = {}
 
     @cached_property
@@ -83,8 +91,11 @@ class FrameCurvature:
 
     @cached_property
     def is_even(self) -> bool:
-        seen = self.diagonal[self.diagonal > 0]
-        return not len(seen) or seen.max() <= _UNEVEN * seen.min()
+        """Whether nearly all entries are seen about equally, or else not at all."""
+        shares = self.diagonal / self.level
+        return bool(
+            shares.max() < _UNEVEN and np.mean((shares > 0) & (shares * _UNEVEN < 1)) < 0.05
+        )
 
     def unseen(self, grid: tuple[int, ...]) -> np.ndarray | None:
         """Return a window over the entries that are barely seen: a blur's margins, or holes."""
@@ -102,12 +113,37 @@ class FrameCurvature:
         total = np.maximum(sum(self._problem.each_part(_sensitivity)), 0)
         return total + _SENSITIVITY_FLOOR * (total.mean() or 1)
 
+    def _response(self, grid: tuple[int, ...]) -> Stationary | None:
+        """Return the convolution that a point in the middle suggests, if that is a typical one.
+
+        A taper keeps what is not a convolution from making its symbol ragged.
+        """
+        problem = self._problem
+        if grid in self._responses or problem.frame.form.diagonal_gram is not None:
+            return self._responses.get(grid)
+        longest = (problem.frame.shape[0] / _VALUES_PER_LAG) ** (1 / len(grid)) // 2
+        reaches = [int(min(longest, _MAX_REACH, (n - 1) // 4)) for n in grid]
+        point = np.zeros((1, *grid), problem.frame.domain.dtype)
+        point[0, *(n // 2 for n in grid)] = 1
+        total = sum(problem.each_part(_normal_image, point.reshape(1, -1).view(point.real.dtype)))
+        around = tuple(
+            slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(grid, reaches, strict=True)
+        )
+        lags = np.asarray(total).view(point.dtype).reshape(grid)[around]
+        for axis, reach in enumerate(reaches):
+            lags = lags * along(np.bartlett(2 * reach + 3)[1:-1], axis, len(grid))
+        is_typical = self.level / 2 < lags[*reaches].real < 2 * self.level
+        self._responses[grid] = Stationary(grid, lags) if is_typical else None
+        return self._responses[grid]
+
     def on_circle(self, others: Sequence[Stationary]) -> _Periodic | None:
         """Return a circle for the frame and `others`, and the frame's symbol on it."""
         own = self.convolution
-        known = [own, *others] if own else list(others)
-        if len({each.grid for each in known}) != 1 or not (own or self.is_even):
+        grids = {each.grid for each in ([own, *others] if own else others)}
+        if len(grids) != 1 or not (own or self.is_even):
             return None
+        own = own or self._response(*grids)
+        known = [own, *others] if own else others
         key = tuple(np.max([each.lags.shape for each in known], axis=0))
         if key not in self._circles:
             frame = self._problem.frame.form
@@ -117,6 +153,12 @@ class FrameCurvature:
             symbol = circle.symbol(own) if own else ONE * self.mean
             self._circles[key] = _Periodic(circle, symbol, self.unseen(circle.grid))
         return self._circles[key]
+
+
+def _normal_image(frame: OperatorMap, data: Measurements, signal: np.ndarray) -> np.ndarray:
+    image = np.empty_like(signal)
+    LossCarrier(Squares(), Context(data, frame.range), frame).normal(signal, image)
+    return image
 
 
 def _sensitivity(frame: OperatorMap, data: Measurements) -> np.ndarray:

@@ -124,18 +124,13 @@ class OutlierSearch:
     def _fit(self, deviation: np.ndarray) -> None:
         """Solve until the error is well below the noise."""
         problem, precision = self.problem, self._data.targets.itemsize
-        rtol, gram = 1e-3, problem.frame.form.diagonal_gram
+        is_large = self._data.exact.sum() >= LARGE
+        rtol, gram = 0.02 if is_large else 1e-3, problem.frame.form.diagonal_gram
         if problem.objective.is_least_squares and (gram is None or gram.ndim):
             rtol = 1e-6 if precision == 4 else 1e-10  # a small gradient may hide a large misfit
         elif problem.objective.is_least_squares and np.isfinite(deviation).all():
             rtol = min(0.01 * float((deviation / self._typical()).min()), 0.01)
-        options = Options(
-            rtol,
-            300,
-            precision=precision,
-            stops_at_noise=False,
-            is_rough=self._data.exact.sum() >= LARGE,
-        )
+        options = Options(rtol, 300, precision=precision, stops_at_noise=False, is_rough=is_large)
         self.start, spent = solve_roughly(problem, options, self.start)
         self.applications += spent + 1
 

@@ -18,7 +18,7 @@ from largeframes.solvers.base import WarmStart
 from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.tuning.outliers import OutlierSearch, Verdict
 from largeframes.solvers.tuning.validation import LARGE
-from largeframes.solvers.tuning.weights import Tuner, describe
+from largeframes.solvers.tuning.weights import Tuned, Tuner, describe
 from largeframes.support.kinds import ERASED, EXACT
 
 _MAX_STAGES = 6
@@ -65,10 +65,10 @@ def search(problem: Problem, statement: Statement) -> Findings:
 
 def _with_outliers(problem: Problem, statement: Statement) -> Findings:
     finder = OutlierSearch(problem)
-    leverage, verdict, spent = _erase_outliers(finder, statement)
-    erased = replace(problem, data=finder.problem.data)
+    tuned, verdict, spent = _erase_outliers(finder, statement)
+    erased, leverage = replace(problem, data=finder.problem.data), tuned and tuned.leverage
     if statement.is_open:
-        found = _with_priors(erased, statement)
+        found = _with_priors(erased, statement, tuned)
     else:
         start = WarmStart(finder.start.signals)
         found = Findings(erased, statement.candidates[0], start, leverage, 0)
@@ -78,9 +78,9 @@ def _with_outliers(problem: Problem, statement: Statement) -> Findings:
     return found._replace(applications=spent, outliers=finder.mask, unsure=verdict.unsure)
 
 
-def _with_priors(problem: Problem, statement: Statement) -> Findings:
+def _with_priors(problem: Problem, statement: Statement, earlier: Tuned | None = None) -> Findings:
     tuner, candidates = Tuner(problem, statement), statement.candidates
-    best = tuner.best(candidates)
+    best = tuner.best(candidates, earlier)
     among = f", among {tuner.compared} priors," if tuner.compared > 1 else ""
     choice = (
         f"Chose {describe(best.priors)}{among} by generalised cross-validation in "
@@ -94,8 +94,8 @@ def _with_priors(problem: Problem, statement: Statement) -> Findings:
 
 def _erase_outliers(
     finder: OutlierSearch, statement: Statement
-) -> tuple[float | None, Verdict, int]:
-    """Return the leverage at the stated weights, the verdict, and the applications of tuning.
+) -> tuple[Tuned | None, Verdict, int]:
+    """Return how any priors fared, the verdict, and the applications of tuning.
 
     Wild values pass for noise or for detail, so they and an open weight are sought in turn.
     """
@@ -119,7 +119,7 @@ def _erase_outliers(
         last = verdict.deviation
     if own.leverage > _MAX_LEVERAGE:
         verdict = verdict._replace(unsure=np.ones_like(verdict.unsure))
-    return own.leverage, verdict, spent
+    return own, verdict, spent
 
 
 def _is_unweighted(prior: object) -> bool:

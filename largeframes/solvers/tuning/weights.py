@@ -55,9 +55,13 @@ class Tuner:
     def applications(self) -> int:
         return self._pilot.applications + self._validation.applications
 
-    def best(self, candidates: list[Priors]) -> Tuned:
-        """Return the candidate with the least score, at its best weights. The first is favoured."""
-        best = first = self._tuned(candidates[0], self._pilot.start)
+    def best(self, candidates: list[Priors], earlier: Tuned | None = None) -> Tuned:
+        """Return the candidate with the least score, at its best weights. The first is favoured.
+
+        Its search starts near the weights that an `earlier` one found for like data.
+        """
+        multiple = _HEAVIER * earlier.multiple if earlier else 1.0
+        best = first = self._tuned(candidates[0], self._pilot.start, multiple=multiple)
         is_large, self.compared = self._validation.is_large, 1
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
