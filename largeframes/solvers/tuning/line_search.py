@@ -23,6 +23,10 @@ _FULL_LEVERAGE = 0.93
 #: Below this one, a long walk downwards takes double steps.
 _FAR_LEVERAGE = 0.25
 
+#: Below this one the prior is so stiff that the walk takes them at once, and that the prior itself
+#: may be what leaves a smooth residual.
+_STIFF_LEVERAGE = 0.01
+
 #: A parabola is trusted if the best score's neighbours are within so many of its resolutions.
 _GENTLE = 100
 
@@ -83,15 +87,17 @@ class LineSearch:
                 return None
             if sign < 0 and last.leverage > _FULL_LEVERAGE:
                 return notes.LOWEST_WEIGHT
-            is_far = moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE)
+            is_stiff = sign < 0 and last.leverage < _STIFF_LEVERAGE and _is_misfit(last)
+            is_far = is_stiff or (moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE))
             log_weight, moves = log_weight + sign * _STEP * (2 if is_far else 1), moves + 1
             best, before, last = self._best, last, self._try(log_weight)
             gain = before.score - last.score
             if last.score > best.score + best.resolution:
                 return None
-            if sign < 0 and _is_misfit(last) and gain < _MIN_GAIN * before.score:
-                return notes.SMOOTH_RESIDUAL
             is_slowing, earlier_gain = gain < earlier_gain, gain
+            is_stuck = gain < _MIN_GAIN * before.score and (is_slowing or not is_stiff)
+            if sign < 0 and _is_misfit(last) and is_stuck:
+                return notes.SMOOTH_RESIDUAL
             if (
                 is_slowing
                 and best.resolution < gain < (last.score - self._best_score) / _STEPS_TO_CATCH_UP
