@@ -71,9 +71,14 @@ def _modulus(text: str) -> float:
 def _term(classes: dict[str, str], text: str) -> tuple[str, list[Any]]:
     """Return the name of the class that NAME:NUMBER:... stands for, and its arguments."""
     name, _, rest = text.partition(":")
-    numbers: list[Any] = [rest] if rest == "auto" else _limits(rest) if rest else []
+    is_open = rest.partition(":")[0] == "auto"
+    numbers: list[Any] = _limits(rest.replace("auto", "0", is_open)) if rest else []
     if name not in classes or (rest and not numbers):
-        raise argparse.ArgumentTypeError(f"expected one of {', '.join(classes)}, or NAME:NUMBER")
+        raise argparse.ArgumentTypeError(
+            f"expected one of {', '.join(classes)}, or NAME:NUMBER; see --help"
+        )
+    if is_open:
+        numbers[0] = "auto"
     return classes[name], numbers
 
 
@@ -188,9 +193,9 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         "--prior",
         type=_prior,
         action="append",
-        metavar="auto | NAME[:WEIGHT]",
+        metavar="auto | NAME[:WEIGHT[:SLOPE]]",
         help=f"{', '.join(_PRIORS)}; may be repeated. The weight may be auto; without one, "
-        "--noise decides it",
+        "--noise decides it. Only hessian has a slope",
     )
     add(
         "--loss",

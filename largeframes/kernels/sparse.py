@@ -52,7 +52,8 @@ def _multiply_parts(
                 for k in own:
                     total += entries[k] * source[np.uint64(indices[k])]
                 target[line] = total
-            elif (value := source[line]) != 0:
+            elif source[line] != 0:
+                value = source[line]
                 for k in own:
                     target[np.uint64(indices[k])] += entries[k] * value
 

@@ -115,7 +115,7 @@ class Method(ABC):
     needs_bounds: ClassVar[bool] = False  #: even if it is given a relaxation
     keeps_residual: ClassVar[bool] = False  #: whether every step needs an accurate ``‖r‖``
     #: For the message of a run that used all its iterations.
-    advice: ClassVar[str] = "method='cg' is usually faster."
+    advice: str = "method='cg' is usually faster."
     out_of_iterations: ClassVar[Outcome] = outcomes.OUT_OF_ITERATIONS
     #: Whether `optimality` falls steadily, so that a fresh one which has not is at round-off.
     is_steady: ClassVar[bool] = True

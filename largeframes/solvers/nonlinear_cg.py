@@ -81,6 +81,8 @@ class NonlinearConjugateGradients(ProximalMethod):
 
     def prepare(self, spectrum: Spectrum) -> None:
         self._frame_curvature = spectrum.frame_curvature
+        if any(getattr(each, "smoothing", 0) for each in self.problem.objective.penalties):
+            self.advice = "A larger smoothing, or none at all, may need fewer iterations."
 
     def resume(self, start: WarmStart) -> None:
         self.backend.begin(self._frame_curvature, start.multipliers)

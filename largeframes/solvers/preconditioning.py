@@ -247,7 +247,7 @@ class CurvaturePreconditioner(Preconditioner):
         means, real = signals.mean(axis=1, keepdims=True), signals.dtype
         typical = np.where(means > 0, means, 1)
         inverse = np.multiply(gradient > 0, _MIN_RISING * typical)
-        inverse += signals
+        inverse += np.abs(signals)  # round-off may have taken a step just past zero
         inverse += np.finfo(real).eps * typical
         inverse *= (self._loss.gain / self._data.scales[:, None]).astype(real)
         inverse /= self._frame.sensitivity + inverse * self._of_penalties.astype(real)

@@ -220,6 +220,7 @@ def test_a_time_limit_that_is_not_reached_changes_nothing(tmp_path, run):
     line = "reconstruct seen.npy --psf psf.npy -o x.npy --json --prior"
     assert "time_limit" in run(f"{line} auto --time-limit 1e-6", expect=1)["message"]
     assert run(f"{line} tv:0.001 --smoothing 0.01 --force")["method"] == "cg"
+    assert "slope=2)" in run(f"{line} hessian:auto:2 --force")["message"]
     assert "--smoothing needs" in run(f"{line} tikhonov:1 --smoothing 1 --force", expect=2)
 
 

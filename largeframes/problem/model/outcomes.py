@@ -63,6 +63,10 @@ STOPPED = Outcome(Status.STOPPED, "Stopped by the callback.")
 OUT_OF_TIME = Outcome(
     Status.MAX_ITERATIONS, "Reached time_limit before converging. x is the best signal so far."
 )
+SEARCH_OUT_OF_TIME = Outcome(
+    Status.MAX_ITERATIONS,
+    "The search used up its share of time_limit, so x comes from the best choice so far.",
+)
 WITHIN_NOISE = Outcome(
     Status.CONVERGED,
     "Converged: further change would be small beside the noise. Give rtol to go on.",
@@ -90,7 +94,7 @@ STEP_TOO_LONG = Outcome(
 WRONG_ADJOINT = Outcome(Status.DIVERGED, checks.WRONG_ADJOINT)
 NOT_FINITE = Outcome(
     Status.DIVERGED,
-    "An operator returned NaN or infinity. Check the frame, regularizer and preconditioner.",
+    "An operator returned NaN or infinity. Check the frame, regularizer, preconditioner and prior.",
 )
 
 _SPAN_REMEDY = (

@@ -154,6 +154,11 @@ class LineBackend(Backend):
         """Return the preconditioned `vectors`."""
         return vectors
 
+    @property
+    def longest_steps(self) -> np.ndarray | float:
+        """A line search looks no further."""
+        return np.inf
+
     def line_search(self, wanted: np.ndarray | None = None, rtol: float = 0.0) -> np.ndarray:
         """Return the steps that minimise the objective along ``p``, for the `wanted` signals.
 
@@ -170,10 +175,11 @@ class LineBackend(Backend):
             slope, curvature, _ = self.try_step(steps)
             correction = ratio(slope, curvature)
             searching &= (curvature != previous) & (np.abs(correction) > 8 * self.eps * steps)
+            searching &= (slope < 0) | (steps < self.longest_steps)
             if not searching.any():
                 break
             low, high = np.where(slope > 0, steps, low), np.where(slope < 0, steps, high)
-            newton = steps + correction
+            newton = np.minimum(steps + correction, self.longest_steps)
             inside = (low < newton) & (newton < high)
             steps = np.where(searching, np.where(inside, newton, (low + high) / 2), steps)
             previous = np.where(inside, curvature, np.nan)

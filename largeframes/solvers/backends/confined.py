@@ -27,6 +27,9 @@ _HEADROOM = 1.5
 #: It shrinks by this factor when a cut direction does not descend.
 _RETREAT = 4
 
+#: A line is searched up to this multiple of it. Outside the box the objective may fall for ever.
+_MAX_OVERREACH = 1e4
+
 #: A reach stays within the range of single precision.
 _TINY_REACH = 1e-30
 
@@ -92,6 +95,7 @@ class ConfinedBackend(GeneralBackend):
         self._restart(renews=False)
         if self._has_box:
             self.set_direction(self.zeros)
+            self._reach = self.zeros + np.inf
             best = super().line_search()
             self._reach = np.where(best > 0, _HEADROOM * best, 1)
             self._precondition_free()
@@ -115,6 +119,10 @@ class ConfinedBackend(GeneralBackend):
         self.largest_curvature = np.maximum(
             self.largest_curvature, rows.ratio(self.curvature, length)
         )
+
+    @property
+    def longest_steps(self) -> np.ndarray | float:
+        return _MAX_OVERREACH * self._reach if self._has_box else np.inf
 
     def line_search(self, wanted: np.ndarray | None = None, rtol: float = 0.0) -> np.ndarray:
         best, reach = np.maximum(super().line_search(wanted, rtol), 0), self._reach

@@ -21,6 +21,7 @@ from largeframes.solvers.backends.choose import Choice, Outline, fused_system
 from largeframes.solvers.base import Method
 from largeframes.solvers.conjugate_gradients import Completion, ConjugateGradients, MixedPrecision
 from largeframes.solvers.fista import Fista
+from largeframes.solvers.monitor import current_monitor
 from largeframes.solvers.newton.method import Newton, dense_rows
 from largeframes.solvers.nonlinear_cg import (
     Multipliers,
@@ -99,7 +100,7 @@ def _first_plan(problem: Problem, options: Options, requested: type[Method] | No
         problem = in_sparse_basis(replace(problem, preconditioner=None))
     method, reason = (requested, "it was asked for") if requested else _best(problem, options)
     spent = 0
-    if method.handles_priors and method is not Newton:
+    if method.handles_priors and method is not Newton and not current_monitor().is_out_of_time:
         problem, spent = _with_known_diagonal(method, problem, options)
     if requested is None and obstacle(method, problem, options):  # the columns are uneven
         method, reason = _best(problem, options)

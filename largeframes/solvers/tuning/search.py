@@ -67,11 +67,14 @@ def _with_outliers(problem: Problem, statement: Statement) -> Findings:
     finder = OutlierSearch(problem)
     tuned, verdict, spent = _erase_outliers(finder, statement)
     erased, leverage = replace(problem, data=finder.problem.data), tuned and tuned.leverage
-    if statement.is_open:
-        found = _with_priors(erased, statement, tuned)
-    else:
-        start = WarmStart(finder.start.signals)
+    start = WarmStart(finder.start.signals)
+    if not statement.is_open:
         found = Findings(erased, statement.candidates[0], start, leverage, 0)
+    elif tuned and current_monitor().is_out_of_time:
+        erased = replace(erased, objective=statement.objective(tuned.priors))
+        found = Findings(erased, tuned.priors, start, leverage, 0)
+    else:
+        found = _with_priors(erased, statement, tuned)
     if (leverage or 0) > _LATER_LEVERAGE and finder.mask.any():
         found = found._replace(notes=(*found.notes, notes.LITTLE_REDUNDANCY))
     spent += found.applications + finder.applications
@@ -84,7 +87,7 @@ def _with_priors(problem: Problem, statement: Statement, earlier: Tuned | None =
     among = f", among {tuner.compared} priors," if tuner.compared > 1 else ""
     choice = (
         f"Chose {describe(best.priors)}{among} by generalised cross-validation in "
-        f"{tuner.trials} trials."
+        f"{tuner.trials} trial{'s' * (tuner.trials != 1)}."
     )
     problem = replace(problem, objective=statement.objective(best.priors))
     found = Findings(problem, best.priors, best.start, best.leverage, tuner.applications, choice)
@@ -144,7 +147,7 @@ def with_findings(
         )
         result = replace(result, outliers=found.outliers.T.reshape(shape))
     if found.is_unfinished:
-        result = _withdrawn(result, np.ones(len(noise), bool), outcomes.OUT_OF_TIME)
+        result = _withdrawn(result, np.ones(len(noise), bool), outcomes.SEARCH_OUT_OF_TIME)
     elif found.unsure is not None:
         result = _withdrawn(result, found.unsure, outcomes.TOO_WILD)
     own = [note for note in result.notes if note.code != notes.LARGE_MISFIT]

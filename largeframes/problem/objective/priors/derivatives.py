@@ -31,7 +31,7 @@ class TotalVariation(Prior):
         The axes of the signal along which to take differences; all by default.
     smoothing : float
         :math:`\varepsilon`, in the units of the signal's differences. Lengths well below it
-        cost their square, which rounds off small steps and makes a solve much quicker.
+        cost their square, which rounds off small steps and, unless ε is tiny, saves time.
 
     Examples
     --------
@@ -71,7 +71,7 @@ class HessianNorm(Prior):
         :math:`s`, which blends in total variation. With 2, it keeps both edges and soft detail.
     smoothing : float
         :math:`\varepsilon`, in the units of the signal's differences. Lengths well below it
-        cost their square, which rounds off kinks and makes a solve much quicker.
+        cost their square, which rounds off kinks and, unless ε is tiny, saves time.
 
     Examples
     --------

@@ -34,7 +34,7 @@ class Sparsity(Prior):
         :math:`W`, which need not be orthonormal or tight. The identity by default.
     smoothing : float
         :math:`\varepsilon`, in the units of the transform's output. Lengths well below it
-        cost their square, which rounds off exact zeros and makes a solve much quicker.
+        cost their square, which rounds off exact zeros and, unless ε is tiny, saves time.
 
     Examples
     --------
