@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -72,11 +72,12 @@ class Call:
 
     def given(self) -> dict[str, Any]:
         """Return the arguments that are not at their defaults."""
-        values = vars(self)
+        defaults = self.__dataclass_fields__
         return {
-            each.name: values[each.name]
-            for each in fields(self)
-            if not checks.is_default(values[each.name], each.default)
+            name: value
+            for name, value in vars(self).items()
+            if value is not defaults[name].default  # which settles most, in a fraction of the time
+            and not checks.is_default(value, defaults[name].default)
         }
 
     @property
