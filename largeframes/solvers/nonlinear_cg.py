@@ -39,6 +39,8 @@ _LINE_RTOL = 0.2
 _MIN_DISTANCE = 0.005
 #: A preconditioned prior leaves its gradient mostly where the way is far shorter.
 _MIN_DISTANCE_UNDER_PRIOR = 0.001
+#: The entries of weak columns may have far to go on a small gradient.
+_MIN_DISTANCE_IF_UNEVEN = 0.1
 
 #: Gains are judged over at least so many steps.
 _RECENT = 4
@@ -147,6 +149,8 @@ class NonlinearConjugateGradients(ProximalMethod):
         """Return what a `gradient` of this norm could still gain, though the steps show nothing."""
         has_prior = not self.problem.objective.has_only_squares
         distance = _MIN_DISTANCE_UNDER_PRIOR if has_prior else _MIN_DISTANCE
+        if self.backend.preconditioner.is_uneven:
+            distance = _MIN_DISTANCE_IF_UNEVEN
         return gradient * distance * np.sqrt(self.backend.squared_size)
 
     def _measure(self) -> np.ndarray:

@@ -173,6 +173,10 @@ class Preconditioner:
 
     #: The inverse of the whole diagonal, with a row for each signal that may repeat a constant.
     inverse_curvatures: np.ndarray
+    #: Whether the frame's columns, or a norm's weights, are known to be of very unlike sizes.
+    is_uneven = False
+    #: In the diagonal's metric, more curvature than this is a kink, and no sign of round-off.
+    max_curvature = np.inf
 
     def __init__(self, signals: np.ndarray) -> None:
         row = repeated(ONE, 1, signals.shape[1], signals.dtype)
@@ -198,6 +202,10 @@ class CurvaturePreconditioner(Preconditioner):
         self._loss, self._data = problem.objective.loss, problem.data
         self._loss_curvature = float(np.median(self._loss.typical_curvature(self._data)))
         penalties = problem.objective.beside_box
+        self.max_curvature = self._space.dimensions  # which bounds a matrix with a unit diagonal
+        weights = [np.asarray(getattr(each, "weights", 1)) for each in penalties]
+        self.is_uneven = any(each.max() > _UNEVEN * each.min() for each in weights)
+        self.is_uneven |= frame.convolution is None and not frame.is_even
         operators = [each.operator(self._space) for each in penalties]
         convolutions = [each.form.stationary(ONE) for each in operators]
         self._diagonals = list(map(_diagonal_of, operators, convolutions))

@@ -44,6 +44,11 @@ def test_multipliers_claim_no_false_success():
     assert tally["false"] == 0
 
 
+@pytest.mark.parametrize(("seed", "smooths"), [(151, 0), (172, 0), (182, 0), (251, 1)])
+def test_kinks_and_uneven_weights_bring_no_false_success(seed, smooths):
+    assert convex.tally([seed], smooths=smooths, method="multipliers")["false"] == 0
+
+
 DAMAGE = {
     "none": {},
     "saturated": {"saturation": (None, 0.7)},

@@ -116,9 +116,8 @@ class ConfinedBackend(GeneralBackend):
         vectors = self.signal, self.spare, self.gradient, self.direction
         length = box.set_direction(*vectors, self._box, self._reach, momenta)
         self.transform_direction()
-        self.largest_curvature = np.maximum(
-            self.largest_curvature, rows.ratio(self.curvature, length)
-        )
+        seen = np.minimum(rows.ratio(self.curvature, length), self.preconditioner.max_curvature)
+        self.largest_curvature = np.maximum(self.largest_curvature, seen)
 
     @property
     def longest_steps(self) -> np.ndarray | float:

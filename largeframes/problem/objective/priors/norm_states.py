@@ -15,8 +15,8 @@ _SAMPLE = 4096
 _MIN_SOFTNESS = 0.003
 _MAX_SOFTNESS = 0.5
 
-#: A start that is nearly constant makes ε smaller by no more than this factor.
-_MAX_START = 1000
+#: Lengths that vanish make ε smaller by no more than this factor, or the steps would freeze.
+_MAX_NARROWING = 1000
 
 
 class NormCarrier(Carrier):
@@ -105,7 +105,7 @@ class NormCarrier(Carrier):
     def _softest(self, mean_length: np.ndarray) -> np.ndarray:
         """An envelope that is wider than the lengths would hardly hold the signal."""
         widest = np.where(mean_length > 0, _MAX_SOFTNESS * mean_length, np.inf)
-        return np.minimum(self._max_epsilon, widest)
+        return np.clip(widest, self._max_epsilon / _MAX_NARROWING, self._max_epsilon)
 
     def squared_lengths(self, signals: np.ndarray) -> np.ndarray:
         """Return ``‖K y‖²`` at each place, from a new carrier."""
@@ -121,7 +121,7 @@ class NormCarrier(Carrier):
         self._max_epsilon = self._weight * self._scales / curvature
         if saved is None:
             lengths = np.sqrt(self.squared_lengths(signals)).mean(axis=1)
-            self._set_epsilon(np.maximum(self._softest(lengths), self._max_epsilon / _MAX_START))
+            self._set_epsilon(self._softest(lengths))
             return
         multipliers, epsilon = saved[0].reshape(self._shifts.shape), saved[1][:, 0] * self._scales
         self._set_epsilon(np.minimum(epsilon, self._max_epsilon))
