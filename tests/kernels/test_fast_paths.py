@@ -2,11 +2,13 @@
 
 import math
 import tracemalloc
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.fft
-from helpers import METHODS, NONLINEAR_METHODS, iterates, normal, opaque, relative_error
+from helpers import METHODS, NONLINEAR_METHODS, iterates, normal, opaque, relative_error, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -128,8 +130,7 @@ def test_double_precision_reaches_1e_13(shape, level):
     assert relative_error(result.x, x) < 1e-13
 
 
-@pytest.mark.parametrize("level", [None, 0.8])
-def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
+def allocated_in_the_loop(level):
     frame, _, c, erased = damaged(2**20)
     iterate, extra = driver.iterate, []
 
@@ -141,9 +142,19 @@ def test_the_loop_allocates_nothing_that_grows_with_n(level, monkeypatch):
         return run
 
     lf.reconstruct(frame, c, erased=erased, saturation=level)  # compiling allocates
-    monkeypatch.setattr(driver, "iterate", watched)
-    lf.reconstruct(frame, c, erased=erased, saturation=level)
-    assert extra[0] < 2**20 / 8  # one bit per coefficient
+    with mock.patch.object(driver, "iterate", watched):
+        lf.reconstruct(frame, c, erased=erased, saturation=level)
+    return extra[0]
+
+
+@pytest.mark.parametrize("level", [None, 0.8])
+def test_the_loop_allocates_nothing_that_grows_with_n(level):
+    """It has its own process, as tracemalloc also counts the threads of other tests' clusters."""
+    code = f"""
+        import runpy
+        print(runpy.run_path({__file__!r})["allocated_in_the_loop"]({level}))
+    """
+    assert int(run_python(code, cwd=Path(__file__).parents[1])) < 2**20 / 8  # a bit per coefficient
 
 
 @pytest.mark.parametrize(
