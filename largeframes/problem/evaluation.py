@@ -8,6 +8,7 @@ from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.objective.losses.base import Loss, LossSums
+from largeframes.problem.objective.penalty import Penalty
 from largeframes.problem.objective.term import Context
 from largeframes.support.kinds import AT_LEAST, ERASED
 
@@ -29,20 +30,21 @@ def evaluate(problem: Problem, signals: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def sum_of_penalties(problem: Problem, signals: np.ndarray) -> np.ndarray:
     """Like `evaluate`, without the loss, for a `problem` in double precision."""
-    data, total = problem.data, np.zeros(len(signals))
-    for penalty in problem.objective.penalties:
-        if penalty.pointwise is None or penalty.pointwise.weights.any():  # a box costs nothing
-            operator = penalty.operator(problem.frame.domain)
-            image = np.empty((len(signals), operator.shape[0]))
-            operator.forward(signals * data.scales[:, None], image)
-            total += penalty.sums(image, np.zeros_like(image), Context(data, operator.range))[0]
-    return total
+    terms = problem.objective.beside_box  # a box costs nothing
+    return sum((penalty_value(problem, each, signals) for each in terms), np.zeros(len(signals)))
+
+
+def penalty_value(problem: Problem, penalty: Penalty, signals: np.ndarray) -> np.ndarray:
+    data, operator = problem.data, penalty.operator(problem.frame.domain)
+    image = np.empty((len(signals), operator.shape[0]))
+    operator.forward(signals * data.scales[:, None], image)
+    return penalty.sums(image, np.zeros_like(image), Context(data, operator.range))[0]
 
 
 def _loss_sums(
     frame: OperatorMap, data: Measurements, loss: Loss, signals: np.ndarray
 ) -> np.ndarray:
-    image = _image(frame, data, signals)
+    image = image_in_part(frame, data, signals)
     return loss.sums(image, np.zeros_like(image), Context(data, frame.range))
 
 
@@ -50,11 +52,11 @@ def weighted_image(problem: Problem, signals: np.ndarray) -> np.ndarray:
     """Return ``w T y`` of real rows, in the units of the scaled data and in this process."""
     data = problem.data
     scaled = np.multiply(signals, data.scales[:, None], dtype=data.targets.dtype)
-    parts = problem.each_part(_image, scaled)
+    parts = problem.each_part(image_in_part, scaled)
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def _image(frame: OperatorMap, data: Measurements, signals: np.ndarray) -> np.ndarray:
+def image_in_part(frame: OperatorMap, data: Measurements, signals: np.ndarray) -> np.ndarray:
     image = np.empty(data.targets.shape, data.targets.dtype)
     data.weighted(frame).forward(signals, image)
     return image

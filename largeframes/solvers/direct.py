@@ -37,7 +37,7 @@ def _attempt(call: Call) -> Reconstruction | None:
     matrix = _matrix(frame, values.shape)
     if matrix is None:
         return None
-    kept = ~np.isnan(values).ravel()
+    kept = np.ones(values.size, bool)
     if (erased := call.erased) is not None:
         if type(erased) not in (np.ndarray, list):
             return None

@@ -10,18 +10,28 @@ import numpy as np
 
 from largeframes.problem.call import Call, Callback
 from largeframes.problem.definition import Problem
+from largeframes.problem.dominance import changeable_shares
+from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import DEFAULT_MAXITER, Options
-from largeframes.problem.model.result import Reconstruction
+from largeframes.problem.model.result import Note, Reconstruction, Status, with_notes
 from largeframes.problem.request import Request
 from largeframes.solvers.base import Method, WarmStart
 from largeframes.solvers.diagnostics.assessment import Assessor, check_rounding, keep_better_start
 from largeframes.solvers.diagnostics.frame_check import Finding, examine
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
+from largeframes.solvers.line import LineMethod
 from largeframes.solvers.loop import Run, iterate
 from largeframes.solvers.monitor import current_monitor
+from largeframes.solvers.planner.least_squares import Watch
 from largeframes.solvers.planner.plan import Plan, make_plan, next_plan
 
 _log = logging.getLogger("largeframes")
+
+#: A tolerance may be too loose by this factor before a solve is taken up again.
+_SLACK = 10
+
+#: Round-off hides a smaller share of an objective.
+_TIGHTEST_RTOL = 1e-14
 
 
 def solve(
@@ -41,8 +51,11 @@ def solve(
         current_monitor().expect(options.maxiter)
     plan = make_plan(request.problem, options, requested_method)
     end = _carry_out(plan, options, start, findings, observer)
+    if plan.method.handles_priors and options.rtol:
+        end = _past_constants(end, request.problem, options, requested_method, observer)
     spent = request.applications + sum(finding.applications for finding in findings)
-    return _result(request, end.assessor, end.run, spent + end.applications)
+    result = _result(request, end.assessor, end.run, spent + end.applications)
+    return with_notes(result, *end.notes) if end.notes else result
 
 
 def solve_roughly(problem: Problem, options: Options, start: WarmStart) -> tuple[WarmStart, int]:
@@ -59,6 +72,10 @@ class _End(NamedTuple):
     assessor: Assessor  #: of the method that ran last
     run: Run
     applications: int
+    notes: tuple[Note, ...] = ()
+
+
+_Observer = Callable[[Plan, Method, int, int], object]
 
 
 def _carry_out(
@@ -66,9 +83,11 @@ def _carry_out(
     options: Options,
     start: WarmStart,
     findings: list[Finding],
-    observer: Callable[[Plan, Method, int, int], object] | None = None,
+    observer: _Observer | None = None,
+    run: Run | None = None,
 ) -> _End:
-    run, applications = None, 0
+    is_watched = options.rtol > 0 and not (plan.method.handles_priors or options.is_rough)
+    applications, watch = 0, Watch(plan, options) if is_watched else None
     while True:
         _log.debug("%s", plan)
         done = len(run.steps) if run else 0
@@ -77,15 +96,51 @@ def _carry_out(
         method.resume(start)
         assessor = Assessor(plan.problem, method, findings)
         observe = observer and partial(observer, plan, method, done)
-        run = iterate(method, observe, assessor.shortfalls if options.accuracy else None, run)
+        shortfalls, following = assessor.shortfalls if options.accuracy else None, None
+        if watch and isinstance(method, LineMethod):
+            run, following = watch.iterate(method, observe, shortfalls, run)
+        else:
+            run = iterate(method, observe, shortfalls, run)
         applications += plan.applications + method.backend.applications + spectrum.applications
-        has_time = len(run.steps) < options.maxiter
-        if not (has_time and (following := next_plan(plan, options, run.outcomes))):
-            return _End(assessor, run, applications)
+        following = following or next_plan(plan, options, run.outcomes)
+        if not (following and len(run.steps) < options.maxiter):
+            applications += watch.applications if watch else 0
+            return _End(assessor, run, applications, watch.notes if watch else ())
         if following.method.handles_priors:  # conjugate gradients need all their own history
             start = WarmStart(_signals(plan.problem, method), known=start.known)
         plan = following
-        del method, assessor, observe  # and with them their workspace
+        del method, assessor, observe, shortfalls  # and with them their workspace
+
+
+def _past_constants(
+    end: _End,
+    problem: Problem,
+    options: Options,
+    requested_method: type[Method] | None,
+    observer: _Observer | None,
+) -> _End:
+    """The tolerance is a share of the objective. Go on if a few huge values have inflated that."""
+    if problem.objective.is_opaque or problem.objective.loss.is_constraint:
+        return end
+    rtol = options.rtol
+    while any(each.status is Status.CONVERGED for each in end.run.outcomes):
+        start = WarmStart(_signals(end.assessor.problem, end.assessor.method))
+        assert start.signals is not None
+        needed = _SLACK * options.rtol * changeable_shares(problem, start.signals)
+        end = end._replace(applications=end.applications + 1)
+        is_loose = (needed < rtol / 2) & [e.status is Status.CONVERGED for e in end.run.outcomes]
+        if not is_loose.any():
+            break
+        if rtol <= _TIGHTEST_RTOL or len(end.run.steps) >= options.maxiter:
+            failure = outcomes.DOMINATED if rtol <= _TIGHTEST_RTOL else outcomes.NOT_YET_OPTIMAL
+            ends = [failure if a else b for a, b in zip(is_loose, end.run.outcomes, strict=True)]
+            return end._replace(run=end.run._replace(outcomes=ends))
+        rtol = max(needed[is_loose].min() / _SLACK, _TIGHTEST_RTOL)
+        tighter = replace(options, rtol=rtol, precision=8, polishes=False)
+        plan = make_plan(problem.in_double(), tighter, requested_method)
+        more = _carry_out(plan, tighter, start, end.assessor.findings, observer, end.run)
+        end = more._replace(applications=end.applications + more.applications)
+    return end
 
 
 def _signals(problem: Problem, method: Method) -> np.ndarray:
@@ -105,6 +160,8 @@ def _begin(
         options = replace(options, maxiter=maxiter, may_give_up=plan.is_automatic)
     elif done:
         options = replace(options, maxiter=options.maxiter - done)
+    if rtol := plan.preconditioned_rtol:
+        options = replace(options, rtol=rtol, preconditioned=True, measures_descent=True)
     return plan.method.begin(backend, plan.problem, options, spectrum)
 
 

@@ -6,14 +6,17 @@ import numpy as np
 
 from largeframes.operators.forms.split import Split
 from largeframes.problem.call import Call
+from largeframes.problem.dominance import capped_versions, caps_hold
 from largeframes.problem.model.options import Options, read_options
-from largeframes.problem.model.result import Reconstruction
+from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.problem.objective.total import Objective
 from largeframes.problem.request import (
     Operators,
+    Request,
     preconditioned,
     read_operators,
     read_request,
+    read_signals,
     with_arrays,
 )
 from largeframes.solvers.backends.choose import Outline
@@ -37,10 +40,22 @@ def _solve(call: Call) -> Reconstruction:
     operators = read_operators(call)
     if call.client is not None and not isinstance(operators.frame, Split):
         raise ValueError("client needs out, a store that the workers write to, or a SplitFrame")
-    call, statement = with_arrays(operators, call), operators.statement
+    call = with_arrays(operators, call)
     requested_method, options = _method_and_options(call, operators.objective)
     _require_memory(operators, call, requested_method)
     request = read_request(operators, call, options.noise)
+    for problem in capped_versions(request.problem):
+        result = _search_and_solve(replace(request, problem=problem), operators, call)
+        if problem is request.problem or result.status is Status.STOPPED:
+            break
+        if caps_hold(problem, request.problem, read_signals("x", result.x, request)):
+            break
+    return result
+
+
+def _search_and_solve(request: Request, operators: Operators, call: Call) -> Reconstruction:
+    statement = operators.statement
+    requested_method, options = _method_and_options(call, operators.objective)
     start, priors, found = WarmStart(request.x0), statement.candidates[0], None
     if operators.objective.loss.is_for_counts:
         signals = start_for_counts(request.problem)

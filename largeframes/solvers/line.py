@@ -43,9 +43,13 @@ class LineMethod(Method):
 
     def __init__(self, backend: LineBackend, options: Options, spectrum: Spectrum) -> None:
         super().__init__(backend, options, spectrum)
-        self.reference = backend.squared_gradient_at_zero
+        self.reference = (
+            backend.descent_at_zero
+            if options.measures_descent
+            else backend.squared_gradient_at_zero
+        )
         self.floor = (_FLOOR * backend.eps) ** 2 * self.reference
-        self._first_optimality = backend.squared_gradient
+        self._first_optimality = self.optimality
         self._records: list[tuple[np.ndarray, ...]] = []
         self._table = np.empty((0, len(History._fields), backend.batch))
 
@@ -66,7 +70,8 @@ class LineMethod(Method):
 
     @property
     def optimality(self) -> np.ndarray:
-        return self.backend.squared_gradient
+        backend = self.backend
+        return backend.descent if self.options.measures_descent else backend.squared_gradient
 
     def step(self, signals: Signals) -> np.ndarray:
         backend = self.backend
@@ -90,6 +95,20 @@ class LineMethod(Method):
         self.backend.refresh()
         self.restart()
 
+    def largest_curvatures(self) -> np.ndarray:
+        """Return about the upper frame bound, after any preconditioner; 0 before the first step."""
+        history = self._history(slice(None))
+        quotients = history.curvature / np.where(history.descent > 0, history.descent, np.inf)
+        return np.max(quotients, axis=-1, initial=0)
+
+    def observed_condition(self) -> float:
+        """Return the largest ``√(B/A)`` that any signal's steps have met."""
+        histories = map(self._history, range(self.backend.batch))
+        lowest = [
+            self.ritz(own.select(own.steps > 0)) if own.steps.any() else 0 for own in histories
+        ]
+        return math.sqrt(ratio(self.largest_curvatures(), np.array(lowest, float)).max())
+
     def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
         backend = self.backend
         if backend.data.piecewise and backend.data.summary.width_norms.any():
@@ -106,11 +125,13 @@ class LineMethod(Method):
             return Estimate(distance, note=_SINGULAR)
         if known.fresh or backend.keeps_residual:
             distance = min(distance, misfit / root)
-            rounding = spread * (known.norm + misfit / root)
+            size = math.sqrt(backend.misfit_at_zero[signal])  # for what a preconditioner hides
+            rounding = max(spread * (known.norm + misfit / root), size / root)
         else:
             rounding = spread**2 * known.norm
         drift = 1 if known.fresh else math.sqrt(len(self._records) + 1)
-        rounding *= 8 * backend.eps * drift + backend.tolerance
+        of_data = float(np.finfo(f"f{self.options.precision}").eps)
+        rounding *= max(8 * backend.eps * drift, of_data) + backend.tolerance
         return Estimate(distance, known.noise / root, rounding, note)
 
     def _gradient_norm(self, signal: int) -> float:
@@ -121,6 +142,8 @@ class LineMethod(Method):
         """
         whole = self.optimality[signal]
         seen = max(self.backend.descent[signal], 0) / self._preconditioner_norm(signal)
+        if self.options.measures_descent:
+            return math.sqrt(seen)
         if not self.backend.preconditioned or self.options.bounds:
             return math.sqrt(whole)
         if whole <= max(self.options.rtol**2 * self.reference[signal], self.floor[signal]):
@@ -130,10 +153,10 @@ class LineMethod(Method):
     def _preconditioner_norm(self, signal: int) -> float:
         return self.backend.preconditioner_norm[signal] or 1
 
-    def _history(self, signal: int) -> History:
+    def _history(self, signal: int | slice) -> History:
         if len(self._table) != len(self._records):
             self._table = np.array(self._records)
-        return History(*self._table[:, :, signal].T)
+        return History(*np.moveaxis(self._table[:, :, signal].T, -2, 0))
 
     def _bounds(self, signal: int, known: Knowledge) -> tuple[float, float, str]:
         """Return the frame bounds to use (infinite if unknown), and any doubt about the given."""

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from largeframes.kernels.shrinkage import Shrinkage, for_broadcast
+from largeframes.problem.conditioning import lightest_needed_weight
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import PRIOR_RTOL, Options
@@ -24,6 +25,9 @@ POLISH = 1e4
 
 #: A residual of this share of the data is round-off, by the bytes per number that they came in.
 ROUND_OFF = {4: 3e-7, 8: 1e-11}
+
+#: That leaves room for weights which differ by this factor.
+_LIKE_WEIGHTS = 3
 
 #: Entries of a signal in double precision are resolved to this share of their size.
 SIGNAL_ROUND_OFF = 1e-13
@@ -45,6 +49,7 @@ class ProximalMethod(Method):
     def begin(cls, backend: Any, problem: Problem, options: Options, spectrum: Spectrum) -> Self:
         method = cls(backend, options, spectrum)
         method.problem = problem
+        method._resolution = _resolution(problem, options, backend.misfit_at_zero)
         method.prepare(spectrum)
         return method
 
@@ -57,7 +62,7 @@ class ProximalMethod(Method):
         self.period = 500 if self._is_single else math.inf
         self._measures = [np.ones(backend.batch)]
         #: An objective below this cannot be told from 0.
-        self._resolution = ROUND_OFF[options.precision] ** 2 * backend.misfit_at_zero / 2
+        self._resolution = backend.zeros
         # Which signals' last measure was a duality gap, and whose objective had vanished.
         self._proved, self._vanished = np.zeros((2, backend.batch), bool)
 
@@ -120,6 +125,14 @@ class ProximalMethod(Method):
 
     def estimate_error(self, signal: int, known: Knowledge) -> Estimate:
         return self._bound_by_misfit(signal, known)
+
+
+def _resolution(problem: Problem, options: Options, energy: np.ndarray) -> np.ndarray:
+    """Return the loss of residuals that are round-off, also beside the data of light weight."""
+    round_off = ROUND_OFF[options.precision] * min(
+        _LIKE_WEIGHTS * lightest_needed_weight(problem), 1
+    )
+    return problem.objective.loss.typical_curvature(problem.data) * round_off**2 * energy / 2
 
 
 def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ def test_it_is_the_least_squares_answer_within_its_estimate(d, seed, dtype, nois
     rng = np.random.default_rng(seed)
     matrix, lost = rng.standard_normal((3 * d + 7, d)), rng.permutation(3 * d + 7) < d // 2
     c = (matrix @ rng.standard_normal(d) + noise * rng.standard_normal(len(matrix))).astype(dtype)
-    result = lf.reconstruct(matrix, np.where(lost, np.nan, c), verify=True)
+    result = lf.reconstruct(matrix, np.where(lost, np.nan, c), erased=lost, verify=True)
     expected = np.linalg.lstsq(matrix[~lost], c[~lost].astype(float))[0]
     assert (result.method, result.x.dtype, result.converged) == ("direct", dtype, True)
     assert np.linalg.norm(result.x - expected) <= result.error_estimate + 1e-13

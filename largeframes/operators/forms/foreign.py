@@ -10,7 +10,16 @@ import scipy.sparse.linalg
 
 from largeframes.kernels.runtime import jit
 from largeframes.kernels.sparse import multiply
-from largeframes.operators.forms.base import Field, Fields, Form, Gram, is_real, turned, uniform
+from largeframes.operators.forms.base import (
+    ONE,
+    Field,
+    Fields,
+    Form,
+    Gram,
+    is_real,
+    turned,
+    uniform,
+)
 from largeframes.support import checks, memory
 from largeframes.support.containers import is_instance
 
@@ -99,7 +108,8 @@ class Explicit(Form):
     def __init__(self, entries: Any) -> None:
         self.shape, self.is_complex = entries.shape, entries.dtype.kind == "c"
         self._entries, self._transposed = entries, entries.T
-        self._multiply = multiply if scipy.sparse.issparse(entries) else np.matmul
+        self.is_dense = not scipy.sparse.issparse(entries)
+        self._multiply = np.matmul if self.is_dense else multiply
         self._by_columns, self._sparse_products = None, 0
 
     def forward(self, x: np.ndarray) -> np.ndarray:
@@ -145,11 +155,13 @@ class Explicit(Form):
 
     def gram(self, weights: np.ndarray) -> Gram:
         entries, weights = self._entries, np.broadcast_to(weights, self.shape[0])
-        is_sparse = scipy.sparse.issparse(entries)
-        values = entries.data if is_sparse else entries
-        squares = np.square(np.abs(values) if self.is_complex else values, dtype=float)
-        if is_sparse:
-            squares = type(entries)((squares, entries.indices, entries.indptr), self.shape)
+        if self.is_dense:  # without a copy of the matrix
+            parts = (entries.real, entries.imag) if self.is_complex else (entries,)
+            sums = (np.einsum("ij,ij,i->j", each, each, weights, dtype=float) for each in parts)
+            return Gram(sum(sums, 0 * ONE), whole=False)
+        values = np.abs(entries.data) if self.is_complex else entries.data
+        squares = np.square(values, dtype=float)
+        squares = type(entries)((squares, entries.indices, entries.indptr), self.shape)
         return Gram(self._multiply(squares.T, weights.astype(float)), whole=False)
 
     @property

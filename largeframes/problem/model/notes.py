@@ -65,3 +65,11 @@ def large_error(share: float) -> Note:
         f"the error may still be {share:.2g} times the signal's norm, as a small gradient hides a "
         "larger error in an ill-conditioned frame. Pass accuracy to go on.",
     )
+
+
+def null_space(dimensions: int) -> Note:
+    return Note(
+        "null-space",
+        f"in working precision, the coefficients leave {dimensions:,} of the signal's dimensions "
+        "undetermined, so x is one of many that fit. A regularizer or a prior would choose one.",
+    )

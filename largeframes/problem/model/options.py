@@ -31,6 +31,8 @@ class Options:
     polishes: bool = False  #: whether a method may go past a default `rtol` while that is cheap
     is_default: bool = False  #: whether the caller has left it open when to stop
     preconditioned: bool = False  #: whether a preconditioner was given or asked for
+    has_default_rtol: bool = False  #: whether it is the default one for the gradient
+    measures_descent: bool = False  #: whether `rtol` applies to ``<g, z>``, and not to ``‖g‖²``
     stops_at_noise: bool = True
     #: Whether `rtol` stands for a change that is small beside the noise, and needs no proof.
     is_rough: bool = False
@@ -67,6 +69,7 @@ def read_options(call: Call, real: np.dtype, by_gradient: bool = True) -> Option
         polishes,
         is_default,
         preconditioned=call.preconditioner is not None,
+        has_default_rtol=rtol is None and by_gradient,
     )
 
 

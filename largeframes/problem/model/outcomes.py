@@ -38,6 +38,11 @@ TOO_COARSE = Outcome(
     "Single precision cannot hold a signal whose objective is within rtol of its least. Subtract "
     "any offset, loosen rtol, or give the coefficients in double precision.",
 )
+DOMINATED = Outcome(
+    Status.STALLED,
+    "A few huge values make up so much of the objective that round-off hides the rest. Erase "
+    "them, or pass outliers=True.",
+)
 NOT_YET_OPTIMAL = Outcome(
     Status.MAX_ITERATIONS,
     "Reached maxiter before the objective was within rtol of its least. Raise maxiter or rtol; "
@@ -80,6 +85,12 @@ STALLED = Outcome(
     Status.STALLED,
     "Progress ended above rtol, as it does at the level of round-off. Loosen rtol, or use "
     "double precision for the coefficients and the frame.",
+)
+TOO_UNEVEN = Outcome(
+    Status.STALLED,
+    "The frame's columns or the weights are of such unlike size that round-off hides the small "
+    "ones, and the residual may still be far from its least. Use method='auto' and double "
+    "precision, or even them out.",
 )
 OSCILLATES = Outcome(
     Status.STALLED,

@@ -59,7 +59,7 @@ class Statement:
     def as_argument(self, priors: Priors, weight: Any = None) -> Any:
         """Return the `priors` as the caller gave them, with any `weight` that a solve found."""
         is_one_weight = len(priors) == 1 and isinstance(weight, float) and 0 < weight < math.inf
-        if is_one_weight and priors[0].weight is None:
+        if is_one_weight and getattr(priors[0], "weight", 0) is None:
             priors = (replace(priors[0], weight=weight),)
         if isinstance(self.prior, list | tuple):
             return list(priors) if isinstance(self.prior, list) else priors

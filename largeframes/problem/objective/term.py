@@ -160,6 +160,10 @@ class Term(ABC):
         """Return ``K* (du/dv) K`` for one signal's next ``u``, given ``K`` as a `matrix`."""
         raise NotImplementedError
 
+    def typical_curvature(self, data: Measurements) -> np.ndarray:
+        """Return about how much a loss curves at each signal's answer."""
+        return np.ones(len(data.scales))
+
     def expected_dual_norm(self, context: Context) -> np.ndarray | None:
         """Return about how large ``u`` will become, if that is known."""
         return None

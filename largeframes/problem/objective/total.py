@@ -101,6 +101,13 @@ def read_objective(dims: tuple[int, ...], call: Call, priors: tuple) -> Objectiv
                 "beside it; give it a weight"
             )
         loss = NoiseLimit()
+    elif call.noise is not None and any(each and each.is_opaque for each in terms):
+        if rows or loss or len(priors) > 1:
+            raise ValueError(
+                "beside noise, a prior that is given by its prox method must be the only prior, "
+                "and have no regularizer or loss; leave out noise"
+            )
+        loss = NoiseLimit()
     weights = tuple(map(_reported_weight, priors))
     weight = weights[0] if len(weights) == 1 else weights or None
     return Objective(loss or Squares(), _with_squares_merged(list(filter(None, terms))), weight)

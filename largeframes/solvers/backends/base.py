@@ -85,6 +85,7 @@ class LineBackend(Backend):
     squared_gradient: np.ndarray  #: ``‖g‖²``
     squared_gradient_at_zero: np.ndarray
     descent: np.ndarray  #: ``<g, z>``
+    descent_at_zero: np.ndarray
     overlap: np.ndarray  #: ``<g, z>`` with the previous iteration's ``z``
     preconditioner_norm: np.ndarray  #: roughly: the largest ``‖z‖² / <g, z>`` seen
     slope: np.ndarray  #: ``<T p, r>``
@@ -109,6 +110,7 @@ class LineBackend(Backend):
 
     def start(self, x0: np.ndarray | None = None) -> None:
         self.squared_gradient_at_zero, self.misfit_at_zero = self._measure_zero()
+        self.descent_at_zero = self.descent
         if x0 is not None:
             # Where the gradient vanishes at zero, zero is the answer, and no tolerance has a scale.
             self.set_signals(x0 * (self.squared_gradient_at_zero > 0)[:, None])

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import svdvals
 
-from largeframes.operators.maps import OperatorMap
+from largeframes.problem.conditioning import measured_rows
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
-from largeframes.problem.model.measurements import Measurements
 from largeframes.problem.model.outcomes import Outcome
 from largeframes.solvers.backends.base import LineBackend
 from largeframes.solvers.backends.choose import build_backend
@@ -113,18 +112,11 @@ def _chase_null_vector(backend: LineBackend, maxiter: int) -> tuple[Outcome | No
 
 def _dense_lower_bound(problem: Problem, eps: float) -> float:
     """Return the lower frame bound, or 0 if the rank is short by NumPy's usual tolerance."""
-    blocks = problem.each_part(_measured_basis)
+    blocks = problem.each_part(measured_rows)
     if problem.regularizer:
-        blocks.append(problem.regularizer.matrix().T)
-    matrix = np.hstack(blocks).astype(float)
-    if matrix.shape[1] < len(matrix):
+        blocks.append(problem.regularizer.matrix())
+    matrix = np.vstack(blocks).astype(float)
+    if len(matrix) < matrix.shape[1]:
         return 0.0
     singular = svdvals(matrix)
     return float(singular[-1] ** 2) if singular[-1] > singular[0] * max(matrix.shape) * eps else 0.0
-
-
-def _measured_basis(frame: OperatorMap, data: Measurements) -> np.ndarray:
-    images = frame.matrix().T
-    if data.weights is not None:
-        images *= data.weights.repeat(frame.range.parts, axis=1)
-    return images[:, data.kept(0, exact=True)]

@@ -190,7 +190,8 @@ def _set_first_steps(system: System) -> None:
         if (slope := block.term.expected_dual_norm(block.context)) is not None:
             curvatures[number] = slope[0] * np.sqrt(norms[number]) / size
     is_smooth = np.array([block.term.is_smooth for block in blocks])
-    usual = curvatures.sum() or norms[is_smooth].sum() or norms[0]
+    of_loss = norms[0] * blocks[0].term.typical_curvature(blocks[0].context.data)[0]
+    usual = curvatures.sum() or norms[is_smooth].sum() or of_loss
     steps = np.where(is_smooth, _UNBOUNDED, np.where(curvatures > 0, curvatures, usual) / norms)
     for block, step in zip(blocks, steps, strict=True):
         block.step = step

@@ -75,6 +75,8 @@ class Plan:
     patience: int | None = None  #: the iterations after which Newton's method takes over
     applications: int = 0  #: those that planning spent on the frame
     original: Problem | None = None  #: the `problem` in double precision, if it was narrowed
+    #: If the planner has added a preconditioner: the tolerance for the gradient in its metric.
+    preconditioned_rtol: float | None = None
 
     @property
     def bytes(self) -> int:
@@ -107,11 +109,11 @@ def _first_plan(problem: Problem, options: Options, requested: type[Method] | No
     if requested and (cause := obstacle(method, problem, options)):
         raise refusal(method, cause)
     if requested is None and _may_narrow(method, problem, options):
-        plan = _plan(
+        plan = plan_for(
             method, problem.in_precision(np.float32), options, f"{reason}, in single precision"
         )
         return replace(plan, applications=spent, original=problem)
-    plan = replace(_plan(method, problem, options, reason), applications=spent)
+    plan = replace(plan_for(method, problem, options, reason), applications=spent)
     return replace(plan, is_automatic=False) if requested else _with_patience(plan, options)
 
 
@@ -177,21 +179,21 @@ def next_plan(plan: Plan, options: Options, ends: list[Outcome]) -> Plan | None:
     problem, reason = plan.original or plan.problem, f"{plan.method.name} could not finish"
     if not plan.method.handles_priors:
         is_mixed = plan.is_automatic and plan.method is not ConjugateGradients
-        return _plan(ConjugateGradients, problem, options, reason) if is_mixed else None
+        return plan_for(ConjugateGradients, problem, options, reason) if is_mixed else None
     cost = _newton_cost(problem, options) if plan.is_automatic else math.inf
     if outcomes.DRIFTING in ends and cost > _SMALL and not obstacle(PrimalDual, problem, options):
-        following = _plan(PrimalDual, problem, options, reason)
+        following = plan_for(PrimalDual, problem, options, reason)
         return _with_patience(following, options) if plan.is_automatic else following
     if cost <= _AFFORDABLE:
-        return _plan(Newton, problem, options, reason)
+        return plan_for(Newton, problem, options, reason)
     is_single = plan.problem.data.targets.itemsize == 4
     if outcomes.STALLED in ends and is_single and memory.fits(3 * plan.bytes):
-        wider = _plan(plan.method, problem.in_double(), options, "single precision had run out")
+        wider = plan_for(plan.method, problem.in_double(), options, "single precision had run out")
         return replace(wider, is_automatic=plan.is_automatic)
     return None
 
 
-def _plan(method: type[Method], problem: Problem, options: Options, reason: str) -> Plan:
+def plan_for(method: type[Method], problem: Problem, options: Options, reason: str) -> Plan:
     if cause := unmet_need(method, problem.objective):
         raise ValueError(f"no method can take these terms together: for {method.name!r}, {cause}")
     if method is Newton:
@@ -205,8 +207,8 @@ def _least_squares_plan(problem: Problem, options: Options) -> Plan:
     if problem.frame.shape[0] >= SMALLEST_MIXED:
         for method in (Completion, MixedPrecision):
             if not obstacle(method, problem, options):
-                return _plan(method, problem, options, "the frame is a large DCT")
-    return _plan(ConjugateGradients, problem, options, "the objective is a sum of squares")
+                return plan_for(method, problem, options, "the frame is a large DCT")
+    return plan_for(ConjugateGradients, problem, options, "the objective is a sum of squares")
 
 
 def _is_small(problem: Problem, options: Options) -> bool:

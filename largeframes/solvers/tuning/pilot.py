@@ -25,7 +25,7 @@ from largeframes.solvers.driver import solve_roughly
 from largeframes.support.kinds import ERASED, EXACT
 
 #: So few steps of least squares show the signal, and not yet much of the noise.
-_PILOT = Options(rtol=1e-6, maxiter=8)
+_PILOT = Options(rtol=1e-6, maxiter=8, is_rough=True)
 
 #: A guess errs on the heavy side, as solves follow a falling weight far better than a rising one.
 _HEAVY = 3.0

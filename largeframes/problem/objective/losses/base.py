@@ -34,6 +34,11 @@ class Loss(Stated, Term):
     gain = 1.0  #: what one count adds to a coefficient, if it is for counts
     is_constraint = False  #: whether it is a limit on ``‖r‖``, and no cost
 
+    @property
+    def linear_from(self) -> float:
+        """The size of a residual beyond which the loss no longer curves."""
+        return np.inf
+
     def for_shape(self, dimsd: tuple[int, ...] | None) -> "Loss":
         """Return it with its arrays checked against the coefficients, if those are held here."""
         return self
@@ -45,10 +50,6 @@ class Loss(Stated, Term):
     def spread(self, data: Measurements) -> np.ndarray:
         """Return about how the noise of the scaled values compares among them."""
         return np.ones(())
-
-    def typical_curvature(self, data: Measurements) -> np.ndarray:
-        """Return about how much it curves at each signal's answer."""
-        return np.ones(len(data.scales))
 
     def deviances(self, image: np.ndarray, context: Context) -> np.ndarray:
         """Turn ``T y`` into residuals that are about normal, with like variances."""

@@ -49,6 +49,10 @@ class Huber(Loss):
     def __post_init__(self) -> None:
         checks.number("threshold", self.threshold, positive=True)
 
+    @property
+    def linear_from(self) -> float:
+        return self.threshold
+
     def _clip(
         self, residual: np.ndarray, widening: np.ndarray | float, context: Context
     ) -> tuple[np.ndarray, np.ndarray]:
