@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.files.base import Group, Loaded
-from largeframes.jobs.merging import merged
+from largeframes.problem.model.merging import merged
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.fields import pooled_error
 from largeframes.restoration.models.base import UNDAMAGED

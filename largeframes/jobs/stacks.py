@@ -15,7 +15,6 @@ import numpy as np
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of
 from largeframes.jobs.executor import Broadcast, open_executor
 from largeframes.jobs.fingerprints import details_of, digest, identify
-from largeframes.jobs.merging import side_by_side
 from largeframes.jobs.results import (
     DONE,
     Record,
@@ -31,8 +30,10 @@ from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map
 from largeframes.problem.call import Call
 from largeframes.problem.model.measurements import has_signals
+from largeframes.problem.model.merging import side_by_side
 from largeframes.problem.model.notes import LARGE_MISFIT
 from largeframes.problem.model.result import Note, Reconstruction, silently
+from largeframes.problem.objective.penalty import is_automatic
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
 from largeframes.problem.request import Operators, aligned_by_names, read_operators
 from largeframes.solvers.tuning.samples import sampled_signals
@@ -101,7 +102,8 @@ def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruct
         if statement.is_open:
             choice = _choose(job, statement, store, own, is_resumed=bool(done))
             job = job._replace(
-                arguments=arguments | {"prior": statement.as_argument(choice.priors)}
+                arguments=arguments | {"prior": statement.as_argument(choice.priors)},
+                finds_weight=any(map(is_automatic, choice.priors)),
             )
         intact = executor.run("check", _is_intact, store, [(first,) for first, _ in done])
         kept = [(store, *chunk) for chunk in compress(done, intact)]
@@ -114,22 +116,16 @@ def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruct
         records = [store.load(_name(first)) for first, _ in chunks]
         result = side_by_side(list(map(from_record, records)), store.finish())
     result = replace(result, weight=operators.objective.weight, prior=call.prior)
+    if choice and job.finds_weight:
+        result = replace(result, prior=job.arguments["prior"])
+    elif choice:
+        result = _with_choice(result, choice, statement)
     if job.finds_weight:
         result = replace(result, weight=np.concatenate([each["weight"] for each in records]))
-    if choice:
-        judged = {LARGE_MISFIT, *(note.code for note in choice.notes)}
-        own_notes = [note for note in result.notes if note.code not in judged]
-        result = replace(
-            result,
-            message=f"{result.message} {choice.message}",
-            notes=(*own_notes, *choice.notes),
-            prior=job.arguments["prior"],
-            weight=statement.objective(choice.priors).weight,
-            noise=np.full(stack.shape[-1], choice.noise),
-        )
+    if call.outliers or (choice and job.finds_weight):
+        result = replace(result, noise=np.concatenate([each["noise"] for each in records]))
     if call.outliers:
-        noise = np.concatenate([each["noise"] for each in records])
-        result = replace(result, noise=noise, outliers=_outliers(records, stack.shape[:-1]))
+        result = replace(result, outliers=_outliers(records, stack.shape[:-1]))
     return result
 
 
@@ -156,15 +152,35 @@ def _choose(
         result = _solve(job, arrays)
         found = result.prior if isinstance(result.prior, list | tuple) else [result.prior]
         number, weights = statement.encoded(tuple(found))
-        record = {"number": number, "weights": weights, "noise": np.median(np.array(result.noise))}
+        is_open = "auto" in weights  # as the signals are too unlike to share a weight
+        record = {"number": number, "weights": [] if is_open else weights}
+        record |= {"noise": np.median(np.array(result.noise))}
+        if statement.candidates[1:] and (spacing := getattr(found[0], "spacing", None)):
+            record["spacing"] = spacing
         message = f"On {len(sample)} of the signals: Chose {describe(tuple(found))}."
         record |= {"message": message, "notes": json.dumps(result.notes)}
         store.save(_CHOICE, record | {"input": _digest(arrays)})
     stored = store.load(_CHOICE)
     if stored["input"] != _digest(arrays):
         raise store.refusal("a weight that was chosen for other coefficients")
-    priors = with_weights(statement.candidates[stored["number"]], stored["weights"])
+    priors = statement.candidates[stored["number"]]
+    if len(stored["weights"]):
+        priors = with_weights(priors, stored["weights"])
+    if "spacing" in stored:
+        priors = (replace(priors[0], spacing=tuple(stored["spacing"].tolist())),)
     return _Choice(priors, str(stored["message"]), float(stored["noise"]), notes_in(stored))
+
+
+def _with_choice(result: Reconstruction, choice: _Choice, statement: Statement) -> Reconstruction:
+    judged = {LARGE_MISFIT, *(note.code for note in choice.notes)}
+    return replace(
+        result,
+        message=f"{result.message} {choice.message}",
+        notes=(*(note for note in result.notes if note.code not in judged), *choice.notes),
+        prior=statement.as_argument(choice.priors),
+        weight=statement.objective(choice.priors).weight,
+        noise=np.full(len(result.statuses), choice.noise),
+    )
 
 
 def _outliers(records: list[Record], shape: tuple[int, ...]) -> dask.array.Array:
@@ -305,9 +321,11 @@ def _solve_chunk(shared: Broadcast, store: ResultStore, first: int, arrays: dict
     store.array("x")[region] = result.x
     record = as_record(result) | {"input": _digest(arrays), "checksum": store.seal("x", region)}
     if shared.open().finds_weight:
-        record["weight"] = result.weight
+        record["weight"] = np.broadcast_to(np.array(result.weight), len(result.statuses))
+    if result.noise is not None:
+        record["noise"] = result.noise
     if result.outliers is not None:
-        record |= {"noise": result.noise, "outliers": np.flatnonzero(result.outliers)}
+        record["outliers"] = np.flatnonzero(result.outliers)
     store.save(_name(first), record)
 
 

@@ -51,7 +51,7 @@ def factorise(problem: Problem, precision: int) -> Factorisation | None:
     _, values, vectors = scipy.linalg.svd(triangle, check_finite=False)
     is_seen = values > max(_MIN_SINGULAR_VALUE, 2 * np.finfo(f"f{precision}").eps) * values[0]
     root = vectors.T / np.where(is_seen, values, values[0]) / norms[:, None]
-    return Factorisation(root, values[0] / values[is_seen][-1], np.count_nonzero(~is_seen))
+    return Factorisation(root, values[0] / values[is_seen][-1], int(np.sum(~is_seen)))
 
 
 def measured_rows(frame: OperatorMap, data: Measurements) -> np.ndarray:

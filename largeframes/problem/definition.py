@@ -32,6 +32,7 @@ class Problem:
     synthesis: Form | None = None
     #: The diagonal of ``S`` over its median, if it is uneven and the variables were not rescaled.
     uneven_diagonal: np.ndarray | None = None
+    grid: tuple[int, ...] = ()  #: the shape of one signal's coefficients, if it is known
 
     @cached_property
     def regularizer(self) -> OperatorMap | None:
@@ -41,6 +42,18 @@ class Problem:
     @property
     def is_complex(self) -> bool:
         return self.frame.domain.parts == 2
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether ``S`` is a multiple of the identity, but for any erasures."""
+        gram = self.frame.form.diagonal_gram
+        return gram is not None and not (gram.ndim or self.data.summary.is_weighted)
+
+    def of_signals(self, chosen: np.ndarray | slice) -> "Problem":
+        data = self.data.in_place_of(self.data.gathered().of_signals(chosen))
+        is_shared = self.noise is None or self.noise.size == 1
+        noise = self.noise if is_shared else np.asarray(self.noise)[chosen]
+        return replace(self, data=data, noise=noise)
 
     def split(self) -> tuple[Pointwise, list[Penalty]]:
         """Return the terms that a primal step meets exactly, and the others."""

@@ -55,13 +55,13 @@ def capped_versions(problem: Problem) -> Iterator[Problem]:
     if `caps_hold`, and the other values keep their digits.
     """
     threshold = problem.objective.loss.linear_from
-    caps = np.maximum(_usual_data(problem, 0.5), threshold) if threshold < np.inf else threshold
-    while threshold < np.inf and ((caps := _HUGE * caps) * problem.data.scales < 0.5).any():
+    caps = np.maximum(_usual_data(problem, 0.5) if threshold < np.inf else 0, [threshold])
+    while ((caps := _HUGE * caps) * problem.data.scales < 0.5).any():
         data, space = problem.data.gathered(), problem.frame.range
         values = space.values(np.where(data.kinds == ERASED, 0, data.targets))
         values /= np.maximum(np.abs(values) / caps[:, None], 1)
         data = replace(data, targets=read_only(values.view(data.targets.dtype)))
-        yield replace(problem, data=problem.data.in_place_of(data.without(np.False_)))
+        yield replace(problem, data=problem.data.in_place_of(data.without(np.array(False))))
     yield problem
 
 

@@ -114,6 +114,10 @@ class Request:
     applications: int  #: those already spent on the frame
     precision: np.dtype  #: of the result, which may be less than the solve's
 
+    def of_signals(self, chosen: np.ndarray) -> "Request":
+        x0 = self.x0 if self.x0 is None or len(self.x0) == 1 else self.x0[chosen]
+        return replace(self, problem=self.problem.of_signals(chosen), x0=x0, applications=0)
+
     def shaped(self, signals: np.ndarray) -> np.ndarray:
         """Return real rows as signals of the caller's dtype and shape."""
         space = self.problem.frame.domain
@@ -154,7 +158,7 @@ def read_request(operators: Operators, call: Call, noise: np.ndarray | None) -> 
     frame = frame_map(operators.frame, dtype)
     if frame.domain.held is not None and not objective.is_least_squares:
         raise ValueError("prior, within and loss need a signal that is wholly real or complex")
-    problem = Problem(frame, data, objective, noise=noise)
+    problem = Problem(frame, data, objective, noise=noise, grid=operators.dimsd)
     precision = checks.precision(coefficients.dtype)
     request = Request(problem, None, operators.dims, batched, frame.probes, precision)
     return request if x0 is None else replace(request, x0=read_signals("x0", x0, request))

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from largeframes.problem.call import Call
-from largeframes.problem.model import notes, outcomes
+from largeframes.problem.model import outcomes
 from largeframes.problem.model.options import read_options
-from largeframes.problem.model.result import Reconstruction
+from largeframes.problem.model.result import Note, Reconstruction
+from largeframes.solvers.diagnostics.residual import Residual, doubt_about, is_worth_a_look, on_size
 from largeframes.support import checks
 from largeframes.support.containers import is_instance
 
@@ -48,7 +49,7 @@ def _attempt(call: Call) -> Reconstruction | None:
     inverse = _inverse(matrix, kept, is_parseval=hasattr(frame, "form"))
     if inverse is None or not rtol:
         return None
-    return _solve(matrix, kept, inverse, data, rtol, real, getattr(frame, "dims", -1))
+    return _solve(matrix, kept, inverse, data, rtol, real, frame)
 
 
 def _plain(values: Any) -> np.ndarray | None:
@@ -109,7 +110,7 @@ def _solve(
     data: np.ndarray,
     rtol: float,
     real: np.dtype,
-    dims: Any,
+    frame: Any,
 ) -> Reconstruction | None:
     """Solve, refine once, and confirm the answer on a fresh gradient."""
     epsilon = float(np.finfo(real).eps)
@@ -134,7 +135,7 @@ def _solve(
     )
     outcome = outcomes.CONVERGED
     return Reconstruction(
-        x=x.reshape(dims),
+        x=x.reshape(getattr(frame, "dims", -1)),
         status=outcome.status,
         message=outcome.message,
         iterations=2,
@@ -145,5 +146,18 @@ def _solve(
         statuses=(outcome.status,),
         path="dense",
         method=NAME,
-        notes=notes.on_misfit(misfit / blas.dnrm2(data)),
+        notes=_notes(frame, residual, data, kept, len(signal)),
     )
+
+
+def _notes(
+    frame: Any, residual: np.ndarray, data: np.ndarray, kept: np.ndarray, unknowns: int
+) -> tuple[Note, ...]:
+    size = blas.dnrm2(data)
+    share = blas.dnrm2(residual) / size
+    if not is_worth_a_look(share, is_tight=hasattr(frame, "form")):
+        return ()
+    count, grid = np.count_nonzero(kept), getattr(frame, "dimsd", data.shape)
+    spread = math.sqrt(max(1 - (data.sum() / size) ** 2 / count, 0))
+    doubt = doubt_about(Residual(residual[None] / size, grid, share, spread, unknowns / count))
+    return (doubt,) if doubt else on_size(share)

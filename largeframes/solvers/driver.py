@@ -18,6 +18,7 @@ from largeframes.problem.request import Request
 from largeframes.solvers.base import Method, WarmStart
 from largeframes.solvers.diagnostics.assessment import Assessor, check_rounding, keep_better_start
 from largeframes.solvers.diagnostics.frame_check import Finding, examine
+from largeframes.solvers.diagnostics.model_check import ModelCheck
 from largeframes.solvers.diagnostics.spectrum import SpectrumOnDemand
 from largeframes.solvers.line import LineMethod
 from largeframes.solvers.loop import Run, iterate
@@ -40,8 +41,9 @@ def solve(
     options: Options,
     requested_method: type[Method] | None,
     start: WarmStart,
+    is_searched: bool,
 ) -> Reconstruction:
-    """Solve by the method that was requested, or by the best ones."""
+    """Solve by the method that was requested, or by the best ones, and check the model."""
     # The frame check comes first, so that its workspace is gone before the solve's is made.
     findings = examine(request.problem, call.verify, max(options.maxiter, DEFAULT_MAXITER))
     if options.is_default and any(each.objection for each in findings):
@@ -54,8 +56,13 @@ def solve(
     if plan.method.handles_priors and options.rtol:
         end = _past_constants(end, request.problem, options, requested_method, observer)
     spent = request.applications + sum(finding.applications for finding in findings)
-    result = _result(request, end.assessor, end.run, spent + end.applications)
-    return with_notes(result, *end.notes) if end.notes else result
+    result, signals, misfits = _result(request, end.assessor, end.run, spent + end.applications)
+    check, own = ModelCheck(request.problem, is_searched), end.notes
+    del end  # and with it the workspace
+    if own := own + check.notes(signals, misfits):
+        result = with_notes(result, *own)
+    spent = result.applications + check.applications
+    return replace(result, applications=spent) if check.applications else result
 
 
 def solve_roughly(problem: Problem, options: Options, start: WarmStart) -> tuple[WarmStart, int]:
@@ -165,7 +172,10 @@ def _begin(
     return plan.method.begin(backend, plan.problem, options, spectrum)
 
 
-def _result(request: Request, assessor: Assessor, run: Run, applications: int) -> Reconstruction:
+def _result(
+    request: Request, assessor: Assessor, run: Run, applications: int
+) -> tuple[Reconstruction, np.ndarray, np.ndarray]:
+    """Return the result, its signals as real rows, and by what share each misses its data."""
     method, problem, chosen = (
         assessor.method,
         request.problem,
@@ -183,7 +193,7 @@ def _result(request: Request, assessor: Assessor, run: Run, applications: int) -
         return values if request.batched else float(values[0])
 
     found = method.weight
-    return Reconstruction(
+    result = Reconstruction(
         x=request.shaped(signals),
         status=assessment.overall.status,
         message=assessment.overall.message,
@@ -198,6 +208,7 @@ def _result(request: Request, assessor: Assessor, run: Run, applications: int) -
         method=method.name,
         notes=assessment.notes,
     )
+    return result, signals, assessment.misfits
 
 
 def _call_back(

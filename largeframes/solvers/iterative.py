@@ -1,6 +1,7 @@
 """The route of a call that is solved in memory, by an iterative method."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from largeframes.solvers.monitor import monitored
 from largeframes.solvers.planner.methods import requested_for
 from largeframes.solvers.planner.plan import require_memory
 from largeframes.solvers.tuning.counts import start_for_counts
-from largeframes.solvers.tuning.search import search, with_findings
+from largeframes.solvers.tuning.groups import joined
+from largeframes.solvers.tuning.search import Findings, search, with_findings, with_outliers
 from largeframes.support import checks
 
 
@@ -55,25 +57,66 @@ def _solve(call: Call) -> Reconstruction:
 
 def _search_and_solve(request: Request, operators: Operators, call: Call) -> Reconstruction:
     statement = operators.statement
-    requested_method, options = _method_and_options(call, operators.objective)
-    start, priors, found = WarmStart(request.x0), statement.candidates[0], None
+    start = WarmStart(request.x0)
     if operators.objective.loss.is_for_counts:
         signals = start_for_counts(request.problem)
         start = start if call.x0 is not None else WarmStart(signals)
     if not statement.is_open:
         request = preconditioned(request, operators)
-    if call.outliers or statement.is_open:
-        found = search(request.problem, statement)
-        request, priors = replace(request, problem=found.problem), found.priors
-        start = start if found.start.signals is None else found.start
-        requested_method, options = _method_and_options(call, found.problem.objective)
-    if statement.is_open:
+    if not (call.outliers or statement.is_open):
+        requested_method, options = _method_and_options(call, operators.objective)
+        result = solve(request, call, options, requested_method, start, is_searched=False)
+        return replace(result, prior=statement.as_argument(statement.candidates[0], result.weight))
+    found = search(request.problem, statement)
+    request = replace(request, problem=found.problem)
+    if found.groups:
+        result = _solve_in_groups(request, operators, call, found)
+    else:
+        result = _solve_as_found(request, operators, call, found, start)
+    return with_outliers(result, found, call.coefficients.shape)
+
+
+def _solve_as_found(
+    request: Request, operators: Operators, call: Call, found: Findings, start: WarmStart
+) -> Reconstruction:
+    """A given ``x0`` is kept, as it decides whatever the frame and the prior leave open."""
+    requested_method, options = _method_and_options(call, found.problem.objective)
+    if operators.statement.is_open:
         request = preconditioned(request, operators)
-    if found and found.rtol and call.rtol is None:
+    if call.x0 is None and found.start.signals is not None:
+        start = found.start
+    if found.rtol and call.rtol is None and call.x0 is None:
         options = replace(options, rtol=found.rtol, is_rough=True, polishes=False)
-    result = solve(request, call, options, requested_method, start)
-    result = replace(result, prior=statement.as_argument(priors, result.weight))
-    return with_findings(result, found, request, call.coefficients.shape) if found else result
+    result = solve(request, call, options, requested_method, start, is_searched=True)
+    result = replace(result, prior=operators.statement.as_argument(found.priors, result.weight))
+    return with_findings(result, found, request)
+
+
+def _solve_in_groups(
+    request: Request, operators: Operators, call: Call, found: Findings
+) -> Reconstruction:
+    """Seek the weight of the prior that was found for each group of like signals."""
+    prior = replace(found.priors[0], weight="auto")
+    statement = replace(
+        operators.statement, call=replace(operators.statement.call, prior=prior, outliers=False)
+    )
+    shape = len(request.problem.data.scales), request.problem.frame.shape[1]
+    results: list[Reconstruction] = []
+    whole = request.shaped(np.zeros(shape)) if call.callback else np.empty(0)
+
+    def call_back(group: np.ndarray, iteration: int, x: np.ndarray) -> object:
+        assert call.callback is not None
+        whole[..., group] = x
+        return call.callback(iteration + sum(each.iterations for each in results), whole.copy())
+
+    for group in found.groups:
+        part = request.of_signals(group)
+        callback = call.callback and partial(call_back, group)
+        own = replace(call, outliers=False, noise=part.problem.noise, callback=callback)
+        results.append(_search_and_solve(part, replace(operators, statement=statement), own))
+    result = joined(results, found.groups)
+    spent = result.applications + found.applications + request.applications
+    return replace(result, prior=operators.statement.as_argument((prior,)), applications=spent)
 
 
 def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] | None, Options]:

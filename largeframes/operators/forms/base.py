@@ -59,6 +59,7 @@ class Form(ABC):
     shape: tuple[int, int]
     transforms: tuple[str, ...] = ()  #: the names of its imaging kernels, for the result's path
     obstacle = ""  #: why it does not run on our own kernels, if it does not
+    advice = ""  #: what to check, if data do not fit a frame of this kind
     tolerance = 0.0  #: its relative error, if that is more than round-off
     is_foreign = False  #: whether it calls someone else's operator, whose adjoint may be wrong
     is_pointwise = False  #: whether each output depends on one input, and no two on the same
@@ -96,6 +97,7 @@ class Form(ABC):
         self.is_foreign = any(part.is_foreign for part in parts)
         self.tolerance = max(part.tolerance for part in parts)
         self.obstacle = next((part.obstacle for part in parts if part.obstacle), "")
+        self.advice = next((part.advice for part in parts if part.advice), "")
         self.transforms = tuple(dict.fromkeys(name for part in parts for name in part.transforms))
 
     def merged(self, inner: "Form") -> "list[Form] | None":

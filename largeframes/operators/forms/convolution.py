@@ -49,6 +49,7 @@ class Filter(Form):
 
     grid: tuple[int, ...]
     kernel: np.ndarray
+    advice = "Check the kernel's width and orientation, the model of the edges, and any background."
 
     @property
     def output_grid(self) -> tuple[int, ...]:

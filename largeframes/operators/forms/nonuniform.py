@@ -29,6 +29,7 @@ class Nonuniform(Form):
     It always computes in double precision, since single cannot place a point among many modes.
     """
 
+    advice = "Check the points: their period is 1, so radians must be divided by 2 pi."
     obstacle = "FINUFFT gives the residual, which saturation or a small noise needs at every step"
     is_complex = True
     has_fast_normal = jit.ENABLED

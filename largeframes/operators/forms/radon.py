@@ -71,6 +71,10 @@ class Radon(Form):
     """From (slices, rows, columns) to (views, slices, bins)."""
 
     transforms = ("projection",)
+    advice = (
+        "Check the axis of rotation (center), the angles and their unit, that the data are line "
+        "integrals, and that the picture holds the whole object."
+    )
 
     def __init__(self, geometry: Geometry, dims: tuple[int, ...]) -> None:
         self.geometry, self.dims, self._slices = geometry, dims, math.prod(dims[:-2])

@@ -1,20 +1,23 @@
-"""the notes that a result of `reconstruct` can carry. ``docs/trust.md`` lists their codes."""
+"""The notes that a result of `reconstruct` can carry. ``docs/trust.md`` lists their codes."""
 
 from largeframes.problem.model.result import Note
 
-#: A misfit that is this share of the data gets a note, unless noise was declared.
-_LARGE_MISFIT = 0.1
-
-#: A search measures the noise, so only a fit that leaves half of the energy is in doubt.
-_UNEXPLAINED = 0.7
-
 LARGE_MISFIT = "large-misfit"
 
+_ANY_FRAME = "Check that the coefficients come from this frame, with its units and any offset."
+
+
+def smooth_residual(advice: str = "") -> Note:
+    text = "the residual is smooth, and not like noise. The frame, or any limits, may be wrong."
+    return Note("smooth-residual", f"{text} {advice or _ANY_FRAME}", is_doubt=True)
+
+
 SLOW = Note("slow-convergence", "that took many iterations; preconditioner='auto' may need fewer.")
-SMOOTH_RESIDUAL = Note(
-    "smooth-residual",
-    "the residual is smooth, and not like noise, so the weight was lowered no further. The frame "
-    "may not describe the data: check any point-spread function, geometry and background.",
+SMOOTH_RESIDUAL = smooth_residual()
+WILD_VALUES = Note(
+    "wild-values",
+    "a few values are missed by far more than the others, and have pulled the fit towards them. "
+    "Erase them, or pass outliers=True.",
     is_doubt=True,
 )
 LOWEST_WEIGHT = Note(
@@ -31,6 +34,26 @@ HIGHEST_WEIGHT = Note(
 FLAT_SCORE = Note(
     "flat-score", "the score is flat around this weight, so the data say little about it."
 )
+CORRELATED_ERRORS = Note(
+    "correlated-errors",
+    "the errors are not white noise, so the weight was raised to where the signal is steadiest.",
+)
+NO_MINIMUM = Note(
+    "score-without-minimum",
+    "the errors are not white noise, and cross-validation takes them for signal, so the weight is "
+    "uncertain. Compression, resampling, denoising and a wrong frame all do that. Use the raw "
+    "data if you have them, and compare a few weights by eye.",
+    is_doubt=True,
+)
+RINGING = Note(
+    "ringing",
+    "at the weight that predicts best the signal rings, so a heavier one was taken. The kernel is "
+    "probably wider than the true blur: check its width and its pixel size.",
+    is_doubt=True,
+)
+#: After these, the scores of other priors would mislead as well.
+MISLEADING_SCORES = {SMOOTH_RESIDUAL, CORRELATED_ERRORS, NO_MINIMUM, RINGING}
+
 LITTLE_REDUNDANCY = Note(
     "little-redundancy",
     "the data have little redundancy, so the prior decided what is wild, and may have taken thin "
@@ -38,25 +61,31 @@ LITTLE_REDUNDANCY = Note(
 )
 
 
-def on_misfit(share: float) -> tuple[Note, ...]:
-    """Return any note on a fit that misses by this share of the coefficients' norm."""
-    if not share > _LARGE_MISFIT:
-        return ()
+def large_misfit(share: float) -> Note:
     text = (
-        f"the fit misses the coefficients by {share:.0%} of their norm. If that is noise, pass "
-        "noise; if not, check that they come from this frame."
+        f"the fit misses the coefficients by {share:.0%} of their norm. If that is more than their "
+        "noise and any prior explain, check that they come from this frame."
     )
-    return (Note(LARGE_MISFIT, text),)
+    return Note(LARGE_MISFIT, text)
 
 
-def on_misfit_after_search(share: float) -> tuple[Note, ...]:
-    if not share > _UNEXPLAINED:
-        return ()
-    text = (
-        f"the best fit that was found misses the coefficients by {share:.0%} of their norm. Unless "
-        "they are mostly noise, they do not come from this frame: check its geometry and units."
+def unexplained(share: float, is_in_few_values: bool, advice: str) -> Note:
+    cause = (
+        "Most of that lies in a few values. If those are wild or clipped, pass outliers=True or "
+        "saturation."
+        if is_in_few_values
+        else "Unless they are mostly noise, the frame is wrong."
     )
-    return (Note("unexplained-data", text, is_doubt=True),)
+    text = f"the fit misses the coefficients by {share:.0%} of their norm. {cause}"
+    return Note("unexplained-data", f"{text} {advice or _ANY_FRAME}", is_doubt=True)
+
+
+def above_noise(factor: float, advice: str) -> Note:
+    text = (
+        f"the misfit is well above noise, by a factor of {factor:.2g}. Either noise is too small, "
+        "as it is the 2-norm over all values, or the frame is wrong."
+    )
+    return Note("misfit-above-noise", f"{text} {advice or _ANY_FRAME}", is_doubt=True)
 
 
 def large_error(share: float) -> Note:

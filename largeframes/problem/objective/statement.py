@@ -50,9 +50,7 @@ class Statement:
         """Return which of the candidates was `chosen`, and the weights for its open priors."""
         for number, priors in enumerate(self.candidates):
             pairs = [pair for pair in zip(priors, chosen, strict=True) if is_automatic(pair[0])]
-            if len(self.candidates) == 1 or repr(priors[0]) == repr(
-                replace(chosen[0], weight="auto")
-            ):
+            if len(self.candidates) == 1 or repr(priors[0]) == repr(_opened(chosen[0])):
                 return number, [found.weight for _, found in pairs]
         raise LookupError(f"{chosen} is none of the candidates")
 
@@ -64,6 +62,11 @@ class Statement:
         if isinstance(self.prior, list | tuple):
             return list(priors) if isinstance(self.prior, list) else priors
         return priors[0] if priors else None
+
+
+def _opened(prior: Any) -> Any:
+    """Return a prior without what a search has found for it."""
+    return replace(prior, weight="auto", **{"spacing": None} if hasattr(prior, "spacing") else {})
 
 
 def with_weights(priors: Priors, weights: Any) -> Priors:

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from largeframes.jobs.merging import merged
 from largeframes.problem.model import outcomes
+from largeframes.problem.model.merging import merged
 from largeframes.problem.model.result import Reconstruction, Status, silently
 from largeframes.restoration.grid import Grid
 from largeframes.solve import reconstruct

@@ -10,8 +10,8 @@ import numpy as np
 
 from largeframes.jobs.executor import Executor, open_executor
 from largeframes.jobs.fingerprints import identify
-from largeframes.jobs.merging import merged
 from largeframes.jobs.results import DONE, Record, ResultStore, as_record, from_record, open_results
+from largeframes.problem.model.merging import merged
 from largeframes.problem.model.result import Note, Reconstruction, with_notes
 from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
 from largeframes.restoration.fields import pooled_error, with_stranded

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from largeframes.kernels.rows import ratio
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import evaluate, sum_of_penalties
 from largeframes.problem.model import notes, outcomes
@@ -25,7 +26,6 @@ _LARGE_ERROR = 1e-3
 #: So does a solve of this many iterations.
 _SLOW = 100
 
-_NOISIER = "The misfit is well above noise, so noise may be too small."
 _MEANINGLESS = "But the error may be as large as the signal: see error_estimate."
 
 
@@ -34,6 +34,7 @@ class Assessment(NamedTuple):
     statuses: tuple[Status, ...]
     errors: np.ndarray
     notes: tuple[Note, ...]
+    misfits: np.ndarray  #: ``‖r‖`` over the norm of the data, or 0 where the solve has failed
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,14 @@ class Assessor:
         )
         if could_be_faster and overall.status in SUCCESSES and len(run.steps) >= _SLOW:
             own += (notes.SLOW,)
+        statuses, backend = tuple(outcome.status for outcome, _ in judged), self.method.backend
+        misfits = np.sqrt(ratio(np.maximum(backend.misfit, 0), backend.misfit_at_zero))
         return Assessment(
             overall,
-            tuple(outcome.status for outcome, _ in judged),
+            statuses,
             np.array([each.total / scale for (_, each), scale in zip(judged, scales, strict=True)]),
             own,
+            np.where([status in SUCCESSES for status in statuses], misfits, 0),
         )
 
     def _norms(self) -> list[float]:
@@ -95,7 +99,7 @@ class Assessor:
         if self.problem.objective.loss.is_squares:
             estimate = self.method.estimate_error(signal, known)
         outcome = self._against_accuracy(outcome, estimate, norm)
-        outcome = outcome.plus(_NOISIER if noisier else "").plus(estimate.note)
+        outcome = outcome.plus(estimate.note)
         if math.inf > estimate.total > norm > 0 and outcome.status in SUCCESSES:
             outcome = outcome.plus(_MEANINGLESS)
         return outcome, estimate
@@ -113,17 +117,13 @@ class Assessor:
         self, judged: list[tuple[Outcome, Estimate]], norms: list[float]
     ) -> tuple[Note, ...]:
         """Return what a caller should know about signals that succeeded, of the worst of them."""
-        backend, options = self.method.backend, self.method.options
-        misfit = error = 0.0
-        for signal, ((outcome, estimate), norm) in enumerate(zip(judged, norms, strict=True)):
-            if outcome.status in SUCCESSES and backend.misfit_at_zero[signal]:
-                if self.problem.objective.loss.is_squares and not self._noise(signal):
-                    misfit = max(misfit, backend.misfit[signal] / backend.misfit_at_zero[signal])
-                if outcome.status is Status.CONVERGED and norm and estimate.iteration < math.inf:
-                    error = max(error, (estimate.iteration + estimate.rounding) / norm)
-        own = notes.on_misfit(math.sqrt(misfit))
-        is_large = error > _LARGE_ERROR and options.accuracy is None
-        return (*own, notes.large_error(error)) if is_large else own
+        shares = [
+            (estimate.iteration + estimate.rounding) / norm
+            for (outcome, estimate), norm in zip(judged, norms, strict=True)
+            if outcome.status is Status.CONVERGED and norm and estimate.iteration < math.inf
+        ]
+        is_large = max(shares, default=0) > _LARGE_ERROR and self.method.options.accuracy is None
+        return (notes.large_error(max(shares)),) if is_large else ()
 
     def _check_range(self, signal: int, norm: float) -> None:
         backend = self.method.backend

@@ -70,8 +70,7 @@ class Watch:
             problem.regularizer is not None or problem.data.exact.min() >= problem.frame.shape[1]
         )
         is_free = problem.preconditioner is None and options.bounds is None
-        gram = problem.frame.form.diagonal_gram
-        self._is_tight = gram is not None and not (gram.ndim or problem.data.summary.is_weighted)
+        self._is_tight = problem.is_tight
         #: Whether a small gradient has to be confirmed by the residual.
         self._is_strict = options.has_default_rtol and is_determined and not self._is_tight
         may_change = plan.is_automatic and is_determined and is_free

@@ -9,6 +9,7 @@ import numpy as np
 from largeframes.problem.model import notes
 from largeframes.problem.model.result import Note
 from largeframes.solvers.monitor import current_monitor
+from largeframes.solvers.tuning.steadiness import Path
 from largeframes.solvers.tuning.validation import Trial
 
 _STEP = math.log(2.5)
@@ -39,6 +40,20 @@ _MAX_CORRELATION = 0.8
 #: lighter weights would only bend the signal to explain it.
 _MIN_GAIN = 0.15
 
+#: A walk that ends with one of these needs no second rule,
+_FINAL = notes.SMOOTH_RESIDUAL, notes.HIGHEST_WEIGHT
+#: and one that ends with these has found no minimum.
+_NO_MINIMUM = notes.LOWEST_WEIGHT, notes.FLAT_SCORE
+
+#: The second rule may look so many steps above the first weight.
+_MAX_STEPS_BACK = 3
+
+#: If even that rule leaves this leverage, the data are taken to be exact.
+_NEARLY_EXACT = 0.55
+
+#: Under a blur, a minimum of the score means nothing if the rules' log weights are this far apart.
+_FAR_APART = 2.5 * _STEP
+
 #: Scores a logarithm of the weight, from the solve at another.
 Scorer = Callable[[float, Trial], Trial]
 
@@ -51,8 +66,16 @@ class Minimum(NamedTuple):
 
 
 class LineSearch:
-    def __init__(self, scorer: Scorer, first: Trial, best_score: float = math.inf) -> None:
-        self._scorer, self._best_score = scorer, best_score
+    def __init__(
+        self,
+        scorer: Scorer,
+        first: Trial,
+        best_score: float = math.inf,
+        has_points: Callable[[Trial], bool] = lambda _: False,
+    ) -> None:
+        self._scorer, self._best_score, self._has_points = scorer, best_score, has_points
+        self._path = Path()
+        self._path.add(0.0, first)
         self._log_weight, self._best = 0.0, first
         self._scores = {0.0: self._best.score}
 
@@ -60,12 +83,54 @@ class LineSearch:
         note = self._walk(-1)
         if self._log_weight == 0 and note != notes.SMOOTH_RESIDUAL:
             note = self._walk(1) or (note if self._log_weight <= 0 else None)
+        if note not in _FINAL and (corrected := self._corrected(note)):
+            return corrected
         for _ in range(4):
             if note or not self._is_sharp() or current_monitor().is_out_of_time:
                 break
             self._try(self._next_log_weight())
         log_weight, score = (self._log_weight, self._best.score) if note else self._vertex()
+        if note in _NO_MINIMUM and self._is_fitting_noise():
+            note = notes.NO_MINIMUM
         return Minimum(log_weight, score, self._best, note)
+
+    def _is_fitting_noise(self) -> bool:
+        """Exact data leave no minimum either, but their residual shows the signal's edges."""
+        return self._path.is_coloured(self._log_weight) and self._path.has_met_noise()
+
+    def _corrected(self, note: Note | None) -> Minimum | None:
+        """Return a heavier weight than the score's best, if the errors are not white noise."""
+        path, least = self._path, self._log_weight if note else self._vertex()[0]
+        if current_monitor().is_out_of_time or self._best_score < math.inf:
+            return None
+        is_coloured = note == notes.NO_MINIMUM or path.is_coloured(least)
+        if is_coloured:
+            self._look_back(path.steadiest)
+        rings = not is_coloured and self._rings(least)
+        if not (is_coloured or rings):
+            return None
+        log_weight = max(path.steadiest(), path.without_ringing() if rings else -math.inf)
+        if log_weight <= least or path.leverage_at(log_weight) > _NEARLY_EXACT:
+            return None
+        is_false = note is not None or (self._best.sharpening and log_weight - least > _FAR_APART)
+        note = notes.RINGING if rings else notes.NO_MINIMUM if is_false else notes.CORRELATED_ERRORS
+        trial = self._scorer(log_weight, path.heaviest)
+        return Minimum(log_weight, trial.score, trial, note)
+
+    def _rings(self, log_weight: float) -> bool:
+        if not self._path.is_sharpened(log_weight) or self._has_points(self._best):
+            return False
+        self._look_back(self._path.least_change)
+        return self._path.has_grown(log_weight)
+
+    def _look_back(self, rule: Callable[[], float]) -> None:
+        """Try heavier weights than the first, while the `rule` picks one near that end."""
+        path = self._path
+        for _ in range(_MAX_STEPS_BACK):
+            if rule() < path.log_weights[0] - 1.4 * _STEP:
+                break
+            heavier = path.log_weights[0] + _STEP
+            path.add(heavier, self._scorer(heavier, path.heaviest))
 
     def _try(self, log_weight: float) -> Trial:
         trial = self._scorer(log_weight, self._best)
@@ -88,12 +153,16 @@ class LineSearch:
             if sign < 0 and last.leverage > _FULL_LEVERAGE:
                 return notes.LOWEST_WEIGHT
             is_stiff = sign < 0 and last.leverage < _STIFF_LEVERAGE and _is_misfit(last)
-            is_far = is_stiff or (moves >= 3 and (sign > 0 or last.leverage < _FAR_LEVERAGE))
+            is_steady = last.leverage < _FAR_LEVERAGE and not self._path.is_growing
+            is_far = is_stiff or (moves >= 3 and (sign > 0 or is_steady))
             log_weight, moves = log_weight + sign * _STEP * (2 if is_far else 1), moves + 1
             best, before, last = self._best, last, self._try(log_weight)
+            self._path.add(log_weight, last)
             gain = before.score - last.score
             if last.score > best.score + best.resolution:
                 return None
+            if sign < 0 and self._path.has_run_away():
+                return notes.NO_MINIMUM
             is_slowing, earlier_gain = gain < earlier_gain, gain
             is_stuck = gain < _MIN_GAIN * before.score and (is_slowing or not is_stiff)
             if sign < 0 and _is_misfit(last) and is_stuck:

@@ -1,6 +1,7 @@
 """A first signal, a first guess at each weight, and which priors an estimate speaks for."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from largeframes.problem.evaluation import (
 )
 from largeframes.problem.model.options import Options
 from largeframes.problem.objective.losses.base import to_residual
-from largeframes.problem.objective.penalty import Prior
+from largeframes.problem.objective.penalty import Prior, read_axes
 from largeframes.problem.objective.priors.derivatives import HessianNorm, TotalVariation
 from largeframes.problem.objective.priors.transforms import Sparsity
 from largeframes.problem.objective.statement import Priors
@@ -42,6 +43,13 @@ _SMOOTH = 0.25
 #: Priors without derivatives are, unless the signal is this much larger than its gradient.
 _ROUGH = 3
 
+#: Axes are weighed if the signal's slopes along them differ by this factor.
+_MIN_ANISOTROPY = 2.0
+#: A prior evens out the slopes of its estimate, so their ratio is raised to this power,
+_ANISOTROPY_POWER = 1.5
+#: up to this.
+_MAX_ANISOTROPY = 30.0
+
 
 def flat_signals(problem: Problem) -> np.ndarray:
     """Return the constant signals that fit best, or zero where a constant explains little."""
@@ -62,11 +70,12 @@ class Pilot:
     def __init__(self, problem: Problem, dims: tuple[int, ...]) -> None:
         self._dims = dims
         plain = replace(problem, objective=Objective(), preconditioner=None)
-        found, spent = solve_roughly(plain, _PILOT, WarmStart(flat_signals(problem)))
+        flat = flat_signals(problem)
+        found, spent = solve_roughly(plain, _PILOT, WarmStart(flat))
         assert found.signals is not None
         self._problem, self.signals, self.applications = problem, found.signals, spent + 3
         #: Where the first trial starts.
-        self.start = flat_signals(problem) if problem.objective.loss.is_for_counts else self.signals
+        self.start = flat if problem.objective.loss.is_for_counts else self.signals
         if forgets_its_start(problem) and (means := local_means(problem)) is not None:
             self.start, self.applications = means, self.applications + GUESS_APPLICATIONS
         data, loss = problem.data.gathered(), problem.objective.loss
@@ -114,6 +123,34 @@ class Pilot:
             each for each in candidates if evidence.get(type(each[0]), values < _ROUGH * slopes)
         ]
 
+    def even_spacing(self, prior: Any, estimate: np.ndarray) -> tuple[float, ...] | None:
+        """Return a spacing that evens out the slopes of an `estimate`, unless the prior's does."""
+        if not isinstance(prior, TotalVariation | HessianNorm):
+            return None
+        ndim = len(self._dims)
+        if len(axes := list(read_axes(prior.axes, ndim))) < 2:
+            return None
+        values = np.where(self._seen(), estimate, np.nan).reshape(len(estimate), *self._dims, -1)
+        steps = np.array([_mean_size(np.diff(values, axis=axis + 1)) for axis in axes])
+        if not steps.max() > _MIN_ANISOTROPY * steps.min():
+            return None
+        steps = np.maximum((steps / steps.max()) ** _ANISOTROPY_POWER, 1 / _MAX_ANISOTROPY)
+        changes = steps / np.broadcast_to(prior.spacing or 1, ndim)[axes]
+        if changes.max() < _MIN_ANISOTROPY * changes.min():
+            return None
+        spacing = np.ones(ndim)
+        spacing[axes] = steps / np.exp(np.log(steps).mean())
+        return tuple(float(f"{each:.2g}") for each in spacing)
+
+    def _seen(self) -> np.ndarray:
+        """Return where a frame of samples has any. Elsewhere an estimate shows only its prior."""
+        frame, data = self._problem.frame, self._problem.data
+        if not frame.form.is_pointwise:
+            return np.array(True)
+        seen = np.empty_like(self.signals)
+        frame.adjoint((data.kinds != ERASED).astype(seen.dtype), seen)
+        return seen != 0
+
     def _scaled(self, signals: np.ndarray) -> np.ndarray:
         return signals * self._problem.data.scales[:, None]
 
@@ -122,3 +159,9 @@ class Pilot:
         return prior.as_term(self._dims, ONE).lengths(
             scaled.astype(data.targets.dtype), space, data
         )
+
+
+def _mean_size(values: np.ndarray) -> float:
+    """Return it for those that are not NaN, or NaN if there are none."""
+    known = np.abs(values[~np.isnan(values)])
+    return float(known.mean(dtype=float)) if len(known) else np.nan

@@ -42,8 +42,7 @@ def sample_of(problem: Problem, statement: Statement) -> tuple[Problem, Statemen
     data = problem.data
     chosen = sampled_signals(len(data.scales), problem.frame.range.size)
     if len(chosen) < len(data.scales):
-        sample = data.in_place_of(data.gathered().of_signals(chosen))
-        problem = replace(problem, data=sample, noise=None)
+        problem = problem.of_signals(chosen)
     return _in_windows(problem, statement) or (problem, statement)
 
 
@@ -69,7 +68,8 @@ def _in_windows(problem: Problem, statement: Statement) -> tuple[Problem, Statem
     frame = frame_map(valid_convolution(sides, blur.kernel), problem.frame.range.dtype)
     statement = replace(statement, dims=dims)
     windows = _windows(data, blur.output_grid, sides)
-    return Problem(frame, windows, statement.objective(statement.candidates[0])), statement
+    objective = statement.objective(statement.candidates[0])
+    return Problem(frame, windows, objective, grid=sides), statement
 
 
 def _is_uniform(statement: Statement) -> bool:

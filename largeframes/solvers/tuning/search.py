@@ -10,7 +10,6 @@ from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model import notes, outcomes
 from largeframes.problem.model.result import SUCCESSES, Note, Reconstruction
-from largeframes.problem.objective.losses.base import to_residual
 from largeframes.problem.objective.penalty import Prior
 from largeframes.problem.objective.statement import Priors, Statement
 from largeframes.problem.request import Request, read_signals
@@ -36,6 +35,9 @@ _MAX_LEVERAGE = 0.7
 #: The last solve ends once what is left to gain is this share of the misfit.
 _FINAL_RTOL = 4e-4
 
+#: A part that has no more than so many round-offs of a frame's output is zero.
+_IDLE = 100
+
 #: The rest of any time limit is kept for the last solve.
 _SHARE_OF_TIME = 0.7
 
@@ -52,15 +54,35 @@ class Findings(NamedTuple):
     unsure: np.ndarray | None = None  #: the signals whose outliers could not be told apart
     rtol: float | None = None  #: of a rough last solve, if one will do
     is_unfinished: bool = False  #: whether time ran out
+    groups: tuple[np.ndarray, ...] = ()  #: of like signals, if one weight would not suit them all
 
 
 def search(problem: Problem, statement: Statement) -> Findings:
+    problem = _without_idle_parts(problem)
     with current_monitor().searching(_SHARE_OF_TIME):
         if statement.call.outliers:
             found = _with_outliers(problem, statement)
         else:
             found = _with_priors(problem, statement)
         return found._replace(is_unfinished=current_monitor().is_out_of_time)
+
+
+def _without_idle_parts(problem: Problem) -> Problem:
+    """Erase the imaginary parts, if they are zero in the data and for any signal.
+
+    An operator may be declared complex and be real. Those parts would pass for exact values.
+    """
+    if problem.frame.range.parts == 1 or problem.frame.domain.parts == 2:
+        return problem
+    data = problem.data.gathered()
+    is_imaginary = np.arange(data.kinds.shape[1]) % 2 == 1
+    if data.targets.any(where=is_imaginary & (data.kinds != ERASED)):
+        return problem
+    probe = np.random.default_rng(0).standard_normal((len(data.scales), problem.frame.shape[1]))
+    image = np.abs(weighted_image(problem, probe / data.scales[:, None]))
+    if image[:, 1::2].max() > _IDLE * np.finfo(image.dtype).eps * image.max():
+        return problem
+    return replace(problem, data=problem.data.in_place_of(data.without(is_imaginary)))
 
 
 def _with_outliers(problem: Problem, statement: Statement) -> Findings:
@@ -90,9 +112,10 @@ def _with_priors(problem: Problem, statement: Statement, earlier: Tuned | None =
         f"{tuner.trials} trial{'s' * (tuner.trials != 1)}."
     )
     problem = replace(problem, objective=statement.objective(best.priors))
+    groups = tuner.groups(problem, best)
     found = Findings(problem, best.priors, best.start, best.leverage, tuner.applications, choice)
     is_large = problem.data.exact.sum() >= LARGE and not problem.objective.is_least_squares
-    return found._replace(notes=best.notes, rtol=_FINAL_RTOL if is_large else None)
+    return found._replace(notes=best.notes, rtol=_FINAL_RTOL if is_large else None, groups=groups)
 
 
 def _erase_outliers(
@@ -129,32 +152,32 @@ def _is_unweighted(prior: object) -> bool:
     return isinstance(prior, Prior) and prior.weight is None
 
 
-def with_findings(
-    result: Reconstruction, found: Findings, request: Request, shape: tuple[int, ...]
-) -> Reconstruction:
-    """Add the findings to the `result`. Its coefficients had this `shape`."""
-    noise, missed = _noise_and_misfit(found, read_signals("x", result.x, request))
-    sentences = [found.choice]
-    result = replace(
+def with_findings(result: Reconstruction, found: Findings, request: Request) -> Reconstruction:
+    """Add what was chosen, and the noise, to the `result`."""
+    noise = _noise(found, read_signals("x", result.x, request))
+    if found.is_unfinished:
+        result = _withdrawn(result, np.ones(len(noise), bool), outcomes.SEARCH_OUT_OF_TIME)
+    judged = {note.code for note in result.notes}
+    return replace(
         result,
+        message=" ".join(filter(None, [result.message, found.choice])),
+        notes=(*result.notes, *(note for note in found.notes if note.code not in judged)),
         noise=noise if request.batched else float(noise[0]),
         applications=result.applications + found.applications + 1,
     )
-    if found.outliers is not None:
-        count = np.count_nonzero(found.outliers)
-        sentences.append(
-            f"Erased {count:,} of the values as outliers ({count / found.outliers.size:.2%})."
-        )
-        result = replace(result, outliers=found.outliers.T.reshape(shape))
-    if found.is_unfinished:
-        result = _withdrawn(result, np.ones(len(noise), bool), outcomes.SEARCH_OUT_OF_TIME)
-    elif found.unsure is not None:
-        result = _withdrawn(result, found.unsure, outcomes.TOO_WILD)
-    own = [note for note in result.notes if note.code != notes.LARGE_MISFIT]
-    if found.problem.objective.loss.is_squares:
-        own += notes.on_misfit_after_search(missed)
-    message = " ".join([result.message, *filter(None, sentences)])
-    return replace(result, message=message, notes=(*own, *found.notes))
+
+
+def with_outliers(
+    result: Reconstruction, found: Findings, shape: tuple[int, ...]
+) -> Reconstruction:
+    """Add any outliers to the `result`, whose coefficients had this `shape`."""
+    if found.outliers is None or found.unsure is None:
+        return result
+    count = np.count_nonzero(found.outliers)
+    sentence = f"Erased {count:,} of the values as outliers ({count / found.outliers.size:.2%})."
+    result = _withdrawn(result, found.unsure, outcomes.TOO_WILD)
+    mask = found.outliers.T.reshape(shape)
+    return replace(result, message=f"{result.message} {sentence}", outliers=mask)
 
 
 def _withdrawn(
@@ -175,11 +198,8 @@ def _withdrawn(
     )
 
 
-def _noise_and_misfit(found: Findings, signals: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return each signal's noise, as a 2-norm over all the values that are not erased.
-
-    Also return the share of their norm by which the exact values of the best signal are missed.
-    """
+def _noise(found: Findings, signals: np.ndarray) -> np.ndarray:
+    """Return each signal's noise, as a 2-norm over all the values that are not erased."""
     problem = found.problem
     data = problem.data.gathered()
     image = weighted_image(problem, signals) + problem.objective.loss.offset(data)
@@ -189,7 +209,4 @@ def _noise_and_misfit(found: Findings, signals: np.ndarray) -> tuple[np.ndarray,
     leverage = problem.frame.shape[1] / exact if found.leverage is None else found.leverage
     measured = np.array([np.count_nonzero(row != ERASED) for row in data.kinds])
     misfit = rows.dot(image, image)
-    noise = np.sqrt(rows.ratio(misfit * measured, exact * (1 - leverage))) / data.scales
-    image[:] = 0
-    energy = to_residual(image, data)
-    return noise, float(np.sqrt(rows.ratio(misfit, energy).min()))
+    return np.sqrt(rows.ratio(misfit * measured, exact * (1 - leverage))) / data.scales

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from largeframes.kernels import rows
+from largeframes.operators.forms.convolution import Filter
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model.measurements import Measurements
@@ -24,7 +25,14 @@ from largeframes.problem.objective.losses.base import LossSums
 from largeframes.problem.objective.term import Context
 from largeframes.problem.objective.total import Objective
 from largeframes.solvers.base import WarmStart
+from largeframes.solvers.diagnostics.correlation import patch
 from largeframes.solvers.driver import solve_roughly
+from largeframes.solvers.tuning.evidence import (
+    Whiteness,
+    blur_of,
+    skewness_of_detail,
+    variation,
+)
 from largeframes.support.checks import read_only
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -55,6 +63,9 @@ _CAUTION = 0.3
 #: can see, and adds up to this share.
 _CAUTION_IF_UNMEASURED = 1.5
 
+#: Detail that is more skewed than this consists of points, and not of ripples.
+_MAX_SKEWNESS = 5.5
+
 _FIRST_ITERATIONS = 12
 _MAX_ITERATIONS = 600
 _MAX_LEVERAGE = 0.999
@@ -68,6 +79,9 @@ class Trial(NamedTuple):
     noise: float  #: the standard deviation that its residual implies, over the loss's `spread`
     correlation: float = 0.0  #: of neighbouring residuals
     start: WarmStart = WarmStart()  #: where its solve got to, with one row per signal and probe
+    whiteness: Whiteness | None = None
+    sharpening: float = 0.0  #: the signal's variation over that of its blur, if the frame is one
+    errors: np.ndarray | None = None  #: of each signal's predictions, in the caller's units
 
     @property
     def resolution(self) -> float:
@@ -80,6 +94,7 @@ class CrossValidation:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self.applications = problem, 0
+        self._blur = blur_of(problem)
         self._data = data = problem.data.gathered()
         self._count = int(np.count_nonzero(data.kinds)) or 1
         self._probes = min(math.ceil(_PROBED_VALUES / self._count), _MAX_PROBES)
@@ -88,6 +103,7 @@ class CrossValidation:
         self._context = Context(data, problem.frame.range)
         #: What brings each signal's sums into one unit.
         self._units = (data.scales.min() / data.scales) ** 2
+        self._root_units = np.sqrt(self._units)[:, None].astype(data.targets.dtype)
         signs = np.random.default_rng([0x6C5]).integers(2, size=(self._probes, *data.kinds.shape))
         self._spread = problem.objective.loss.spread(data) * (data.kinds != ERASED)
         self._probe = ((2 * signs - 1) * self._spread).astype(data.targets.dtype)
@@ -156,23 +172,66 @@ class CrossValidation:
         image = (above + below).mean(axis=0) / 2
         residual, standardised, information = loss.linearised(image, self._context)
         weighted = shifts * information
+        response = (above - below) / 2
         seen, sent = (
-            np.einsum("psi,psi->s", weighted, each, dtype=float) @ units
-            for each in ((above - below) / 2, shifts)
+            np.einsum("psi,psi->s", weighted, each, dtype=float) for each in (response, shifts)
         )
-        leverage = float(np.clip(seen / sent, 0, _MAX_LEVERAGE)) if sent else 0.0
+        leverage = float(np.clip(seen @ units / (sent @ units or 1), 0, _MAX_LEVERAGE))
+        sharpening = self._sharpening(signals, image)
         value = LossSums(*loss.sums(image, np.zeros_like(image), self._context)).value
         squares, parts = rows.dot(standardised, standardised), problem.frame.range.parts
         products = np.einsum(
             "si,si->s", standardised[:, parts:], standardised[:, :-parts], dtype=float
         )
         correlation = float(products @ units / (squares @ units or 1))
-        value += squares / 2 * ((1 - leverage) ** -2 - 1)
+        own_share = min(leverage * (1 + self._mean_over_counts(information)), _MAX_LEVERAGE)
+        value += squares / 2 * ((1 - own_share) ** -2 - 1) * leverage / (own_share or 1)
         unmeasured = max(1 - self._count / signals[: len(units)].size, 0)
         more = 0 if problem.objective.relies_on_frame else _CAUTION_IF_UNMEASURED * unmeasured
         value *= 1 + (_CAUTION + more) * leverage**4
         noise = self._deviation(residual) / math.sqrt(1 - leverage)
-        return Trial(float(value @ units) / self._count, leverage, noise, correlation)
+        trial = Trial(float(value @ units) / self._count, leverage, noise, correlation)
+        factors = np.sqrt(information, dtype=image.dtype) * self._root_units
+        probed = shifts[0] * factors, response[0] * factors
+        patches = (patch(each, problem.grid) for each in (standardised * self._root_units, *probed))
+        errors = np.sqrt(rows.ratio(rows.dot(residual, residual), 1.0 * self._data.exact))
+        return trial._replace(
+            whiteness=Whiteness(*patches),
+            sharpening=sharpening,
+            errors=errors
+            / np.maximum(1 - rows.ratio(seen, sent), 1 - _MAX_LEVERAGE)
+            / self._data.scales,
+        )
+
+    def _mean_over_counts(self, information: np.ndarray) -> float:
+        """Return about one over the mean count, or 0 if the data are not counts.
+
+        Where counts are few, each has made much of the mean by which it is judged.
+        """
+        loss, data = self._problem.objective.loss, self._data
+        if not loss.is_for_counts:
+            return 0.0
+        counts = data.targets.sum(where=data.kinds != ERASED, dtype=float) / loss.gain
+        counts /= 1 if data.weights is None else data.weights.mean()
+        return float(np.sum(self._spread**2 * information, dtype=float) / (counts or 1))
+
+    def _pictures(self, signals: np.ndarray, blur: Filter) -> np.ndarray:
+        """Return a trial's signals without the probes, in one unit."""
+        unit = float(self._data.scales.min())
+        return signals.reshape(-1, len(self._units), *blur.grid).mean(axis=0) * unit
+
+    def _sharpening(self, signals: np.ndarray, image: np.ndarray) -> float:
+        if self._blur is None:
+            return 0.0
+        own = variation(self._pictures(signals, self._blur)).sum() * self._blur.kernel.sum()
+        blurred = variation(image.reshape(len(image), *self._problem.grid)) @ self._root_units[:, 0]
+        return float(own / (blurred or math.inf))
+
+    def has_points(self, trial: Trial) -> bool:
+        """Points of light vary far more than their blur, as ripples do, but only to one side."""
+        assert self._blur is not None
+        assert trial.start.signals is not None
+        return skewness_of_detail(self._pictures(trial.start.signals, self._blur)) > _MAX_SKEWNESS
 
     def _deviation(self, residual: np.ndarray) -> float:
         exact = self._data.kinds == EXACT

@@ -2,20 +2,20 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from largeframes.problem.definition import Problem
-from largeframes.problem.model.notes import SMOOTH_RESIDUAL
+from largeframes.problem.model import notes
 from largeframes.problem.model.result import Note
 from largeframes.problem.objective.penalty import Prior, is_automatic
 from largeframes.problem.objective.statement import Priors, Statement, with_weights
 from largeframes.solvers.base import WarmStart
 from largeframes.solvers.monitor import current_monitor
-from largeframes.solvers.tuning.line_search import LineSearch
+from largeframes.solvers.tuning.groups import like_signals
+from largeframes.solvers.tuning.line_search import LineSearch, Minimum
 from largeframes.solvers.tuning.pilot import Pilot
 from largeframes.solvers.tuning.samples import fits_shape, sample_of
 from largeframes.solvers.tuning.validation import CrossValidation, Trial
@@ -29,6 +29,14 @@ _DECISIVE = 4
 #: Another prior starts at this multiple of the weight that the first one suggests.
 _HEAVIER = 2
 
+#: Below this multiple of the first guess, a weight only decides what the data leave open.
+_NEGLIGIBLE_MULTIPLE = 1e-3
+
+#: The axes are weighed at most so often,
+_MAX_RESPACINGS = 2
+#: and that is kept unless it raises the score by this factor.
+_TOLERATED_RISE = 1.02
+
 #: How often weights are tripled, at most, to lower a leverage.
 _MAX_RISES = 12
 
@@ -40,6 +48,7 @@ class Tuned(NamedTuple):
     start: WarmStart
     notes: tuple[Note, ...] = ()
     multiple: float = 1.0  #: of the first guess, that the weights are
+    errors: np.ndarray | None = None  #: of the predictions, for each signal of the sample
 
 
 class Tuner:
@@ -65,8 +74,8 @@ class Tuner:
         is_large, self.compared = self._validation.is_large, 1
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
-        # Under a smooth residual, scores mislead.
-        others = [] if SMOOTH_RESIDUAL in first.notes else candidates[1:]
+        misleads = self._interpolates(first) or not notes.MISLEADING_SCORES.isdisjoint(first.notes)
+        others = [] if misleads else candidates[1:]
         others = [each for each in others if fits_shape(each[0], self._statement.dims)]
         start, multiple = self._pilot.start, 1.0
         if others and is_large and not first.notes:  # then the first estimate can be trusted
@@ -78,7 +87,44 @@ class Tuner:
             self.compared += 1
             if other.score < to_beat and not current_monitor().is_out_of_time:
                 best, to_beat = other, other.score
+        if len(candidates) > 1:
+            best = self._with_axes_weighed(best)
         return best if self._is_whole else best._replace(start=WarmStart())
+
+    def _interpolates(self, found: Tuned) -> bool:
+        """Return whether samples are fitted all but exactly, so that no score tells of the gaps."""
+        is_exact = not {notes.LOWEST_WEIGHT, notes.FLAT_SCORE}.isdisjoint(found.notes)
+        is_exact |= found.multiple < _NEGLIGIBLE_MULTIPLE
+        return is_exact and self._problem.frame.form.is_pointwise
+
+    def _with_axes_weighed(self, best: Tuned) -> Tuned:
+        """Count samples as closer together on the axes along which the estimate changes less."""
+        for _ in range(_MAX_RESPACINGS):
+            prior, signals = best.priors[0], best.start.signals
+            if signals is None or current_monitor().is_out_of_time:
+                break
+            if not (spacing := self._pilot.even_spacing(prior, signals)):
+                break
+            other = self._tuned((replace(prior, weight="auto", spacing=spacing),), signals)
+            is_worse = other.score > _TOLERATED_RISE * best.score and not self._interpolates(best)
+            if is_worse or current_monitor().is_out_of_time:
+                break
+            best = other
+        return best
+
+    def groups(self, problem: Problem, best: Tuned) -> tuple[np.ndarray, ...]:
+        """Return the groups of like signals in the whole `problem`, if there are several."""
+        errors, is_alone = best.errors, len(best.priors) == 1
+        if len(problem.data.scales) == 1 or not is_alone or current_monitor().is_out_of_time:
+            return ()
+        if errors is None or not self._is_whole:
+            whole = CrossValidation(problem)
+            errors = whole.trial(
+                problem.objective, whole.first_trial(problem.objective, None)
+            ).errors
+            self._validation.applications += whole.applications
+        assert errors is not None
+        return like_signals(problem.data.gathered(), errors)
 
     def guessed(self, priors: Priors) -> Tuned:
         """Return how the priors fare with a first guess for each open weight."""
@@ -103,15 +149,20 @@ class Tuner:
         current_monitor().announce(f"trying {describe(priors)}")
         return self._validation.trial(self._statement.objective(priors), near)
 
-    def _along(
+    def _minimum(
         self,
         priors: Priors,
         weights: np.ndarray,
         moving: np.ndarray,
-        log_weight: float,
         near: Trial,
-    ) -> Trial:
-        return self._trial(with_weights(priors, weights * np.exp(log_weight * moving)), near)
+        best_score: float,
+    ) -> Minimum:
+        """Seek the best multiple of the `moving` one among the `weights`."""
+
+        def scorer(log_weight: float, near: Trial) -> Trial:
+            return self._trial(with_weights(priors, weights * np.exp(log_weight * moving)), near)
+
+        return LineSearch(scorer, near, best_score, self._validation.has_points).minimum()
 
     def _tuned(
         self,
@@ -127,17 +178,17 @@ class Tuner:
             self._statement.objective(with_weights(priors, weights)), signals
         )
         trial = self._trial(with_weights(priors, weights), trial)
-        score, notes = trial.score, []
+        score, remarks = trial.score, []
         for moving in np.eye(len(weights)):
-            scorer = partial(self._along, priors, weights, moving)
-            found = LineSearch(scorer, trial, best_score).minimum()
+            found = self._minimum(priors, weights, moving, trial, best_score)
             weights = weights * np.exp(found.log_weight * moving)
             score, trial = found.score, found.trial
-            notes += [found.note] if found.note else []
+            remarks += [found.note] if found.note else []
         start = validation.unprobed(trial.start)
         multiple = float(weights[0] / guesses[0]) if len(weights) else 1.0
         priors = with_weights(priors, weights)
-        return Tuned(priors, score, trial.leverage, start, tuple(dict.fromkeys(notes)), multiple)
+        own = tuple(dict.fromkeys(remarks))
+        return Tuned(priors, score, trial.leverage, start, own, multiple, trial.errors)
 
 
 def _tripled(prior: Any) -> Any:
@@ -148,7 +199,7 @@ def _tripled(prior: Any) -> Any:
 def _briefly(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.3g}"
-    return str(value) if isinstance(value, int | tuple) else "..."
+    return repr(value) if isinstance(value, int | tuple | str) else "..."
 
 
 def describe(priors: Priors) -> str:

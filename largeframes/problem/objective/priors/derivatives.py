@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class TotalVariation(Prior):
     smoothing : float
         :math:`\varepsilon`, in the units of the signal's differences. Lengths well below it
         cost their square, which rounds off small steps and, unless ε is tiny, saves time.
+    spacing : float or sequence of float, optional
+        The distance between samples on each axis of the signal, by which differences are divided.
 
     Examples
     --------
@@ -43,12 +45,12 @@ class TotalVariation(Prior):
     weight: float | Literal["auto"] | None = None
     axes: int | Sequence[int] | None = None
     smoothing: float = field(default=0.0, kw_only=True)
+    spacing: float | Sequence[float] | None = field(default=None, kw_only=True)
 
     def as_term(self, dims: tuple[int, ...], weight: np.ndarray) -> Norm:
         entries = [Derivative((axis,)) for axis in read_axes(self.axes, len(dims))]
-        return Norm(
-            Differences(dims, entries, "total variation"), weight, len(entries), self.smoothing
-        )
+        form = Differences(dims, _spaced(entries, self.spacing, dims), "total variation")
+        return Norm(form, weight, len(entries), self.smoothing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,8 @@ class HessianNorm(Prior):
     smoothing : float
         :math:`\varepsilon`, in the units of the signal's differences. Lengths well below it
         cost their square, which rounds off kinks and, unless ε is tiny, saves time.
+    spacing : float or sequence of float, optional
+        The distance between samples on each axis of the signal, by which differences are divided.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class HessianNorm(Prior):
     axes: int | Sequence[int] | None = None
     slope: float = field(default=0.0, kw_only=True)
     smoothing: float = field(default=0.0, kw_only=True)
+    spacing: float | Sequence[float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,5 +101,24 @@ class HessianNorm(Prior):
         entries = [Derivative((a, b), 1.0 if a == b else math.sqrt(2)) for a, b in pairs]
         if self.slope:
             entries += [Derivative((axis,), float(self.slope)) for axis in axes]
-        form = Differences(dims, entries, "second differences")
+        form = Differences(dims, _spaced(entries, self.spacing, dims), "second differences")
         return Norm(form, weight, len(entries), self.smoothing)
+
+
+def _spaced(entries: list[Derivative], spacing: Any, dims: tuple[int, ...]) -> list[Derivative]:
+    if spacing is None:
+        return entries
+    given = checks.numeric_array("spacing", spacing)
+    if given.shape not in ((), (len(dims),)):
+        raise ValueError(
+            f"spacing must be one number, or one for each of the signal's {len(dims)} axes, got "
+            f"{spacing!r}"
+        )
+    steps = [
+        checks.number("spacing", each, positive=True)
+        for each in np.broadcast_to(given, len(dims)).tolist()
+    ]
+    return [
+        each._replace(gain=each.gain / math.prod(steps[axis] for axis in each.axes))
+        for each in entries
+    ]
