@@ -14,13 +14,13 @@ _REACH = {1: 8, 2: 3, 3: 2}
 _ROUND_LENGTH = 16
 
 #: A shorter axis is taken to hold channels, such as coils.
-_SHORTEST_AXIS = 12
+SHORTEST_AXIS = 12
 
 
 def patch(rows: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     """Return the middle of each row, shaped like `grid`. Channels and parts become more rows."""
     values = rows.reshape(len(rows), *grid, -1)
-    places = [axis + 1 for axis, length in enumerate(grid) if length >= _SHORTEST_AXIS][-3:]
+    places = [axis + 1 for axis, length in enumerate(grid) if length >= SHORTEST_AXIS][-3:]
     sides = list(values.shape)
     while places and math.prod(sides[axis] for axis in places) > _PATCH:
         longest = max(places, key=sides.__getitem__)

@@ -96,6 +96,8 @@ def _described(problem: Problem, fit: Linearised) -> Residual:
     mean = float(values.sum(dtype=float)) / count / size
     is_alone = objective.relies_on_frame and not objective.penalties
     missed = fit.residual if objective.loss.is_for_counts else fit.standardised
+    unit = float(data.scales[0]) * (1 if data.weights is None else float(np.median(data.weights)))
+    dispersion = (_norm(fit.standardised) / (unit or 1)) ** 2 / count
     return Residual(
         fit.standardised,
         problem.grid or (problem.frame.range.size,),
@@ -103,7 +105,7 @@ def _described(problem: Problem, fit: Linearised) -> Residual:
         math.sqrt(max(1 - count * mean**2, 0)),
         problem.frame.shape[1] / count if is_alone else 0.0,
         float(data.scaled_noise(problem.noise)[0]) / size * objective.loss.is_squares,
-        objective.loss.is_for_counts,
+        dispersion if objective.loss.is_for_counts else None,
     )
 
 

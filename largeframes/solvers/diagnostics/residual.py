@@ -33,7 +33,7 @@ _MIN_VALUES = 50
 #: A fit with a higher leverage shapes even white noise.
 _MAX_LEVERAGE = 0.85
 
-#: The misfit may be this multiple of the noise that was declared.
+#: The misfit may be this multiple of the noise that was declared, or that counts imply.
 _NOISE_MARGIN = 2
 
 
@@ -46,7 +46,8 @@ class Residual(NamedTuple):
     spread: float  #: of the data about their mean
     leverage: float = 0.0  #: of least squares, if that is the fit
     noise: float = 0.0  #: as it was declared
-    is_of_counts: bool = False
+    #: For counts, the variance of the `values` over that of their own noise.
+    dispersion: float | None = None
 
 
 def is_worth_a_look(share: float, is_tight: bool) -> bool:
@@ -60,9 +61,10 @@ def doubt_about(residual: Residual, advice: str = "") -> Note | None:
         return notes.above_noise(share / residual.noise, advice)
     has_shape = np.count_nonzero(residual.values) >= _MIN_VALUES
     has_shape &= is_visible and residual.leverage < _MAX_LEVERAGE
+    has_shape &= residual.dispersion is None or residual.dispersion > _NOISE_MARGIN
     if has_shape and _smoothness(residual) > _SMOOTH:
         return notes.smooth_residual(advice)
-    if residual.noise or residual.is_of_counts:  # which may well be mostly noise
+    if residual.noise or residual.dispersion is not None:  # counts may well be mostly noise
         return None
     tails = kurtosis(residual.values) if has_shape else 0
     if share > _UNEXPLAINED or (share > _FAR and tails > _HEAVY_TAILS):

@@ -112,6 +112,8 @@ class LineSearch:
         log_weight = max(path.steadiest(), path.without_ringing() if rings else -math.inf)
         if log_weight <= least or path.leverage_at(log_weight) > _NEARLY_EXACT:
             return None
+        if not (rings or note == notes.NO_MINIMUM) and path.misses_features(log_weight):
+            return None
         is_false = note is not None or (self._best.sharpening and log_weight - least > _FAR_APART)
         note = notes.RINGING if rings else notes.NO_MINIMUM if is_false else notes.CORRELATED_ERRORS
         trial = self._scorer(log_weight, path.heaviest)

@@ -6,12 +6,14 @@ and one that was erased by mistake comes back.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, fdtri
 
 from largeframes.kernels import rows
+from largeframes.operators.forms.convolution import Filter
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model.options import Options
@@ -20,6 +22,8 @@ from largeframes.problem.objective.total import Objective
 from largeframes.solvers.base import WarmStart
 from largeframes.solvers.driver import solve_roughly
 from largeframes.solvers.monitor import current_monitor
+from largeframes.solvers.tuning.readings import rounding_step, spikes, without_features
+from largeframes.solvers.tuning.regression import Regression
 from largeframes.solvers.tuning.validation import LARGE
 from largeframes.support.kinds import ERASED, EXACT
 
@@ -47,6 +51,17 @@ _SAMPLE = 1 << 15
 #: The tail of the residuals is followed through bins, each wider than the last by this factor.
 _BIN_RATIO = 1.5
 _BINS = 8
+
+#: A trimmed fit first erases what it misses by so many deviations.
+_FIRST_LIMIT = 3.5
+
+#: For other frames, values are first erased if they lie so many median deviations from the median,
+_HUGE = 15
+#: and if the fit to the others then has no more than this share of the noise.
+_CAPTURED = 0.5
+
+#: Rounding to a step counts as noise of this share of it.
+_ROUNDING = 0.4
 
 _MAX_ROUNDS = 60
 _MAX_FINAL_ROUNDS = 6
@@ -76,6 +91,51 @@ class OutlierSearch:
         places = np.random.default_rng(0).integers(stride or 1, size=_SAMPLE)
         self._sample = np.arange(_SAMPLE) * stride + places if stride else slice(None)
         self._informative = self._tells_of_noise()
+        self._regression: Regression | None = None
+        form = problem.frame.form
+        #: Whether a feature of the signal shows in only a patch of the values.
+        self._is_local = form.is_pointwise or isinstance(form.factors[-1], Filter)
+        self._steps = self._rounding_steps()
+
+    def _rounding_steps(self) -> np.ndarray:
+        """Return the scaled step to which each signal's values seem to be rounded, or 0."""
+        data = self._data
+        if self._whole.objective.loss.is_for_counts:
+            return np.zeros(len(self.mask))
+        weights = np.ones((1, self.mask.shape[1])) if data.weights is None else data.weights
+        weights = np.broadcast_to(weights[:, self._sample], self._informative.shape)
+        values = data.targets[:, :: self._parts][:, self._sample]
+        own = zip(values, weights, self._informative, strict=True)
+        return data.scales * [
+            rounding_step(v[at] / w[at]) * np.median(w[at]) if at.any() else 0 for v, w, at in own
+        ]
+
+    def start_robustly(self) -> None:
+        """Erase at first whatever could capture a fit, for a frame that needs no prior."""
+        if Regression.suits(self._whole):
+            self._regression = regression = Regression(self._whole)
+            sizes = np.array([regression.trimmed_residuals(s) for s in range(len(self.mask))])
+            self.applications += 1
+            self._erase(sizes > _FIRST_LIMIT * self._deviation(sizes)[:, None])
+        elif (huge := self._huge_values()).any():
+            whole = self._deviation_of_a_fit()
+            self._erase(huge)
+            self._erase(huge & (self._deviation_of_a_fit() < _CAPTURED * whole)[:, None])
+
+    def _huge_values(self) -> np.ndarray:
+        values = self._whole.frame.range.values(self._data.targets)
+        is_measured, huge = self._data.kinds[:, :: self._parts] != ERASED, np.zeros_like(self.mask)
+        for signal, row in enumerate(values):
+            if len(sample := row[self._sample][self._informative[signal]]):
+                centre = np.median(sample.real)
+                limit = _HUGE * np.median(np.abs(sample - centre))
+                with np.errstate(over="ignore", invalid="ignore"):  # erased values can be anything
+                    huge[signal] = is_measured[signal] & (np.abs(row - centre) > limit)
+        return huge & (_counts(huge) < self._max_outliers(None))[:, None]
+
+    def _deviation_of_a_fit(self) -> np.ndarray:
+        self._fit(np.full(len(self.mask), np.inf))
+        return self._deviation(self._sizes(self._leverages(None)))
 
     def _tells_of_noise(self) -> np.ndarray:
         """Return which of the sampled values have a residual that is never 0 by its kind."""
@@ -104,6 +164,8 @@ class OutlierSearch:
                 limits, np.minimum(_SHARE_OF_PEAK * peaks, _SURELY_WILD * limits)
             )
             mask = sizes > thresholds[:, None].astype(sizes.dtype)
+            if self._is_local and any(each.is_prior for each in objective.penalties):
+                mask = without_features(mask, self._spikes, self._whole.grid)
             if (_counts(mask) > 1.5 * self._max_outliers(leverage)).any():
                 break
             is_settled = np.count_nonzero(mask != self.mask) <= _SETTLED * np.count_nonzero(mask)
@@ -121,6 +183,11 @@ class OutlierSearch:
         )
         return Verdict(deviation / self._data.scales, unsure)
 
+    @cached_property
+    def _spikes(self) -> np.ndarray:
+        values = np.where(self._data.kinds == ERASED, np.nan, self._data.targets)
+        return spikes(self._whole.frame.range.values(values), self._whole.grid)
+
     def _fit(self, deviation: np.ndarray) -> None:
         """Solve until the error is well below the noise."""
         problem, precision = self.problem, self._data.targets.itemsize
@@ -130,7 +197,8 @@ class OutlierSearch:
             rtol = 1e-6 if precision == 4 else 1e-10  # a small gradient may hide a large misfit
         elif problem.objective.is_least_squares and np.isfinite(deviation).all():
             rtol = min(0.01 * float((deviation / self._typical()).min()), 0.01)
-        options = Options(rtol, 300, precision=precision, stops_at_noise=False, is_rough=is_large)
+        is_rough = is_large and not problem.objective.is_least_squares
+        options = Options(rtol, 300, precision=precision, stops_at_noise=False, is_rough=is_rough)
         self.start, spent = solve_roughly(problem, options, self.start)
         self.applications += spent + 1
 
@@ -164,6 +232,11 @@ class OutlierSearch:
             if self._parts == 1
             else np.abs(space.values(deviances))
         )
+        if self._regression:
+            for signal, (row, erased) in enumerate(zip(sizes, self.mask, strict=True)):
+                own = self._regression.leverages(signal, ~erased)
+                row /= np.sqrt(np.where(erased, 1 + own, np.maximum(1 - own, 1e-3)))
+            return sizes
         for row, erased, share in zip(
             sizes, self.mask, np.maximum(1 - leverages, 1e-3), strict=True
         ):
@@ -176,7 +249,16 @@ class OutlierSearch:
         median, found = np.sqrt(chdtri(self._parts, 0.5)), np.zeros(len(sizes))
         for signal, row in enumerate(sizes[:, self._sample]):
             if len(own := row[self._informative[signal]]):
-                found[signal] = np.median(own[own <= 6 * np.median(own)]) / median
+                step = self._steps[signal]
+                own = own[own <= 6 * max(np.median(own), step / 2)]
+                found[signal] = np.median(own) / median
+                if step > found[signal]:  # then most may be 0, and a step is no outlier
+                    found[signal] = np.hypot(np.sqrt(np.mean(own**2)), _ROUNDING * step)
+        if self._whole.objective.loss.is_for_counts:  # their deviances cannot be smaller
+            weights = self._data.weights
+            found = np.maximum(
+                found, self._data.scales * (1 if weights is None else np.median(weights))
+            )
         round_off = float(np.finfo(self._data.targets.dtype).eps) ** (2 / 3) * self._typical()
         if self._whole.noise is not None:
             declared = self._data.scaled_noise(self._whole.noise)

@@ -126,6 +126,8 @@ def _erase_outliers(
     Wild values pass for noise or for detail, so they and an open weight are sought in turn.
     """
     objective = finder.problem.objective
+    if not statement.candidates[0]:
+        finder.start_robustly()
     if objective.loss.is_squares and not objective.penalties:
         return None, finder.run(objective, None, WarmStart()), 0
     # A constraint cannot be met while there are outliers, so they are sought under a weight.

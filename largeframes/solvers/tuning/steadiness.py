@@ -37,6 +37,9 @@ _SATURATING_LEVERAGE = 0.5
 #: The weight is then raised until it varies only so many times as much.
 _USUAL_SHARPENING = 2.1
 
+#: From this kurtosis, a residual is that of features which the prior has missed.
+_KURTOSIS_OF_FEATURES = 12
+
 #: A residual with a kurtosis below this has no edges left in it,
 _MAX_KURTOSIS = 3.5
 #: if the leverage is below this. Above it, a norm clips the residual.
@@ -113,7 +116,14 @@ class Path:
             return False
         before, last = (each.whiteness.colour if each.whiteness else 0 for each in self.trials[-2:])
         is_lasting = last > max(_MIN_COLOUR, _LASTING_COLOUR * before)
-        return is_lasting and self.steadiest() > self.log_weights[-2]
+        if not is_lasting or (steadiest := self.steadiest()) <= self.log_weights[-2]:
+            return False
+        return not self.misses_features(steadiest)
+
+    def misses_features(self, log_weight: float) -> bool:
+        """Return whether a few patches hold the residual. Errors would be spread more evenly."""
+        test = self.trials[self._index(log_weight)].whiteness
+        return test is not None and test.kurtosis > _KURTOSIS_OF_FEATURES
 
     def has_met_noise(self) -> bool:
         """Return whether some firm prior has left a residual with no trace of the signal."""

@@ -87,7 +87,7 @@ class Tuner:
             self.compared += 1
             if other.score < to_beat and not current_monitor().is_out_of_time:
                 best, to_beat = other, other.score
-        if len(candidates) > 1:
+        if len(candidates) > 1 and not any(note.is_doubt for note in best.notes):
             best = self._with_axes_weighed(best)
         return best if self._is_whole else best._replace(start=WarmStart())
 
