@@ -5,17 +5,21 @@ chelsea, spoilt in the same ways, and on the four captures of the first scene.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import imageio.v3 as imageio
+import instruments
 import numpy as np
 import pylops
 import scipy.ndimage
 import scipy.signal
+import untuned
+from harness import Row
 
 import largeframes as lf
 
@@ -125,3 +129,102 @@ def capture(data: Path, scene: int, number: int) -> Case:
     kernel = shake_kernel(data, number)  # of which the first three are stored turned by 180°
     frame = lf.ConvolutionFrame(kernel if number == 4 else kernel[::-1, ::-1], seen.shape)
     return Case(frame, seen, partial(_score_at_best_shift, true, frame.window))
+
+
+def _picture(data: Path, number: int) -> np.ndarray:
+    return imageio.imread(data / "photographs" / f"set12_0{1 + number % 7}.png") / 255
+
+
+def _imperfect_cases(data: Path) -> Iterator[tuple[str, Case]]:
+    """Each spoiler meets four pictures, two with a Gaussian blur and two with a shaken one."""
+    for number, ((name, spoil), draw) in enumerate(product(SPOILERS.items(), range(4))):
+        kernel = shake_kernel(data, 1 + number // 2 % 4) if draw % 2 else _bell(1.6)
+        rng = np.random.default_rng([33, number])
+        yield f"{name}, picture {1 + number % 7}", spoil(_picture(data, number), rng, kernel)
+    for scene, number in product((1, 2), range(1, 5)):
+        yield f"capture {number} of scene {scene}", capture(data, scene, number)
+
+
+def _best_score(case: Case, prior) -> float:
+    """Step by factors of 1.6 to either side, while the true score rises."""
+
+    def score(step: int) -> float:
+        other = replace(prior, weight=prior.weight * 1.6**step)
+        return case.score(case.solve(other, rtol=1e-3, maxiter=400).x)
+
+    best = score(0)
+    for sign in (1, -1):
+        for step in range(sign, 40 * sign, sign):
+            if (found := score(step)) < best + 0.005:
+                break
+            best = found
+    return best
+
+
+def _has_doubt(result: lf.Reconstruction) -> bool:
+    return any(note.is_doubt for note in result.notes)
+
+
+def imperfect(quick: bool, data: Path):
+    losses, doubts = {}, {}
+    for name, case in list(_imperfect_cases(data))[:: 11 if quick else 1]:
+        result = case.solve("auto")
+        losses[name] = max(_best_score(case, result.prior) - case.score(result.x), 0)
+        doubts[name] = _has_doubt(result)
+    title, worst = f'prior="auto" on {len(losses)} imperfect problems', max(losses, key=losses.get)
+    detail = f"at most {losses[worst]:.1f}, for {worst}; {sum(doubts.values())} with a doubt"
+    yield Row(f"{title}, behind the best", np.mean(list(losses.values())), "dB", 0.5, detail, True)
+    silent = [name for name, loss in losses.items() if loss > 3 and not doubts[name]]
+    quiet = max(loss for name, loss in losses.items() if not doubts[name])
+    detail = f"the worst without one is {quiet:.1f} dB behind"
+    yield Row("those over 3 dB behind with no doubt", len(silent), "", 0, detail, True)
+    alarms = [name for name in losses if name.startswith("capture") and doubts[name]]
+    yield Row("doubts on the captures", len(alarms), "", 0, ", ".join(alarms), True)
+
+
+def _right_problems(data: Path, number: int) -> Iterator[tuple[str, Callable]]:
+    """Yield calls whose frame, loss and noise are as stated, on one picture."""
+    rng, true = np.random.default_rng([34, number]), _picture(data, number)[40:203, 50:221]
+    kernels = {"Gaussian": _bell(rng.uniform(1, 2.5)), "box": np.ones((5, 7)) / 35}
+    kernels |= {"shake": shake_kernel(data, 1 + number % 4), "no": np.ones((1, 1))}
+    for (name, kernel), noise in product(kernels.items(), (0.002, 0.01, 0.05)):
+        case = white(true, rng, kernel, noise)
+        yield f"{name} blur at {noise}", partial(case.solve, "auto")
+        if noise == 0.01:
+            yield f"{name} blur, a heavy weight", partial(case.solve, lf.TotalVariation(0.02))
+            yield f"{name} blur, 30 photons", partial(photons(true, rng, kernel, 30).solve, "auto")
+    small, lost = true[:96, :96], rng.random((96, 96)) < 0.5
+    frames = {
+        "CT": lf.RadonFrame(small.shape, np.linspace(0, np.pi, 50, endpoint=False)),
+        "a DCT": lf.DCTFrame.random(3 * small.size, small.size, rng=rng, dims=small.shape),
+        "samples": pylops.Identity(small.shape),
+    }
+    for (name, frame), share in product(frames.items(), (0, 0.003, 0.05)):
+        clean = frame @ small
+        case = Case(frame, clean + share * clean.std() * rng.standard_normal(clean.shape), None)
+        prior, erased = None if name == "a DCT" else "auto", lost if name == "samples" else None
+        yield f"{name} with {share:.1%} of noise", partial(case.solve, prior, erased=erased)
+    matrix = np.vander(np.linspace(0, 1, 300), 2 + number)
+    case = Case(matrix, matrix.sum(axis=1) + 0.1 * rng.standard_normal(300), None)
+    yield "a regression", partial(case.solve, None)
+
+
+def alarms(quick: bool, data: Path):
+    calls = {
+        f"{name}, picture {1 + number}": call
+        for number in range(1 if quick else 7)
+        for name, call in _right_problems(data, number)
+    }
+    doubted = [name for name, call in calls.items() if _has_doubt(call())]
+    title = f"doubts on {len(calls)} rightly stated problems"
+    yield Row(title, 100 * len(doubted) / len(calls), "%", 2, "; ".join(doubted), True)
+    angles, sinogram = instruments.tooth_scan(data)
+    frame, samples = untuned.brain_scan(data)
+    results = {"the brain": Case(frame, samples, None).solve("auto", erased=samples == 0)}
+    for center in (296,) if quick else (296, 299, 319.5):
+        frame = lf.RadonFrame((320, 320), angles, detectors=640, center=center, spacing=0.5)
+        results[center] = Case(frame, sinogram, None).solve("auto", within=(0, None))
+    doubted = [name for name, result in results.items() if _has_doubt(result)]
+    wrong = {"the brain", 296}.intersection(doubted)
+    detail = f"of these, and the tooth's axis at 299 and 319.5, the doubts are on {doubted}"
+    yield Row("doubts on the brain, and the tooth with its axis", len(wrong), "", 0, detail, True)

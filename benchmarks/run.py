@@ -41,6 +41,8 @@ SUITES = {
     "stacks": "default_calls",
     "scans": "default_calls",
     "given": "default_calls",
+    "imperfect": "imperfect",
+    "alarms": "imperfect",
     "general": "general",
     "experiments": "sweeping",
     "cluster": "sweeping",
@@ -62,7 +64,7 @@ SUITES = {
     "startup": "scale",
 }
 NEED_DATA = ("temperatures", "declipping", "brain", "discs", "tooth", "series")
-NEED_DATA += ("blurs", "stacks", "scans", "given")
+NEED_DATA += ("blurs", "stacks", "scans", "given", "imperfect", "alarms")
 
 #: The suites of the manual's chart: those that race another library on the most usual problems.
 CHARTED = ("erasures", "saturation", "deblurring", "mri", "projections", "wavelets", "pipelines")

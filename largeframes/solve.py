@@ -81,7 +81,8 @@ def reconstruct(
         interval of half a step on either side.
     noise : float or array_like, optional
         The 2-norm of the noise, or one per signal. Iteration stops once :math:`\|r\|` is down
-        to it, unless there is a `prior` or a `loss`, and the error estimate includes it.
+        to it, unless there is a `prior` or a `loss`, and the error estimate includes it. Leave it
+        out of a well-posed problem, where stopping early gives a worse answer.
     outliers : bool
         Find the coefficients that are wild, and erase them. The result has their mask.
     loss : Huber or Poisson, optional
@@ -115,13 +116,14 @@ def reconstruct(
         only "auto" is allowed, and it rescales the variables more readily than the default does.
     x0 : array_like, optional
         The starting signal. By default it is zero, or a cheap guess for counts and for a blur with
-        a prior. After a search, the last solve starts from what that has found.
+        a prior, or what a search has found.
     rtol : float, optional
         Stop once a freshly computed :math:`\|g\|` is this fraction of its value at zero. The
-        default is 1e-8, or 1e-5 in single precision. With 0, run `maxiter` iterations and do
-        not warn. With `within`, a `loss`, or a prior other than a weighted `Tikhonov`, it is the
-        share by which the objective may exceed its least value, 5e-5 by default. With an "auto"
-        weight, the default is to stop once further change is small beside the noise.
+        default is 1e-8, or 1e-5 in single precision, and less while the residual could still fall.
+        With 0, run `maxiter` iterations and do not warn. With `within`, a `loss`, or a prior other
+        than a weighted `Tikhonov`, it is the share by which the objective may exceed its least
+        value, 5e-5 by default. With an "auto" weight, the default is to stop once further change
+        is small beside the noise.
     accuracy : float, optional
         In place of `rtol`, go on until ``error_estimate`` is this fraction of the signal's norm.
         If noise or round-off puts that out of reach, the status is ``STALLED``.

@@ -12,6 +12,8 @@ from operator import eq, ge, le
 import cvxpy as cp
 import numpy as np
 import pylops
+import scipy.sparse
+import scipy.special
 from helpers import normal, quietly
 from numpy.linalg import norm
 
@@ -58,15 +60,24 @@ class Mix:
     squares: list = field(default_factory=list)
     is_constrained: bool = False
     smoothing: float = 0.0  # of every norm
+    given: np.ndarray = None  # what is solved in place of c, which must have the same answer
+    wild: np.ndarray = None  # the values whose cost is left out of the unit of an excess
 
     @property
     def parts(self):
         return 2 if self.c.dtype.kind == "c" else 1
 
     def solve(self, **more):
-        frame = pylops.MatrixMult(self.T, dtype=self.T.dtype)
+        matrix = self.T if np.mean(self.T != 0) > 0.1 else scipy.sparse.csr_array(self.T)
+        frame = pylops.MatrixMult(matrix, dtype=self.T.dtype)
         frame.dims = self.dims
-        return quietly(lf.reconstruct, frame, self.c, **self.options | more)
+        c = self.c if self.given is None else self.given
+        return quietly(lf.reconstruct, frame, c, **self.options | more)
+
+    @property
+    def counts(self):
+        loss = self.options.get("loss")
+        return loss if isinstance(loss, lf.Poisson) else None
 
     def _fit(self):
         """Return the real frame, the ends of each interval, and the weights."""
@@ -94,6 +105,10 @@ class Mix:
         total = self.penalties(y)
         if self.is_constrained:
             return total
+        if loss := self.counts:
+            T, c, _, weights = self._fit()
+            costs = scipy.special.kl_div(c, np.maximum(T @ y + loss.background, 1e-300))
+            return total + weights**2 @ costs / loss.gain
         sizes = norm(self.residual(y).reshape(self.parts, -1), axis=0)
         kept = np.minimum(
             sizes, self.options["loss"].threshold if "loss" in self.options else np.inf
@@ -136,6 +151,9 @@ class Mix:
         if self.is_constrained:
             noise = self.options.get("noise", 0)
             limits.append(cp.norm(r) <= noise / unit if noise else r == 0)
+        elif loss := self.counts:
+            means = (T @ near + loss.background + (T * gains) @ z) / loss.gain
+            total += weights**2 / scale @ cp.kl_div(low / loss.gain, means)
         elif "loss" in self.options:
             sizes = cp.norm(cp.reshape(r, (self.parts, -1), order="C"), axis=0)
             total += (
@@ -164,8 +182,12 @@ class Mix:
             return None
         value, floor = self.value(y), self.penalties(errors)
         if not self.is_constrained:
-            floor += round_off**2
-        excess = 0.0 if value <= floor else value / max(self.value(best), 1e-300) - 1
+            floor += self.value(y + errors) - value if self.counts else round_off**2
+        least = unit = self.value(best)
+        if self.wild is not None:
+            erased = self.wild | self.options.get("erased", False)
+            unit = replace(self, options=self.options | {"erased": erased}).value(best)
+        excess = 0.0 if value <= floor else (value - least) / max(unit, 1e-300)
         if not self.is_constrained:
             return excess
         noise = self.options.get("noise", 0)
@@ -173,19 +195,21 @@ class Mix:
         return max(excess, missed / (noise or 0.01 * norm(self.c) or 1))
 
 
-def random_mix(seed, largest=30):
+def random_mix(seed, largest=30, smallest=None, band=None):
     rng = np.random.default_rng([22, seed])
 
     def chance(share):
         return rng.random() < share
 
     field_ = complex if chance(0.15) else float
-    d = int(rng.integers(max(2, largest // 10), largest + 1))
+    d = int(rng.integers(smallest or max(2, largest // 10), largest + 1))
     dims = (rows := max(2, int(d**0.5)), max(2, d // rows)) if chance(0.4) else (d,)
     d = int(np.prod(dims))
     n = max(2, int(d * rng.uniform(0.6, 3)))
     columns = 10.0 ** rng.uniform(-3, 3, d) if chance(0.5) else np.ones(d)
     T = (normal(rng, (n, d), field_) + 2 * chance(0.2)) * columns / n**0.5
+    if band:
+        T *= (np.abs(np.arange(d) - np.arange(n)[:, None] * d / n) < band) * (d / band) ** 0.5
     x = normal(rng, d, field_) * (rng.random(d) < 0.5)
     x = (np.cumsum(x) if chance(0.3) else x) + (10.0 ** rng.uniform(1, 3) if chance(0.25) else 0)
     x = x / columns if chance(0.5) else x
@@ -223,6 +247,8 @@ def _add_priors(mix, rng, x, sigma, columns):
             if kind in ("analysis", "tikhonov")
             else None
         )
+        if W is not None and d > 500:
+            W *= np.abs(np.arange(d) - np.arange(len(W))[:, None] * d / len(W)) < 3
         if kind == "weighted" and not mix.is_constrained:
             weight = weight * rng.random(d) * (rng.random(d) < 0.8)
         if kind == "tikhonov":
@@ -280,11 +306,66 @@ def smoothed(mix, seed):
     return mix
 
 
-def tally(seeds, largest=30, smooths=False, method="auto"):
+def with_heavy_weights(seed):
+    """Three values, or else all the priors, count for thousands of times more."""
+    mix, rng = random_mix(seed), np.random.default_rng([33, seed])
+    factor = float(10 ** rng.uniform(2, 4))
+    if mix.is_constrained or rng.random() < 0.3:
+        start = normal(rng, mix.dims, mix.c.dtype) * (norm(mix.c) / norm(mix.T) * factor**2)
+        mix.options["x0"] = start
+        if mix.is_constrained:
+            return mix
+    weights = np.ones(len(mix.c)) * mix.options.get("weights", 1)
+    weights[rng.permutation(len(weights))[: 3 if rng.random() < 0.7 else 0]] *= factor**2
+    mix.options["weights"] = weights / factor
+    return mix
+
+
+def with_wild_values(seed):
+    """Under Huber's loss a value pulls as hard however wild it is, so a tamer one is judged."""
+    rng = np.random.default_rng([33, seed])
+    mixes = (random_mix(seed + 10_000 * attempt) for attempt in range(100))
+    mix = next(m for m in mixes if not m.is_constrained and len(m.c) > 1.5 * m.T.shape[1] + 4)
+    mix.options.pop("saturation", None)
+    mix.wild, size = np.arange(len(mix.c)) == rng.integers(len(mix.c)), np.abs(mix.c).max()
+    mix.c = np.where(mix.wild, 300 * size, mix.c)
+    if "loss" in mix.options and mix.parts == 1:
+        given = np.where(mix.wild, size * 10 ** rng.uniform(6, 20), mix.c).astype(mix.c.dtype)
+        y = mix.least(np.zeros(mix.T.shape[1]))
+        mix.given = given if y is not None and (mix.T @ y)[mix.wild] < 100 * size else None
+    return mix
+
+
+def with_counts(seed):
+    rng = np.random.default_rng([34, seed])
+    d = int(rng.integers(3, 31))
+    n, gain = int(d * rng.uniform(0.8, 3)), float(10 ** rng.uniform(-6, 8))
+    columns = 10.0 ** rng.uniform(-2, 2, d) if rng.random() < 0.5 else np.ones(d)
+    T, level = rng.random((n, d)) ** 4 * columns, 10 ** rng.uniform(-0.5, 4) / d
+    x = gain * level * rng.random(d) * (rng.random(d) < 0.7) / columns
+    loss = lf.Poisson(gain, gain * level * float(rng.choice([0, 0.1, 3])))
+    single = np.float32 if rng.random() < 0.4 else float
+    c = gain * rng.poisson((T @ x + loss.background) / gain)
+    mix = Mix(T.astype(single), c.astype(single), (d,), {"loss": loss, "within": (0, None)})
+    if kind := rng.choice([None, lf.Sparsity, lf.TotalVariation]):
+        weight = float(10 ** rng.uniform(-2, 0.5) * rng.choice(columns) / gain / (1 + level) ** 0.5)
+        mix.options["prior"] = kind(weight)
+        mix.norms = [([np.eye(d)] if kind is lf.Sparsity else difference_matrices((d,), 1), weight)]
+    if rng.random() < 0.4:
+        mix.options["weights"] = np.where(np.arange(n) < 3, rng.choice([0.1, 1e3]), 1.0)
+    return mix
+
+
+def large(seed):
+    """So many unknowns that no dense method can come to the rescue."""
+    return random_mix(seed, largest=1400, smallest=1200, band=3)
+
+
+def tally(seeds, largest=30, smooths=False, method="auto", make=None):
     """Count the methods that ran, the results that CVXPY could judge, and those that failed."""
     counts = Counter()
     for seed in seeds:
-        mix = random_mix(seed, largest)
+        mix = make(seed) if make else random_mix(seed, largest)
         mix = smoothed(mix, seed) if smooths else mix
         result = mix.solve(method="auto" if mix.is_constrained else method)
         excess = mix.excess(result.x)
@@ -294,11 +375,65 @@ def tally(seeds, largest=30, smooths=False, method="auto"):
     return counts
 
 
-if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]))
-    print("as planned", dict(tally(seeds)))
-    print("smoothed", dict(tally(seeds, smooths=True)))
-    plan._SMALL = plan._AFFORDABLE = 0
-    print("without newton", dict(tally(seeds)))
-    print("smoothed, without newton", dict(tally(seeds, smooths=True)))
+def random_squares(seed):
+    """Return a matrix, its coefficients and weights, and the frame to be given."""
+    rng = np.random.default_rng([35, seed])
+
+    def chance(share):
+        return rng.random() < share
+
+    d = int(2 * 10 ** rng.uniform(0, 2.5))
+    n, field_ = (
+        int(d * rng.uniform(1.5, 4)) + int(rng.integers(200)),
+        complex if chance(0.15) else float,
+    )
+    left, right = (np.linalg.qr(normal(rng, (rows, d), field_))[0] for rows in (n, d))
+    T = left * np.geomspace(1, 10 ** -rng.uniform(0, 6), d) @ right
+    if chance(0.3):  # a constant, and times that are far from zero
+        T[:, 0], T[:, 1] = 1, 10 ** rng.uniform(1, 8) + np.arange(n)
+    columns = 10.0 ** rng.uniform(-5, 5, d) if chance(0.5) else np.ones(d)
+    c = T @ normal(rng, d, field_)
+    c += normal(rng, n, field_) * c.std() * 10 ** rng.uniform(-9, -1) * chance(0.6)
+    weights = np.where(np.arange(n) < 3, 10 ** rng.uniform(1, 6), 1) if chance(0.3) else None
+    single = (np.complex64 if field_ is complex else np.float32) if chance(0.25) else field_
+    T, c = (T * columns).astype(single), c.astype(single)
+    foreign = pylops.FunctionOperator(T.__matmul__, T.conj().T.__matmul__, n, d, dtype=single)
+    return T, c, weights, foreign if chance(0.3) else T
+
+
+def tally_squares(seeds):
+    """A success is false if its fit is far from `numpy.linalg.lstsq`'s, in the unweighted norm."""
+    counts = Counter()
+    for seed in seeds:
+        T, c, weights, frame = random_squares(seed)
+        result = quietly(lf.reconstruct, frame, c, weights=weights)
+        exact, rows = T.astype(np.result_type(T, float)), 1.0 if weights is None else weights
+        weighted, sizes = (exact.T * rows).T, norm(exact, axis=0)
+        best = np.linalg.lstsq(weighted / sizes, c * rows, rcond=1e-15)[0] / sizes
+        round_off = (3e-4 if c.real.itemsize == 4 else 1e-6) * norm(c)
+        is_far = norm(exact @ (result.x - best)) > round_off + 0.03 * norm(c - exact @ best)
+        is_said = any(note.code == "null-space" for note in result.notes)
+        counts.update({"judged": 1, "false": result.converged and is_far and not is_said})
+        counts["unconverged"] += not result.converged
+    return counts
+
+
+def _report(count):
+    """Judge `count` problems; those that CVXPY is asked about are solved in two ways each."""
+    print("least squares", dict(tally_squares(range(count // 4))), flush=True)
+    print("large", dict(tally(range(count // 50), make=large)), flush=True)
+    kinds = {"mixed": {}, "smoothed": {"smooths": True}}
+    kinds |= {
+        each.__name__: {"make": each}
+        for each in (with_counts, with_heavy_weights, with_wild_values)
+    }
+    seeds = range(count * 3 // 20)
+    for title in ("as planned", "without newton"):
+        for name, options in kinds.items():
+            print(f"{name}, {title}", dict(tally(seeds, **options)), flush=True)
+        plan._SMALL = plan._AFFORDABLE = 0
     print("multipliers alone", dict(tally(seeds, method="multipliers")))
+
+
+if __name__ == "__main__":
+    _report(int(sys.argv[1]))

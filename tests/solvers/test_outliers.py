@@ -132,3 +132,56 @@ def test_a_clean_picture_keeps_its_details():
     c = picture + 0.02 * normal(np.random.default_rng(0), picture.shape)
     found = lf.reconstruct(pylops.Identity(c.shape), c, prior="auto", outliers=True)
     assert found.outliers.mean() < 0.001
+
+
+@pytest.mark.parametrize(("n", "d"), [(41, 2), (601, 40), (3001, 5)])
+@pytest.mark.parametrize("damage", ["marks", "shift", "row"])
+@pytest.mark.parametrize("options", [{}, {"within": (0, None)}])
+def test_a_regression_is_not_captured(n, d, damage, options):
+    rng, places = np.random.default_rng(n), np.arange(n)
+    T = np.column_stack([np.ones(n), np.linspace(0, 10, n), normal(rng, (n, d - 2))])
+    c = T.sum(axis=1) + 0.2 * normal(rng, n)
+    wild = {"marks": places % 4 == 1, "shift": places > 0.85 * n, "row": places == 7}[damage]
+    if damage == "row":
+        T[7, 1] = 999
+    else:
+        c = np.where(wild, -9999 if damage == "marks" else c + 6, c)
+    result = lf.reconstruct(T, c, outliers=True, **options)
+    assert result.outliers[wild].all()
+    assert result.outliers[~wild].sum() <= 1 + n // 1000
+
+
+def test_a_far_row_that_agrees_is_kept():
+    T = np.column_stack([np.ones(50), np.r_[np.linspace(0, 10, 49), 999]])
+    c = T @ [3, 2] + 0.3 * normal(np.random.default_rng(0), 50)
+    assert not lf.reconstruct(T, c, outliers=True).outliers.any()
+
+
+def test_a_quarter_of_marks_does_not_capture_a_large_frame():
+    x, c, _ = damaged(0)
+    wild = np.random.default_rng(0).random(N) < 0.25
+    result = lf.reconstruct(FRAME, np.where(wild, -9999, c), outliers=True)
+    assert result.outliers[wild].all()
+    assert relative_error(result.x, x) < 0.02
+
+
+@pytest.mark.parametrize("share", [0.6, 0.9])
+@pytest.mark.parametrize(("n", "unit"), [(31, 1), (500, 0.1), (500, 1e6)])
+def test_a_step_of_rounded_readings_is_no_outlier(share, n, unit):
+    steps = np.random.default_rng(0).choice([0, 1, -1], n, p=[share, *[(1 - share) / 2] * 2])
+    c = unit * np.where(np.arange(n) == 5, 90.0, 20 + steps)
+    result = lf.reconstruct(np.vander(np.arange(n), 2), c, outliers=True)
+    assert np.flatnonzero(result.outliers).tolist() == [5]
+
+
+@pytest.mark.parametrize(("side", "radius", "peak"), [(1, 6, 200), (3, 6, 2000), (5, 1, 5000)])
+def test_cells_are_not_erased_with_the_hot_pixels(side, radius, peak):
+    rng, bell = np.random.default_rng(0), np.exp(-((np.arange(side) - side // 2) ** 2) / 2)
+    frame = lf.ConvolutionFrame(np.outer(bell, bell) / bell.sum() ** 2, (60, 63))
+    places = np.indices(frame.dims).T
+    cells = sum(radius > np.linalg.norm(places - 60 * rng.random(2), axis=-1).T for _ in range(5))
+    hot = np.arange(60 * 63).reshape(60, 63) % 379 == 100
+    c = np.where(hot, 20 * peak, rng.poisson(frame @ (peak * cells + 1.0)))
+    result = quietly(lf.reconstruct, frame, c, loss=lf.Poisson(), prior="auto", outliers=True)
+    assert result.outliers[hot].all()
+    assert c[result.outliers & ~hot].sum() < 0.01 * c[~hot].sum()

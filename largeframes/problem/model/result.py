@@ -102,7 +102,7 @@ class Reconstruction:
     path : str
         The backend that ran, such as "fused" or "dense"; or "general: " and the reason.
     weight : float, numpy.ndarray, tuple or None
-        The prior's weight: as given, or as found, with one for each signal of a batch. It is 0
+        The prior's weight: as given, or as found, with one for each signal if they differ. It is 0
         if the data were met exactly. Several priors give a tuple, and none gives None.
     labelled : xarray.DataArray, pandas.Series, pandas.DataFrame or None
         From `restore`: `x` in the kind of container that came in, with its labels and attributes.

@@ -27,6 +27,8 @@ _SMOOTH = 0.32
 #: It lies in a few values from this kurtosis, and in very few from the next.
 _HEAVY_TAILS = 6
 _WILD = 200
+#: As it cannot exceed the number of values, this share of that will also do.
+_WILD_SHARE = 0.4
 
 #: Fewer values show no structure.
 _MIN_VALUES = 50
@@ -59,7 +61,8 @@ def doubt_about(residual: Residual, advice: str = "") -> Note | None:
     share, is_visible = residual.share, residual.share > _VISIBLE * residual.spread
     if residual.noise and share > _NOISE_MARGIN * residual.noise:
         return notes.above_noise(share / residual.noise, advice)
-    has_shape = np.count_nonzero(residual.values) >= _MIN_VALUES
+    count = int(np.count_nonzero(residual.values))
+    has_shape = count >= _MIN_VALUES
     has_shape &= is_visible and residual.leverage < _MAX_LEVERAGE
     has_shape &= residual.dispersion is None or residual.dispersion > _NOISE_MARGIN
     if has_shape and _smoothness(residual) > _SMOOTH:
@@ -69,7 +72,7 @@ def doubt_about(residual: Residual, advice: str = "") -> Note | None:
     tails = kurtosis(residual.values) if has_shape else 0
     if share > _UNEXPLAINED or (share > _FAR and tails > _HEAVY_TAILS):
         return notes.unexplained(share, tails > _HEAVY_TAILS, advice)
-    return notes.WILD_VALUES if tails > _WILD else None
+    return notes.WILD_VALUES if tails > min(_WILD, _WILD_SHARE * count) else None
 
 
 def on_size(share: float) -> tuple[Note, ...]:

@@ -109,7 +109,7 @@ class LineSearch:
         rings = not is_coloured and self._rings(least)
         if not (is_coloured or rings):
             return None
-        log_weight = max(path.steadiest(), path.without_ringing() if rings else -math.inf)
+        log_weight = path.without_ringing() if rings else path.steadiest()
         if log_weight <= least or path.leverage_at(log_weight) > _NEARLY_EXACT:
             return None
         if not (rings or note == notes.NO_MINIMUM) and path.misses_features(log_weight):

@@ -47,7 +47,7 @@ def spikes(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     def medians(own: np.ndarray, sides: dict[int, int]) -> np.ndarray:
         if np.iscomplexobj(own):
             return medians(own.real, sides) + 1j * medians(own.imag, sides)
-        return scipy.ndimage.median_filter(own[nearest], sides[len(axes)], mode="mirror", axes=axes)
+        return scipy.ndimage.median_filter(own[nearest], sides[len(axes)], axes=axes)
 
     jumps, heights = (np.abs(shaped - medians(shaped, sides)) for sides in (_NEAR, _FAR))
     heights = scipy.ndimage.maximum_filter(heights[nearest], 3, axes=axes)

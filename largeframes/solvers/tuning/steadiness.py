@@ -35,7 +35,7 @@ _RINGING_GROWTH = 1.7
 #: Beyond this leverage the change can grow no more, so it need not have.
 _SATURATING_LEVERAGE = 0.5
 #: The weight is then raised until it varies only so many times as much.
-_USUAL_SHARPENING = 2.1
+_USUAL_SHARPENING = 2.0
 
 #: From this kurtosis, a residual is that of features which the prior has missed.
 _KURTOSIS_OF_FEATURES = 12
