@@ -370,7 +370,7 @@ def tally(seeds, largest=30, smooths=False, method="auto", make=None):
         result = mix.solve(method="auto" if mix.is_constrained else method)
         excess = mix.excess(result.x)
         counts.update({result.method: 1, "judged": excess is not None})
-        counts["false"] += result.converged and excess is not None and excess > 1e-3
+        counts["false"] += bool(result.converged and excess is not None and excess > 1e-3)
         counts["unconverged"] += not (result.converged or result.status is lf.Status.NOT_A_FRAME)
     return counts
 
@@ -413,7 +413,7 @@ def tally_squares(seeds):
         round_off = (3e-4 if c.real.itemsize == 4 else 1e-6) * norm(c)
         is_far = norm(exact @ (result.x - best)) > round_off + 0.03 * norm(c - exact @ best)
         is_said = any(note.code == "null-space" for note in result.notes)
-        counts.update({"judged": 1, "false": result.converged and is_far and not is_said})
+        counts.update({"judged": 1, "false": int(result.converged and is_far and not is_said)})
         counts["unconverged"] += not result.converged
     return counts
 
@@ -436,4 +436,5 @@ def _report(count):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", lf.ModelWarning)
     _report(int(sys.argv[1]))

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import largeframes as lf
 from largeframes.kernels.transforms.layout import TILE_SHIFT, SortedSupport
 from largeframes.kernels.transforms.plan import make_plan
-from largeframes.solvers import driver
 from largeframes.solvers.backends import fused
+from largeframes.solvers.planner import least_squares
 
 FUSED = [
     2**12,
@@ -132,7 +132,7 @@ def test_double_precision_reaches_1e_13(shape, level):
 
 def allocated_in_the_loop(level):
     frame, _, c, erased = damaged(2**20)
-    iterate, extra = driver.iterate, []
+    iterate, extra = least_squares.iterate, []
 
     def watched(*args):
         tracemalloc.start()  # kernels are compiled without an allocator, so this sees everything
@@ -142,7 +142,7 @@ def allocated_in_the_loop(level):
         return run
 
     lf.reconstruct(frame, c, erased=erased, saturation=level)  # compiling allocates
-    with mock.patch.object(driver, "iterate", watched):
+    with mock.patch.object(least_squares, "iterate", watched):
         lf.reconstruct(frame, c, erased=erased, saturation=level)
     return extra[0]
 

@@ -109,7 +109,7 @@ def test_scipys_matmat_is_used_if_there_is_one():
     for batch, ndim in (({}, 1), ({"matmat": forward, "rmatmat": adjoint}, 2)):
         frame = scipy.sparse.linalg.LinearOperator((40, 32), forward, adjoint, dtype=float, **batch)
         calls.clear()
-        assert lf.reconstruct(frame, REAL.A[:, :3]).converged
+        assert lf.reconstruct(frame, REAL.A[:, :3], method="cg").converged
         assert {len(shape) for shape in calls} == {ndim}
 
 

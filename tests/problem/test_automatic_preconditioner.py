@@ -102,5 +102,5 @@ def test_without_a_symbol_it_is_the_diagonal_or_nothing(wrap):
     assert auto.iterations == plain.iterations
     assert auto.applications <= plain.applications + 8
     uneven = frame @ pylops.Diagonal(np.geomspace(1, 30, 1500))
-    plain, auto = both(wrap(uneven), uneven @ np.ones(1500), erased=erased)
+    plain, auto = both(wrap(uneven), uneven @ np.ones(1500), erased=erased, method="cg")
     assert auto.applications < plain.applications / 3

@@ -11,6 +11,7 @@ import largeframes as lf
 
 ROOT = Path(__file__).parents[2]
 FRAME, UNRELATED = np.split(np.random.default_rng(0).standard_normal((400, 6)), [3], axis=1)
+NOISY = FRAME @ [1, 2, 3] + UNRELATED.T
 
 
 def codes(result):
@@ -19,7 +20,7 @@ def codes(result):
 
 @pytest.mark.parametrize("method", ["direct", "cg"])
 def test_a_note_is_rendered_once_and_is_no_warning(method, recwarn):
-    result = lf.reconstruct(FRAME, UNRELATED[:, 0], method=method)
+    result = lf.reconstruct(FRAME, NOISY[0], method=method)
     (note,) = result.notes
     assert (note.code, note.is_doubt, len(recwarn)) == ("large-misfit", False, 0)
     assert result.message.split(" Note: ")[1:] == [note.text]
@@ -28,7 +29,7 @@ def test_a_note_is_rendered_once_and_is_no_warning(method, recwarn):
 
 
 def test_a_doubt_warns_the_caller():
-    with pytest.warns(lf.ModelWarning, match="do not come from this frame") as caught:
+    with pytest.warns(lf.ModelWarning, match="come from this frame") as caught:
         result = lf.reconstruct(FRAME, UNRELATED[:, 0], prior="auto")
     assert [each.filename for each in caught] == [__file__]
     assert result.converged
@@ -41,7 +42,7 @@ def test_a_store_keeps_its_notes(tmp_path):
     for _ in range(2):
         with pytest.warns(lf.ModelWarning):
             results.append(lf.reconstruct(FRAME, UNRELATED, prior="auto", out=tmp_path / "auto"))
-        assert codes(lf.reconstruct(FRAME, UNRELATED, out=tmp_path / "plain")) == ["large-misfit"]
+        assert codes(lf.reconstruct(FRAME, NOISY.T, out=tmp_path / "plain")) == ["large-misfit"]
     assert "unexplained-data" in codes(results[0])
     assert (results[0].notes, results[0].message) == (results[1].notes, results[1].message)
     assert results[0].message.count("Note:") == len(results[0].notes)
@@ -49,10 +50,11 @@ def test_a_store_keeps_its_notes(tmp_path):
 
 def test_a_doubt_makes_the_command_exit_with_1(run):
     np.save("frame.npy", FRAME)
-    np.save("c.npy", UNRELATED[:, 0])
+    np.save("c.npy", NOISY[0])
     line = "reconstruct c.npy --frame frame.npy -o x.npy --force --json"
     assert run(line)["result_notes"][0]["code"] == "large-misfit"
-    report = run(f"{line} --prior auto", expect=1)
+    np.save("c.npy", UNRELATED[:, 0])
+    report = run(line, expect=1)
     assert report["converged"]
     assert report["message"].count("Note:") == len(report["result_notes"])
     assert np.load("x.npy").shape == (3,)

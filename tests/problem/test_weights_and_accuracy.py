@@ -103,11 +103,12 @@ def test_a_converged_answer_that_is_far_off_says_so_and_accuracy_mends_it():
     far_off = 0
     for seed in range(300):
         frame, x, c = ill_conditioned(seed, 10 ** (6 * seed / 300))
-        result = quietly(lf.reconstruct, frame, c, verify=True)
+        result = quietly(lf.reconstruct, frame, c, verify=True, method="cg", rtol=1e-8)
+        assert relative_error(lf.reconstruct(frame, c).x, x) < 1e-3
         if result.converged and relative_error(result.x, x) > 0.01:
             far_off += 1
             assert "accuracy" in result.message
-            mended = lf.reconstruct(frame, c, verify=True, accuracy=1e-4)
+            mended = lf.reconstruct(frame, c, verify=True, accuracy=1e-4, method="cg")
             assert relative_error(mended.x, x) < 3e-4
         assert seed > 50 or "accuracy" not in result.message
     assert far_off > 30

@@ -171,8 +171,8 @@ def test_a_frame_that_cannot_explain_the_data_is_reported():
     c = noisy(scipy.ndimage.gaussian_filter(spots, 2), 1e-4)
     wide = scipy.signal.windows.gaussian(21, 4)
     frame = lf.ConvolutionFrame(np.outer(wide, wide) / wide.sum() ** 2, c.shape)
-    result = lf.reconstruct(frame, c, prior="auto", within=(0, None), rtol=1e-2)
-    assert "may not describe the data" in result.message
+    with pytest.warns(lf.ModelWarning, match="residual is smooth.*kernel's width"):
+        lf.reconstruct(frame, c, prior="auto", within=(0, None), rtol=1e-2)
 
 
 def test_a_stack_chooses_once_as_a_batch_does(tmp_path):

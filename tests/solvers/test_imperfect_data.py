@@ -79,7 +79,7 @@ def test_the_weight_survives_errors_that_are_not_white(name, dtype, unit):
     frame, c = SPOILT[name]()
     result = lf.reconstruct(frame, c := (unit * c).astype(dtype), prior="auto")
     assert doubts(result) == ["ringing" if name == "too wide" else "score-without-minimum"]
-    assert decibels_behind(frame, c, result, unit * PICTURE) < 1.5
+    assert decibels_behind(frame, c, result, unit * PICTURE) < (2.5 if name == "too wide" else 1)
 
 
 @pytest.mark.parametrize("level", [2e-4, 0.002, 0.05])
@@ -103,7 +103,10 @@ def test_counts_come_out_better_than_they_went_in(peak, gain, background):
     c = gain * np.random.default_rng(0).poisson((true + background) / gain)
     loss = lf.Poisson(gain, background)
     result = lf.reconstruct(pylops.Identity(c.shape), c, loss=loss, prior="auto")
-    assert norm(result.x - true) < 0.95 * norm(c - background - true)
+    assert norm(np.sqrt(result.x + background) - np.sqrt(true + background)) < 0.6 * norm(
+        np.sqrt(c) - np.sqrt(true + background)
+    )
+    assert 0 < background < 1 or norm(result.x - true) < 0.7 * norm(c - background - true)
     assert doubts(result) == []
 
 

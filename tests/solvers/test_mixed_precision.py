@@ -115,7 +115,7 @@ def test_an_ill_conditioned_problem_goes_over_to_double_precision(backends, kind
         erased = erased[rng.random(len(erased)) < 0.9]
     found, expected = (
         lf.reconstruct(frame, frame @ x, erased=erased, rtol=1e-13, method=method)
-        for method in ("auto", "cg")
+        for method in ("mixed-cg" if kind == "gains" else "auto", "cg")
     )
     assert type(backends[-1]) is (MixedBackend if kind == "gains" else CompletionBackend)
     assert not backends[-1].is_mixed

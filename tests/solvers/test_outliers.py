@@ -51,7 +51,10 @@ def test_a_doubt_about_the_last_solve_is_passed_on():
     T = rng.standard_normal((3000, 300)) * np.geomspace(1, 1e-3, 300)
     c = T @ np.ones(300) + 1e-3 * rng.standard_normal(3000)
     c[::50] += 100
-    assert "the error may still be" in lf.reconstruct(T, c, outliers=True).message
+    assert (
+        "the error may still be"
+        in lf.reconstruct(T, c, outliers=True, method="cg", rtol=1e-8).message
+    )
 
 
 def test_it_combines_with_erasures_saturation_and_weights():

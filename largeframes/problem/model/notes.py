@@ -82,8 +82,8 @@ def unexplained(share: float, is_in_few_values: bool, advice: str) -> Note:
 
 def above_noise(factor: float, advice: str) -> Note:
     text = (
-        f"the misfit is well above noise, by a factor of {factor:.2g}. Either noise is too small, "
-        "as it is the 2-norm over all values, or the frame is wrong."
+        f"the misfit is well above noise, by a factor of {factor:.2g}. The frame may be wrong, or "
+        "noise may be too small: it is the 2-norm over all values."
     )
     return Note("misfit-above-noise", f"{text} {advice or _ANY_FRAME}", is_doubt=True)
 

@@ -46,6 +46,9 @@ _PATIENCE = 30
 #: A matrix is factorised if its condition number is over this.
 _ILL_CONDITIONED = 30
 
+#: However ill-conditioned it is, a fit that may still change by this share is no success.
+_COARSEST = 1e-6
+
 #: Up to so many unknowns, finding that out costs about as much as a solve.
 _FEW_UNKNOWNS = 96
 _FEW_UNKNOWNS_OF_A_MATRIX = 256
@@ -214,12 +217,13 @@ class Watch:
             self.notes = (notes.null_space(factors.nullity),)
         if not factors or factors.condition <= _ILL_CONDITIONED:
             return None
-        # Each further step refines the answer, so they go on to round-off.
         round_off = _FLOOR * float(np.finfo(float).eps)
         self._is_scaled, self._may_scale = True, False
-        self._resolution = round_off * factors.condition
+        self._resolution = min(round_off * factors.condition, _COARSEST)
         problem = conditioning.with_factors(self._problem, factors)
-        rtol = self._options.rtol if problem.data.piecewise else round_off
+        # Each further step refines the answer, so they go on until near round-off.
+        refined = round_off * max(math.sqrt(factors.condition) * self._lightest_weight, 1)
+        rtol = self._options.rtol if problem.data.piecewise else min(refined, self._options.rtol)
         return self._plan(problem, rtol, "it is small and ill-conditioned, so it was factorised")
 
     def _plan(self, problem: Problem, rtol: float, reason: str) -> Plan:

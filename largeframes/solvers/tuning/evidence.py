@@ -11,8 +11,10 @@ from largeframes.operators.forms.pointwise import Selection
 from largeframes.problem.definition import Problem
 from largeframes.solvers.diagnostics.correlation import correlations, covariances, kurtosis
 
-#: By chance, each lag adds up to this to the `colour`, over the number of values.
-_CHANCE = 6
+#: By chance, each lag adds up to this to the `colour`, over the values that the fit leaves free.
+_CHANCE = 4
+
+_MAX_LEVERAGE = 0.999
 
 #: A kernel is a blur if its negative taps leave this share of it.
 _MIN_NET_SHARE = 0.8
@@ -32,25 +34,27 @@ class Whiteness:
         self._residual, self._probe, self._response = residual, probe, response
 
     @cached_property
-    def _lags(self) -> tuple[np.ndarray, np.ndarray]:
-        """The correlations beyond those of white noise, and the kernel of the fit."""
+    def _lags(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The correlations beyond those of white noise, the fit's kernel, and its leverage."""
         kernel = covariances(self._probe, self._response) / (np.mean(self._probe**2) or 1)
-        leverage, kernel[len(kernel) // 2] = kernel[len(kernel) // 2], 0
-        excess = correlations(self._residual) + kernel / max(1 - leverage, 1e-3)
-        excess[len(excess) // 2] = 0
-        return excess, kernel
+        middle = len(kernel) // 2
+        leverage = min(float(kernel[middle]), _MAX_LEVERAGE)
+        excess = correlations(self._residual) + kernel / (1 - leverage)
+        excess[middle] = kernel[middle] = 0
+        return excess, kernel, leverage
 
     @property
     def colour(self) -> float:
         """The sum of their squares, less what chance explains."""
-        excess = self._lags[0]
+        excess, _, leverage = self._lags
         count = int(np.count_nonzero(self._residual)) or 1
-        return float(excess @ excess - _CHANCE * len(excess) / count)
+        chance = _CHANCE / (count * (1 - leverage))
+        return float(excess @ excess - chance * len(excess))
 
     @property
     def excess(self) -> float:
         """How much more the residual holds at the frequencies that the fit follows."""
-        excess, kernel = self._lags
+        excess, kernel, _ = self._lags
         return max(float(excess @ kernel) / (math.sqrt(kernel @ kernel) or 1), 0)
 
     @property

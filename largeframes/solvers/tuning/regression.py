@@ -1,7 +1,7 @@
 """A first fit that wild values and wild rows cannot capture, for frames with few columns.
 
 It has the least trimmed squares: the sum of the smaller half of the squared residuals. That is
-sought from many starts by the concentration steps of Rousseeuw and Van Driessen (2006).
+sought from many starts by concentration steps: fit, keep the nearest half, and fit again.
 """
 
 import numpy as np
