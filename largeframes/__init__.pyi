@@ -1,4 +1,5 @@
 from . import experiments as experiments
+from .analysis.axis import find_center as find_center
 from .analysis.bounds import frame_bounds as frame_bounds
 from .analysis.derived import dual_frame as dual_frame
 from .analysis.derived import frame_operator as frame_operator

@@ -143,6 +143,7 @@ def reconstruct(
         A Zarr store for the signals of a stack that need not fit in memory: a dask, Zarr or xarray
         array whose last axis holds signals. Its chunks are solved one by one, and ``x`` is a dask
         array that reads the store. Running the same call again computes only what it lacks.
+        One signal of a `ConvolutionFrame` is solved in overlapping tiles.
     client : distributed.Client or str, optional
         With `out`, a client or a scheduler's address. By default the active client if there is
         one, else this process.

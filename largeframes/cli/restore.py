@@ -16,6 +16,7 @@ from largeframes.cli.solve import Answer, count_kinds, solve_and_save
 from largeframes.files.access import check_apart, check_output
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import TEXT, format_of
+from largeframes.jobs.tiling import BYTES_PER_SAMPLE
 from largeframes.problem.model.result import Reconstruction
 from largeframes.restoration.api import restore
 from largeframes.restoration.damage import read_damage
@@ -23,7 +24,6 @@ from largeframes.restoration.fields import with_stranded
 from largeframes.restoration.labels import NamedSeries
 from largeframes.restoration.models.base import UNDAMAGED
 from largeframes.restoration.models.sound import channel_axis_of
-from largeframes.restoration.tiled.tiling import BYTES_PER_SAMPLE
 from largeframes.support import checks, memory
 from largeframes.support.containers import with_missing
 from largeframes.support.kinds import AT_LEAST, AT_MOST, EXACT

@@ -67,6 +67,11 @@ def digest(value: Any, seen: _Seen | None = None, depth: int = 0) -> str:
     return seen[id(value)][1]
 
 
+def digest_of_arrays(arrays: dict[str, np.ndarray]) -> str:
+    """Return that of a part of a call's input, with any masks."""
+    return digest([(np.asarray(each), np.ma.getmask(each)) for each in arrays.values()])
+
+
 def _content(value: Any, seen: _Seen, depth: int) -> bytes:
     """Return what a value holds, the same in every process. Functions count by their names."""
     if isinstance(value, np.generic):

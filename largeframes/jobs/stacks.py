@@ -1,11 +1,11 @@
 """`reconstruct` with ``out``: a stack of signals, solved chunk by chunk into a store."""
 
-import json
 import math
 import numbers
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -13,15 +13,16 @@ import dask.array
 import numpy as np
 
 from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of
+from largeframes.jobs.choices import Choice, saved_choice, with_choice
+from largeframes.jobs.deconvolution import is_one_blurred_signal, solve_in_tiles
 from largeframes.jobs.executor import Broadcast, open_executor
-from largeframes.jobs.fingerprints import details_of, digest, identify
+from largeframes.jobs.fingerprints import details_of, digest_of_arrays, identify
 from largeframes.jobs.results import (
     DONE,
     Record,
     ResultStore,
     as_record,
     from_record,
-    notes_in,
     open_results,
 )
 from largeframes.jobs.store import Region
@@ -31,13 +32,11 @@ from largeframes.operators.maps import frame_map
 from largeframes.problem.call import Call
 from largeframes.problem.model.measurements import has_signals
 from largeframes.problem.model.merging import side_by_side
-from largeframes.problem.model.notes import LARGE_MISFIT
-from largeframes.problem.model.result import Note, Reconstruction, silently
+from largeframes.problem.model.result import Reconstruction, silently
 from largeframes.problem.objective.penalty import is_automatic
-from largeframes.problem.objective.statement import Priors, Statement, with_weights
+from largeframes.problem.objective.statement import Statement
 from largeframes.problem.request import Operators, aligned_by_names, read_operators
 from largeframes.solvers.tuning.samples import sampled_signals
-from largeframes.solvers.tuning.weights import describe
 from largeframes.support import checks
 from largeframes.support.containers import is_instance
 from largeframes.support.visibility import computed
@@ -47,8 +46,6 @@ _LARGEST_CHUNK = 8 * CHUNK_BYTES
 
 #: An array that has no chunks of its own is cut into this many, or into single signals.
 _LEAST_CHUNKS = 16
-
-_CHOICE = "choice"
 
 #: Stores of format 1 record these arguments even at their defaults.
 _ALWAYS_STATED = ("method", "verify")
@@ -74,6 +71,8 @@ class _StackJob(NamedTuple):
 
 def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruction:
     """Call `solve`, which is `reconstruct`, on each chunk that the store lacks."""
+    if is_one_blurred_signal(call):
+        return solve_in_tiles(solve, call)
     operators, given = read_operators(call), call.coefficients
     stack, arguments = _read_stack(call, operators), _stated(aligned_by_names(operators, call))
     own = {"coefficients": stack} | _take_per_signal(arguments, operators, stack.shape[-1])
@@ -119,7 +118,8 @@ def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruct
     if choice and job.finds_weight:
         result = replace(result, prior=job.arguments["prior"])
     elif choice:
-        result = _with_choice(result, choice, statement)
+        noise = np.full(stack.shape[-1], choice.noise)
+        result = replace(with_choice(result, choice, statement), noise=noise)
     if job.finds_weight:
         result = replace(result, weight=np.concatenate([each["weight"] for each in records]))
     if call.outliers or (choice and job.finds_weight):
@@ -135,52 +135,14 @@ def _stated(call: Call) -> dict[str, Any]:
     return {name: value for name, value in stated.items() if name not in _OF_THE_WHOLE}
 
 
-class _Choice(NamedTuple):
-    priors: Priors
-    message: str
-    noise: float  #: typical of the signals that it was made on
-    notes: tuple[Note, ...]
-
-
 def _choose(
     job: _StackJob, statement: Statement, store: ResultStore, own: dict[str, Any], is_resumed: bool
-) -> _Choice:
+) -> Choice:
     """Choose once for the whole stack, on the signals that would stand for it in memory."""
     sample = sampled_signals(own["coefficients"].shape[-1], math.prod(job.dimsd))
     arrays = {name: computed(array[..., sample]) for name, array in own.items()}
-    if not (is_resumed and store.has(_CHOICE)):
-        result = _solve(job, arrays)
-        found = result.prior if isinstance(result.prior, list | tuple) else [result.prior]
-        number, weights = statement.encoded(tuple(found))
-        is_open = "auto" in weights  # as the signals are too unlike to share a weight
-        record = {"number": number, "weights": [] if is_open else weights}
-        record |= {"noise": np.median(np.array(result.noise))}
-        if statement.candidates[1:] and (spacing := getattr(found[0], "spacing", None)):
-            record["spacing"] = spacing
-        message = f"On {len(sample)} of the signals: Chose {describe(tuple(found))}."
-        record |= {"message": message, "notes": json.dumps(result.notes)}
-        store.save(_CHOICE, record | {"input": _digest(arrays)})
-    stored = store.load(_CHOICE)
-    if stored["input"] != _digest(arrays):
-        raise store.refusal("a weight that was chosen for other coefficients")
-    priors = statement.candidates[stored["number"]]
-    if len(stored["weights"]):
-        priors = with_weights(priors, stored["weights"])
-    if "spacing" in stored:
-        priors = (replace(priors[0], spacing=tuple(stored["spacing"].tolist())),)
-    return _Choice(priors, str(stored["message"]), float(stored["noise"]), notes_in(stored))
-
-
-def _with_choice(result: Reconstruction, choice: _Choice, statement: Statement) -> Reconstruction:
-    judged = {LARGE_MISFIT, *(note.code for note in choice.notes)}
-    return replace(
-        result,
-        message=f"{result.message} {choice.message}",
-        notes=(*(note for note in result.notes if note.code not in judged), *choice.notes),
-        prior=statement.as_argument(choice.priors),
-        weight=statement.objective(choice.priors).weight,
-        noise=np.full(len(result.statuses), choice.noise),
-    )
+    where = f"On {len(sample)} of the signals"
+    return saved_choice(store, statement, arrays, partial(_solve, job, arrays), where, is_resumed)
 
 
 def _outliers(records: list[Record], shape: tuple[int, ...]) -> dask.array.Array:
@@ -209,7 +171,10 @@ def _read_stack(call: Call, operators: Operators) -> dask.array.Array:
         )
     stack = as_dask("coefficients", call.coefficients)
     if not has_signals("coefficients", stack.shape, operators.dimsd):
-        raise ValueError(f"with out, coefficients needs a last axis of signals, not {stack.shape}")
+        raise ValueError(
+            f"with out, coefficients needs a last axis of signals, not {stack.shape}; only the "
+            "signal of a ConvolutionFrame can be cut into tiles"
+        )
     return stack
 
 
@@ -289,10 +254,6 @@ def _create(
     store.create("x", shape, [each[0] for each in chunks], dtype, names)
 
 
-def _digest(arrays: dict[str, np.ndarray]) -> str:
-    return digest([(np.asarray(each), np.ma.getmask(each)) for each in arrays.values()])
-
-
 def _region(store: ResultStore, first: int) -> Region:
     *dims, count = store.array("x").shape
     last = min(first + store.layout["chunks"][-1], count)
@@ -300,7 +261,7 @@ def _region(store: ResultStore, first: int) -> Region:
 
 
 def _has_input(store: Broadcast, first: int, arrays: dict[str, np.ndarray]) -> bool:
-    return bool(store.open().load(_name(first))["input"] == _digest(arrays))
+    return bool(store.open().load(_name(first))["input"] == digest_of_arrays(arrays))
 
 
 def _is_intact(shared: Broadcast, first: int) -> bool:
@@ -319,7 +280,10 @@ def _solve_chunk(shared: Broadcast, store: ResultStore, first: int, arrays: dict
     region = _region(store, first)  # before any work is spent on a store that is out of sight
     result = _solved(shared, first, arrays)
     store.array("x")[region] = result.x
-    record = as_record(result) | {"input": _digest(arrays), "checksum": store.seal("x", region)}
+    record = as_record(result) | {
+        "input": digest_of_arrays(arrays),
+        "checksum": store.seal("x", region),
+    }
     if shared.open().finds_weight:
         record["weight"] = np.broadcast_to(np.array(result.weight), len(result.statuses))
     if result.noise is not None:

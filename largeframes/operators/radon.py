@@ -71,7 +71,7 @@ class RadonFrame(FormOperator):
             raise ValueError(
                 f"shape must be (rows, columns) or (slices, rows, columns), got {dims}"
             )
-        self.angles, radius = _read_angles(angles), math.hypot(*dims[-2:]) / 2
+        self.angles, radius = read_angles(angles), math.hypot(*dims[-2:]) / 2
         self.spacing = checks.number("spacing", spacing, positive=True)
         self.fan = None if fan is None else _read_fan(fan, radius)
         if detectors is None:
@@ -96,7 +96,7 @@ class RadonFrame(FormOperator):
         return self._remember((id(self.angles), self.spacing, self.center, self.fan), make)
 
 
-def _read_angles(angles: ArrayLike) -> np.ndarray:
+def read_angles(angles: ArrayLike) -> np.ndarray:
     given = np.atleast_1d(checks.numeric_array("angles", angles))
     if given.ndim > 1 or given.dtype.kind in "bc" or not (given.size and np.isfinite(given).all()):
         raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from largeframes.operators.forms.base import ONE, Form
 from largeframes.operators.forms.compose import stationary_sum
+from largeframes.operators.forms.convolution import Filter
 from largeframes.operators.forms.foreign import Explicit
 from largeframes.operators.forms.inverse_symbol import inverse_symbol
 from largeframes.operators.forms.pointwise import Selection, listed
@@ -33,6 +34,9 @@ EVEN = 2
 _MIN_BY_CHANCE = 1e-3
 _MAX_BY_CHANCE = 12
 
+#: Under a blur, a column's squared norm counts as at least this share of the mean.
+_MIN_SHARE_UNDER_BLUR = 0.01
+
 #: A column is weak if its squared norm is below this share of the mean.
 _WEAK_COLUMN = 0.4
 #: One symbol does not describe a frame with more than this share of weak columns.
@@ -46,6 +50,9 @@ def uneven_diagonal(problem: Problem, spread: float) -> tuple[np.ndarray | None,
     """
     envelope = replace(problem, data=problem.data.derived(Measurements.envelope))
     values, applications = whole_diagonal(envelope, frugal=True)
+    if isinstance(problem.frame.form.factors[-1], Filter):
+        # A blur's margins are in no other unit. Scaled up in full, they would amplify round-off.
+        values = np.maximum(values, _MIN_SHARE_UNDER_BLUR * values.mean())
     measured = values > np.finfo(float).eps ** 2 * values.max()
     if not measured.any() or values.max() <= spread * values[measured].min():
         return None, applications

@@ -63,22 +63,33 @@ def read_operators(call: Call, name: str = "frame") -> Operators:
     whole = as_operator(name, call.frame)
     dropped, form = split_mask(simplify(whole))
     dtype = checks.with_field(checks.working_dtype(whole.dtype), form.is_complex)
+    dimsd = _coefficient_shape(whole, getattr(call.coefficients, "shape", ()))
     if isinstance(call.loss, Loss):
-        dimsd = None if isinstance(form, Split) else shape_of(whole.dimsd)
-        call = replace(call, loss=call.loss.for_shape(dimsd))
+        call = replace(call, loss=call.loss.for_shape(None if isinstance(form, Split) else dimsd))
     statement, preconditioner = Statement(shape_of(whole.dims), call), call.preconditioner
     named = _read_name(preconditioner) if isinstance(preconditioner, str) else None
     return Operators(
         form,
         dropped,
         shape_of(whole.dims),
-        shape_of(whole.dimsd),
+        dimsd,
         dtype,
         statement,
         statement.objective(statement.candidates[0]),
         None if named else _read_preconditioner(preconditioner, form.shape[1]),
         named,
     )
+
+
+def _coefficient_shape(frame: Any, given: tuple[int, ...]) -> tuple[int, ...]:
+    """PyLops flattens a `VStack`'s output, which may also be `given` with an axis of its blocks."""
+    own = shape_of(frame.dimsd)
+    if is_instance(frame, "pylops", "VStack"):
+        shapes = {shape_of(each.dimsd) for each in frame.ops}
+        stacked = len(frame.ops), *shapes.pop()
+        if not shapes and given[: len(stacked)] == stacked and given[: len(own)] != own:
+            return stacked
+    return own
 
 
 def _read_preconditioner(preconditioner: Any, d: int) -> Form | None:

@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from largeframes.operators.convolution import ConvolutionFrame, lengthened, shortened
 from largeframes.operators.forms.split import Split
+from largeframes.operators.wavelets import WaveletFrame
 from largeframes.problem.call import Call
 from largeframes.problem.dominance import capped_versions, caps_hold
 from largeframes.problem.model.options import Options, read_options
@@ -34,7 +36,30 @@ from largeframes.support import checks
 
 def solve_iteratively(call: Call) -> Reconstruction:
     with monitored(call.time_limit, call.progress):
-        return _solve(call)
+        short = _shortened(call)
+        return _solve(call) if short is None else _solve_shortened(call, short)
+
+
+def _shortened(call: Call) -> ConvolutionFrame | None:
+    """A call that leaves its weight open has no one objective, so its signal may be cut short."""
+    if type(call.frame) is not ConvolutionFrame or not (call.x0 is call.preconditioner is None):
+        return None
+    statement = read_operators(call).statement
+    limits = statement.objective(statement.candidates[0]).box
+    allows_zero = (limits.lower <= 0).all() and (limits.upper >= 0).all()
+    if not (statement.is_open and statement.is_uniform and allows_zero):
+        return None
+    return None if (short := shortened(call.frame)) is call.frame else short
+
+
+def _solve_shortened(call: Call, short: ConvolutionFrame) -> Reconstruction:
+    whole, callback = partial(lengthened, short=short, frame=call.frame), call.callback
+    watcher = callback and (lambda iteration, x: callback(iteration, whole(x)))
+    result = _solve(replace(call, frame=short, callback=watcher))
+    prior, x = result.prior, whole(result.x)
+    if getattr(prior, "transform", None) is not None:  # which "auto" made for the shorter signal
+        prior = replace(prior, transform=WaveletFrame(call.frame.dims))
+    return replace(result, x=x, prior=prior)
 
 
 def _solve(call: Call) -> Reconstruction:

@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.restoration.tiled import tiling
+from largeframes.jobs import tiling
 
 pytestmark = pytest.mark.filterwarnings("ignore::largeframes.ConvergenceWarning")
 

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.restoration.tiled import tiling
+from largeframes.jobs import tiling
 
 NAN = np.nan
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
+from largeframes.jobs import tiling
 from largeframes.restoration.series import autoregression, prediction
 from largeframes.restoration.series.pieces import Series
-from largeframes.restoration.tiled import tiling
 from largeframes.support.kinds import AT_LEAST, ERASED, EXACT
 
 NAN = np.nan

@@ -16,7 +16,8 @@ from helpers import contents
 from numpy.testing import assert_allclose, assert_array_equal
 
 import largeframes as lf
-from largeframes.restoration.tiled import finishing, first_pass, tiling
+from largeframes.jobs import tiling
+from largeframes.restoration.tiled import finishing, first_pass
 
 
 @pytest.fixture(autouse=True)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -12,7 +13,14 @@ from largeframes.kernels.stencil import TapPlan, Taps
 from largeframes.kernels.transforms import fft
 from largeframes.kernels.transforms.fourier_plan import FourierPlan, Route, fourier_plan, indices
 from largeframes.kernels.transforms.places import NOWHERE
-from largeframes.operators.forms.base import Adjoint, Form, Gram, Stationary, spread_evenly
+from largeframes.operators.forms.base import (
+    Adjoint,
+    Form,
+    Gram,
+    Stationary,
+    is_constant,
+    spread_evenly,
+)
 from largeframes.operators.forms.compose import product
 from largeframes.operators.forms.fourier import Fourier, written
 from largeframes.operators.forms.pointwise import Selection
@@ -21,7 +29,13 @@ from largeframes.support import checks
 #: Up to this many taps, a stencil is quicker than the FFT.
 _MAX_STENCIL_TAPS = 50
 
+#: Beyond its core, a kernel has this share of its energy on each axis.
+_HAZE = 0.02
+_MIN_CORE_REACH = 8
+
 Window = tuple[slice, ...]
+#: For each axis, the samples that a signal has before the data and after them.
+Margins = tuple[tuple[int, int], ...]
 
 
 def convolution(grid: tuple[int, ...], kernel: np.ndarray) -> Form:
@@ -177,7 +191,7 @@ class Convolution(Filter):
 
 
 class ValidConvolution(Convolution):
-    """Only the outputs in a `window`, for which the kernel's taps all lie within the grid."""
+    """Only the outputs in a `window`."""
 
     def __init__(self, grid: tuple[int, ...], kernel: np.ndarray, window: Window) -> None:
         super().__init__(grid, kernel)
@@ -206,23 +220,85 @@ class ValidConvolution(Convolution):
         return outputs
 
     def _min_fft_lengths(self) -> list[int]:
-        return list(map(max, self.grid, self.kernel.shape))
+        spans = [
+            max(own.stop, n - own.start) for own, n in zip(self._window, self.grid, strict=True)
+        ]
+        sizes = zip(self.grid, self.kernel.shape, spans, strict=True)
+        return [max(length, side, span + side // 2) for length, side, span in sizes]
 
 
-def valid_convolution(shape: tuple[int, ...], kernel: np.ndarray) -> Form:
-    """Return the convolution whose output has this `shape`, and needs nothing beyond its input."""
-    pairs = list(zip(shape, kernel.shape, strict=True))
-    grid, window = tuple(n + side - 1 for n, side in pairs), under_the_data(shape, kernel.shape)
-    whole = convolution(grid, np.pad(kernel, [(0, 1 - side % 2) for side in kernel.shape]))
+def valid_convolution(
+    shape: tuple[int, ...], kernel: np.ndarray, margins: Margins | None = None
+) -> Form:
+    """Return the convolution whose output has this `shape`, and whose input has `margins` more.
+
+    By default they are so wide that it needs nothing beyond them.
+    """
+    margins = margins or whole_margins(kernel.shape)
+    grid, window = with_margins(shape, margins), under_the_data(shape, margins)
+    kernel = np.pad(kernel, [(0, 1 - side % 2) for side in kernel.shape])
+    spans = tuple(n + max(own) for n, own in zip(shape, margins, strict=True))
+    whole = convolution(grid, _trimmed(kernel, spans))
     if isinstance(whole, Convolution):
         return ValidConvolution(grid, whole.kernel, window)
     kept = indices(grid)[window].ravel()
     return product(Selection((len(kept), whole.shape[0]), None, kept, distinct=True), whole)
 
 
-def under_the_data(shape: tuple[int, ...], sides: tuple[int, ...]) -> Window:
-    """Return where the centre of a kernel with these `sides`, which is ``sides // 2``, passes."""
-    return tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in zip(shape, sides, strict=True))
+def whole_margins(sides: tuple[int, ...]) -> Margins:
+    """Return how far a kernel with these `sides` reaches from its centre, ``sides // 2``."""
+    return tuple(((side - 1) // 2, side // 2) for side in sides)
+
+
+def core_margins(kernel: np.ndarray) -> Margins:
+    """Return the margins beyond which a kernel has only a faint haze."""
+    energy, found = np.square(np.abs(kernel)), []
+    for axis, (before, after) in enumerate(whole_margins(kernel.shape)):
+        profile = np.moveaxis(energy, axis, 0).reshape(kernel.shape[axis], -1).sum(axis=1)
+        within = np.bincount(np.abs(np.arange(len(profile)) - after), profile).cumsum()
+        reach = max(int(np.argmax(within >= (1 - _HAZE) * within[-1])), _MIN_CORE_REACH)
+        found.append((min(before, reach), min(after, reach)))
+    return tuple(found)
+
+
+def with_margins(shape: tuple[int, ...], margins: Margins) -> tuple[int, ...]:
+    return tuple(length + sum(own) for length, own in zip(shape, margins, strict=True))
+
+
+def under_the_data(shape: tuple[int, ...], margins: Margins) -> Window:
+    return tuple(slice(own[0], own[0] + n) for n, own in zip(shape, margins, strict=True))
+
+
+class ContinuedConvolution(Filter):
+    """A convolution of an array that goes on beyond its edges, by a `mode` of `numpy.pad`."""
+
+    def __init__(self, grid: tuple[int, ...], kernel: np.ndarray, mode: Any) -> None:
+        self._valid, self._margins = valid_convolution(grid, kernel), whole_margins(kernel.shape)
+        self.inherit([self._valid])
+        self.grid, self.shape, self._mode = grid, (math.prod(grid),) * 2, mode
+        self.kernel = np.pad(kernel, [(0, 1 - side % 2) for side in kernel.shape])
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        continued = np.pad(x.reshape(len(x), *self.grid), [(0, 0), *self._margins], self._mode)
+        return self._valid.forward(continued.reshape(len(x), -1))
+
+    def adjoint(self, c: np.ndarray) -> np.ndarray:
+        values = self._valid.adjoint(c).reshape(len(c), *with_margins(self.grid, self._margins))
+        for axis, (length, margins) in enumerate(zip(self.grid, self._margins, strict=True), 1):
+            layers, sources = (
+                np.moveaxis(values, axis, 0),
+                np.pad(np.arange(length), margins, self._mode),
+            )
+            folded = layers[margins[0] : margins[0] + length].copy("K")
+            for outside in (*range(margins[0]), *range(margins[0] + length, len(layers))):
+                folded[sources[outside]] += layers[outside]
+            values = np.moveaxis(folded, 0, axis)
+        return values.reshape(len(c), -1)
+
+    def gram(self, weights: np.ndarray) -> Gram | None:
+        if is_constant(weights):
+            return Gram(np.asarray(weights.flat[0] * np.square(np.abs(self.kernel)).sum()), False)
+        return super().gram(weights)
 
 
 def _as_parts(

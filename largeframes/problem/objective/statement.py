@@ -6,6 +6,8 @@ from functools import cached_property
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
+
 from largeframes.operators.wavelets import WaveletFrame
 from largeframes.problem.call import Call
 from largeframes.problem.objective.penalty import is_automatic
@@ -42,6 +44,17 @@ class Statement:
     @property
     def is_open(self) -> bool:
         return any(map(is_automatic, self.candidates[0]))
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every term is the same at each place, and so suits a signal of another shape."""
+        call = self.call
+        arguments = [call.regularizer, getattr(call.loss, "background", None), *(call.within or ())]
+        for prior in self.candidates[0]:
+            arguments += [getattr(prior, "weight", prior), getattr(prior, "transform", None)]
+        return all(
+            each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in arguments
+        )
 
     def objective(self, priors: Priors) -> Objective:
         return read_objective(self.dims, self.call, priors)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from largeframes.jobs import tiling
 from largeframes.jobs.executor import Executor, open_executor
 from largeframes.jobs.fingerprints import identify
 from largeframes.jobs.results import DONE, Record, ResultStore, as_record, from_record, open_results
@@ -17,7 +18,7 @@ from largeframes.restoration.damage import NO_GOOD_SAMPLES, describe_limits
 from largeframes.restoration.fields import pooled_error, with_stranded
 from largeframes.restoration.models.smooth import Smooth
 from largeframes.restoration.recipe import Recipe, Region
-from largeframes.restoration.tiled import choices, staging, tiling
+from largeframes.restoration.tiled import choices, staging
 from largeframes.restoration.tiled.finishing import finish_slice
 from largeframes.restoration.tiled.first_pass import record_name, restore_tile
 from largeframes.restoration.tiled.sound import restore_recording

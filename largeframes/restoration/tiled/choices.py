@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from largeframes.jobs.executor import Executor
+from largeframes.jobs.tiling import label, lengths, plan
 from largeframes.restoration.damage import find_levels
 from largeframes.restoration.fields import reachable_plane
 from largeframes.restoration.grid import Axis, Grid
@@ -14,7 +15,6 @@ from largeframes.restoration.models.smooth import Smooth
 from largeframes.restoration.models.validated import Choice, choose_model
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.staging import TileJob
-from largeframes.restoration.tiled.tiling import label, lengths, plan
 
 #: Cross-validation sees this many windows, which together are as large as a tile.
 _VALIDATION_WINDOWS = 4

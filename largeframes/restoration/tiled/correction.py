@@ -14,12 +14,12 @@ from scipy.interpolate import BSpline
 from scipy.sparse.linalg import aslinearoperator, cg
 
 from largeframes.jobs.executor import Executor
+from largeframes.jobs.tiling import lengths, relative
 from largeframes.restoration.grid import Axis, Grid, Ruler
 from largeframes.restoration.multigrid import Multigrid
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.roughness import roughness_system
 from largeframes.restoration.tiled.staging import TileJob, parts_of
-from largeframes.restoration.tiled.tiling import lengths, relative
 from largeframes.support.kinds import AT_LEAST, AT_MOST, ERASED
 
 #: A unit of the tiling needs no more coarse cells along a side than this.

@@ -15,6 +15,7 @@ import numpy as np
 
 from largeframes.jobs.executor import Executor
 from largeframes.jobs.results import Record, as_record, from_record
+from largeframes.jobs.tiling import Tiling, label, lengths, relative
 from largeframes.problem.model.outcomes import CONVERGED, Outcome, severity
 from largeframes.problem.model.result import Status
 from largeframes.restoration.fields import fill_plane, reachable_plane
@@ -23,7 +24,6 @@ from largeframes.restoration.roughness import STENCIL_RADIUS
 from largeframes.restoration.tiled.correction import correct
 from largeframes.restoration.tiled.first_pass import survey
 from largeframes.restoration.tiled.staging import TileJob, parts_of
-from largeframes.restoration.tiled.tiling import Tiling, label, lengths, relative
 from largeframes.support.kinds import ERASED, EXACT
 
 #: What the samples may have still to move, as a share of the data's range.

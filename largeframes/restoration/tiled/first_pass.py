@@ -7,11 +7,11 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from largeframes.jobs.results import DONE, Record, as_record
+from largeframes.jobs.tiling import Tiling, label, lengths, relative
 from largeframes.restoration.coarsening import in_wide_holes
 from largeframes.restoration.grid import Grid
 from largeframes.restoration.recipe import Region
 from largeframes.restoration.tiled.staging import TileJob, parts_of
-from largeframes.restoration.tiled.tiling import Tiling, label, lengths, relative
 from largeframes.support.kinds import ERASED, EXACT
 
 #: Nothing beyond the halo matters, if every sample is within this share of it from a good one.

@@ -17,10 +17,10 @@ from largeframes.jobs.arrays import CHUNK_BYTES, as_dask, blocks_of, grouped
 from largeframes.jobs.executor import Broadcast, Executor
 from largeframes.jobs.fingerprints import digest
 from largeframes.jobs.results import ResultStore
+from largeframes.jobs.tiling import Tiling, lengths
 from largeframes.operators.limits import is_pair, read_limits
 from largeframes.restoration.damage import Damage, check_domain
 from largeframes.restoration.recipe import Recipe, Region
-from largeframes.restoration.tiled.tiling import Tiling, lengths
 from largeframes.support import checks
 
 _LIMITS = ("lower", "upper")

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from largeframes.kernels import rows
-from largeframes.operators.forms.convolution import Filter, valid_convolution
+from largeframes.operators.forms.convolution import (
+    Filter,
+    core_margins,
+    valid_convolution,
+    with_margins,
+)
 from largeframes.operators.forms.pointwise import Selection
 from largeframes.operators.maps import frame_map
 from largeframes.problem.definition import Problem
@@ -24,8 +29,11 @@ _MIN_SIGNALS = 3
 _MAX_SIGNALS = 16
 _WINDOWS = 4
 
-#: A window is at least so many kernels wide, or its margins would take up most of the fit.
+#: A window spans at least so many cores of the kernel, or its margins would take up the fit.
 _KERNELS_PER_WINDOW = 3
+
+#: One window will do if it has to have more values than this.
+_LARGE_WINDOW = 2 * _SAMPLED_VALUES
 
 #: Windows are used if, with their margins, they have at most this share of the unknowns.
 _MAX_WINDOWED_SHARE = 0.5
@@ -56,31 +64,21 @@ def _in_windows(problem: Problem, statement: Statement) -> tuple[Problem, Statem
     """A blur is local, so windows of its data are a batch for the same kernel."""
     *outer, blur = problem.frame.form.factors
     is_selected = len(outer) == 1 and isinstance(outer[0], Selection) and outer[0].is_one_to_one
-    if not (isinstance(blur, Filter) and blur.grid == statement.dims and _is_uniform(statement)):
+    if not (isinstance(blur, Filter) and blur.grid == statement.dims and statement.is_uniform):
         return None
     if (outer and not is_selected) or problem.frame.range.parts != problem.frame.domain.parts:
         return None
-    sides = _window_sides(blur.output_grid, blur.kernel.shape)
-    dims = tuple(n + k - 1 for n, k in zip(sides, blur.kernel.shape, strict=True))
-    if _WINDOWS * math.prod(dims) > _MAX_WINDOWED_SHARE * len(problem.data.scales) * blur.shape[1]:
+    margins = core_margins(blur.kernel)
+    sides = _window_sides(blur.output_grid, tuple(sum(own) + 1 for own in margins))
+    dims, count = with_margins(sides, margins), _WINDOWS if math.prod(sides) <= _LARGE_WINDOW else 1
+    if count * math.prod(dims) > _MAX_WINDOWED_SHARE * len(problem.data.scales) * blur.shape[1]:
         return None
     data = in_cosine_order(problem.data, outer[0]) if outer else problem.data  # type: ignore[arg-type]
-    frame = frame_map(valid_convolution(sides, blur.kernel), problem.frame.range.dtype)
+    frame = frame_map(valid_convolution(sides, blur.kernel, margins), problem.frame.range.dtype)
     statement = replace(statement, dims=dims)
-    windows = _windows(data, blur.output_grid, sides)
+    windows = _windows(data, blur.output_grid, sides, count)
     objective = statement.objective(statement.candidates[0])
     return Problem(frame, windows, objective, grid=sides), statement
-
-
-def _is_uniform(statement: Statement) -> bool:
-    """Return whether every term is the same at each place."""
-    call = statement.call
-    arguments = [call.regularizer, getattr(call.loss, "background", None), *(call.within or ())]
-    for prior in statement.candidates[0]:
-        arguments += [getattr(prior, "weight", prior), getattr(prior, "transform", None)]
-    return all(
-        each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in arguments
-    )
 
 
 def _window_sides(grid: tuple[int, ...], kernel: tuple[int, ...]) -> tuple[int, ...]:
@@ -94,7 +92,9 @@ def _window_sides(grid: tuple[int, ...], kernel: tuple[int, ...]) -> tuple[int, 
     return tuple(sides)
 
 
-def _windows(data: Measurements, grid: tuple[int, ...], sides: tuple[int, ...]) -> Measurements:
+def _windows(
+    data: Measurements, grid: tuple[int, ...], sides: tuple[int, ...], count: int
+) -> Measurements:
     """Take windows of all levels of contrast, with a chance that grows with that level."""
     counts = [n // side for n, side in zip(grid, sides, strict=True)]
     places = [(row, at) for row in range(len(data.scales)) for at in np.ndindex(*counts)]
@@ -113,7 +113,7 @@ def _windows(data: Measurements, grid: tuple[int, ...], sides: tuple[int, ...]) 
     spreads = np.array(list(map(spread, places)))
     order = np.argsort(spreads, kind="stable")
     totals = spreads[order].cumsum()
-    levels = (np.arange(_WINDOWS) + 0.5) / _WINDOWS * totals[-1]
+    levels = (np.arange(count) + 0.5) / count * totals[-1]
     chosen = [places[each] for each in np.unique(order[np.searchsorted(totals, levels)])]
     targets, kinds, weights, halves = (
         None if values is None else np.stack([cut(values, place) for place in chosen])
