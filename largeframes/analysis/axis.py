@@ -1,6 +1,7 @@
 """Finding the axis of rotation of a parallel-beam scan."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
@@ -89,9 +90,9 @@ def _without_gaps(views: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np
     return np.array([np.interp(bins, bins[at], view[at]) for view, at in pairs]), angles[kept]
 
 
-def is_cut_off(views: np.ndarray) -> bool:
-    """Return whether the object reaches beyond the detector, in some of the `views`."""
-    return any(end > _CUT_OFF for end in end_levels(views))
+def is_cut_off(views: np.ndarray, ends: Sequence[int] = (0, 1)) -> bool:
+    """Return whether the object reaches beyond those `ends` of the detector, in some `views`."""
+    return any(end_levels(views)[end] > _CUT_OFF for end in ends)
 
 
 def end_levels(views: np.ndarray) -> tuple[float, float]:

@@ -74,9 +74,12 @@ class Inputs:
         except ValueError:
             return self.dense(text)
 
+    def array(self, name: str) -> np.ndarray:
+        return _dense(name, self._values(name))
+
     def dense(self, name: str) -> np.ndarray:
         """Return a dense array, and a single row or column as a vector."""
-        values = _dense(name, self._values(name))
+        values = self.array(name)
         is_vector = values.ndim < 2 or (values.ndim == 2 and 1 in values.shape)
         return values.reshape(-1) if is_vector else values
 

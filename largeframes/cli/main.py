@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from importlib import import_module
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -58,6 +59,18 @@ def _within(text: str) -> tuple[float | None, ...]:
     return tuple(limits)
 
 
+def _distances(text: str) -> list[float | None]:
+    if not (distances := _limits(text)) or None in distances:
+        raise argparse.ArgumentTypeError(f"expected one or more numbers, got {text!r}")
+    return distances
+
+
+def _center(text: str) -> float | str:
+    if isinstance(center := _mark(text), str) and text != "auto":
+        raise argparse.ArgumentTypeError(f"expected auto or a number, got {text!r}")
+    return center
+
+
 def _mark(text: str) -> float | str:
     with suppress(ValueError):
         return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
@@ -86,14 +99,14 @@ def _prior(text: str) -> tuple[str, list[Any]] | str:
     return text if text == "auto" else _term(_PRIORS, text)
 
 
-def _join_limits(words: list[str], flag: str) -> list[str]:
-    """Bind one or two limits to their flag, as argparse mistakes -1e-3 for an option."""
+def _join_numbers(words: list[str], flag: str, most: int = 2) -> list[str]:
+    """Bind up to so many numbers to their flag, as argparse mistakes -1e-3 for an option."""
     if flag not in words[:-1]:
         return words
     at = words.index(flag)
-    count = 2 if words[at + 2 :] and all(map(_LIMIT.fullmatch, words[at + 1 : at + 3])) else 1
-    limits = ":".join(words[at + 1 : at + 1 + count])
-    return [*words[:at], f"{flag}={limits}", *words[at + 1 + count :]]
+    count = len(list(takewhile(_LIMIT.fullmatch, words[at + 1 : at + 1 + most]))) or 1
+    numbers = ":".join(words[at + 1 : at + 1 + count])
+    return [*words[:at], f"{flag}={numbers}", *words[at + 1 + count :]]
 
 
 def _with_marks(words: list[str]) -> list[str]:
@@ -145,25 +158,46 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
 def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("coefficients", metavar="COEFFICIENTS", help="NaN marks an erasure; columns are signals")
-    frame = parser.add_mutually_exclusive_group(required=True).add_argument
+    frame = parser.add_mutually_exclusive_group().add_argument
     frame("--frame", metavar="MATRIX", help="a matrix with one row per coefficient")
     frame("--dct-support", metavar="FILE", help="the mask or flat indices of a DCT frame's support")
-    frame("--psf", metavar="FILE", help="the point-spread function of a blur, to deconvolve")
+    frame(
+        "--psf",
+        metavar="FILE",
+        action="append",
+        help="the point-spread function of a blur, to deconvolve; may be repeated for each channel",
+    )
     frame(
         "--angles", metavar="FILE", help="those of a sinogram's views, in radians, for tomography"
     )
-    scan = parser.add_argument_group("with --angles; lengths are in pixels").add_argument
+    blur = parser.add_argument_group("with --psf").add_argument
+    blur("--boundary", choices=("free", "periodic", "reflect"), help="what lies beyond the edges")
+    blur("--scheduler", metavar="ADDRESS", help="solve in tiles, on this dask cluster")
+    title = "with --angles or a Data Exchange file; lengths are in pixels"
+    scan = parser.add_argument_group(title).add_argument
+    scan("--flat", metavar="FILE", help="the counts without the object; the views are then counts")
+    scan("--dark", metavar="FILE", help="the counts without the beam")
     scan("--degrees", action="store_true", help="the angles are in degrees")
     scan(
         "--shape",
         type=int,
         nargs=2,
         metavar=("ROWS", "COLUMNS"),
-        help="default: the detector's width",
+        help="default: all that the rays meet",
     )
     scan("--detectors", type=int, help="the number of bins, as a check of the sinogram")
-    scan("--spacing", type=float, help="between bins (default 1)")
-    scan("--center", type=float, help="the bin of the axis of rotation (default: the middle)")
+    add(
+        "--spacing",
+        type=_distances,
+        metavar="DISTANCE...",
+        help="between a scan's bins (default 1); or along each blurred axis (default: the file's)",
+    )
+    scan(
+        "--center",
+        type=_center,
+        metavar="auto | BIN",
+        help="of the axis of rotation (default: the middle, or auto for a Data Exchange file)",
+    )
     scan(
         "--fan", type=float, nargs=2, metavar=("SOURCE", "DETECTOR"), help="distances from the axis"
     )
@@ -359,7 +393,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # whose encoding may lack a character of a name
         sys.stdout.reconfigure(errors="backslashreplace")
     words = _with_marks(list(sys.argv[1:] if argv is None else argv))
-    arguments = _parser().parse_args(_join_limits(_join_limits(words, "--saturation"), "--within"))
+    words = _join_numbers(_join_numbers(words, "--saturation"), "--within")
+    if words[:1] == ["reconstruct"]:
+        words = _join_numbers(words, "--spacing", most=3)
+    arguments = _parser().parse_args(words)
     try:
         return import_module(f"largeframes.cli.{arguments.command}").run(arguments)
     except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:

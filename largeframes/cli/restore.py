@@ -1,10 +1,8 @@
 """``largeframes restore``."""
 
-import shutil
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +10,7 @@ import numpy as np
 from largeframes.cli import pictures
 from largeframes.cli.columns import Column, Restore, restore_columns
 from largeframes.cli.inputs import Inputs
-from largeframes.cli.solve import Answer, count_kinds, solve_and_save
+from largeframes.cli.solve import Answer, count_kinds, solve_and_save, unfinished
 from largeframes.files.access import check_apart, check_output
 from largeframes.files.base import Loaded, Output
 from largeframes.files.formats import TEXT, format_of
@@ -48,16 +46,7 @@ def run(arguments: Namespace) -> int:
         raise ValueError("--plot and --output must be different files")
     if figure:
         check_apart(arguments.plot, arguments.output)
-    arguments.was_in_parts = False
-    code = solve_and_save(arguments, partial(_restore, figure))
-    if arguments.was_in_parts:
-        shutil.rmtree(_unfinished(arguments))
-    return code
-
-
-def _unfinished(arguments: Namespace) -> Path:
-    """Return the store of an input that is restored in parts. A later run goes on from it."""
-    return arguments.output.with_name(f"{arguments.output.name}.unfinished")
+    return solve_and_save(arguments, partial(_restore, figure))
 
 
 def _is_for_parts(arguments: Namespace, size: int) -> bool:
@@ -128,12 +117,11 @@ def _restore_in_parts(
 ) -> Answer:
     from largeframes.restoration.tiled.api import damage_counts
 
-    options |= {"out": _unfinished(arguments), "client": arguments.scheduler}
+    options |= {"out": unfinished(arguments), "client": arguments.scheduler}
     result = _restore_array(arrays, source, options | {"missing": _marks(arguments) or None})
-    arguments.was_in_parts = True
-    counts = {"values": int(result.x.size)} | damage_counts(_unfinished(arguments))
+    counts = {"values": int(result.x.size)} | damage_counts(unfinished(arguments))
     may_clip = arguments.clip or not counts["saturated"]
-    return Answer(result, counts, Output(result.x, source, None, may_clip))
+    return Answer(result, counts, Output(result.x, source, None, may_clip), has_store=True)
 
 
 def _has_columns(arguments: Namespace, source: Loaded, axis: int | None) -> bool:

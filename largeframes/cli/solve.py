@@ -1,6 +1,7 @@
 """What ``largeframes reconstruct`` and ``largeframes restore`` share: saving and reporting."""
 
 import math
+import shutil
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -28,6 +29,12 @@ class Answer(NamedTuple):
     output: Output
     figure: Any = None  #: for ``--plot``
     columns: Sequence[Column] = ()  #: what was done to each series of a table
+    has_store: bool = False  #: whether the work is kept in the folder that is `unfinished`
+
+
+def unfinished(arguments: Namespace) -> Path:
+    """Return the store of an input that is solved in parts. A later run goes on from it."""
+    return arguments.output.with_name(f"{arguments.output.name}.unfinished")
 
 
 def count_kinds(kinds: np.ndarray) -> dict[str, int]:
@@ -53,11 +60,13 @@ def solve_and_save(arguments: Namespace, command: Command) -> int:
         name: getattr(arguments, name) for name in ("saturation", "noise", "rtol", "maxiter")
     }
     with silently():
-        result, counts, output, figure, columns = command(
+        result, counts, output, figure, columns, has_store = command(
             arguments, inputs, options | {"progress": sys.stderr.isatty()}
         )
     with saving_figure(figure, getattr(arguments, "plot", Path()), arguments.force):
         notes = save(arguments.output, output, arguments.force)
+    if has_store:
+        shutil.rmtree(unfinished(arguments))
     report: dict[str, Any] = {
         "read": [file.summary() for file in inputs.files],
         **counts,

@@ -52,6 +52,8 @@ class Loaded:
     gaps: np.ndarray | None = None  #: besides NaN
     domain: np.ndarray | None = None  #: false at values that are neither data nor damage
     dimensions: list[Dimension] | None = None
+    axes: str = ""  #: a letter for each axis, such as TZCYX, if the file names them
+    spacing: dict[str, float] = field(default_factory=dict)  #: between samples, by those letters
     channel_axis: int | None = None
     passive: list[int] = field(default_factory=list)  #: channels to pass through, such as alpha
     channel_names: list[str] = field(default_factory=list)
@@ -99,6 +101,7 @@ class Output(NamedTuple):
     mended: np.ndarray | None = None  #: the values that were damaged, and have been replaced
     may_clip: bool = False
     rate: float | None = None
+    keeps_integers: bool = True  #: whether to round to the source's, in a format that has floats
 
     def restoration(self) -> tuple[Loaded, np.ndarray]:
         """Return `source` and `mended`, both of which a `rewrite` always has."""

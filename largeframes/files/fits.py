@@ -59,12 +59,13 @@ def rewrite(path: Path, output: Output) -> list[str]:
     with _opened(source.path) as units:
         unit = units[number]
         header = unit.header.copy()
-        if output.may_clip or packing.fits(output.values[mended]):
+        is_kept = output.keeps_integers or stored.dtype.kind == "f"
+        if is_kept and (output.may_clip or packing.fits(output.values[mended])):
             stored, notes = output.repack(stored, packing)
         else:
             exact = stored.itemsize <= 2 and packing.scale == 1
             stored = output.values.astype(np.float32 if exact else float)
-            notes = [f"wrote {stored.dtype}, as the lifted values do not fit {packing.dtype.name}"]
+            notes = [f"wrote {stored.dtype}, as the new values do not fit {packing.dtype.name}"]
             for key in _SCALING_KEYWORDS:
                 header.remove(key, ignore_missing=True)
         _widen_range(header, output.values[mended])

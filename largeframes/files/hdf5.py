@@ -10,7 +10,7 @@ import numpy as np
 
 from largeframes.files.base import Loaded, Output, ReadOptions
 from largeframes.files.variables import Variable, mend_variable, read_variable
-from largeframes.support.conventions import hdf5_fill
+from largeframes.support.conventions import hdf5_fill, text_of
 
 
 def read(file: Loaded, options: ReadOptions) -> None:
@@ -59,3 +59,20 @@ def write(path: Path, output: Output) -> list[str]:
     with h5py.File(path, "w") as container:
         container["x"] = output.values
     return []
+
+
+def exchange_units(path: Path) -> dict[str, str]:
+    """Return the arrays of a Data Exchange file's scan by their names, with their units."""
+    if not h5py.is_hdf5(path):
+        return {}
+    with h5py.File(path) as container:
+        if not isinstance(container.get("exchange", getlink=True), h5py.HardLink):
+            return {}
+        group, names = container["exchange"], ("data", "data_white", "data_dark", "theta")
+        held = (
+            n
+            for n in names
+            if isinstance(group, h5py.Group)
+            and isinstance(group.get(n, getlink=True), h5py.HardLink)
+        )
+        return {name: text_of(group[name].attrs.get("units", "")) for name in held}

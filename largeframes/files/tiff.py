@@ -68,6 +68,7 @@ def read(file: Loaded, options: ReadOptions) -> None:
         if alpha_marks_gaps := geo and bool(file.passive):
             _add_gaps(file, file.values.take(file.passive[-1:], axes.index("S")) == 0)
         tags = tiff_tags.read_tags(tiff, axes, orientation)
+        file.axes, file.spacing = axes, tiff_tags.read_spacing(tiff, orientation)
     file.metadata += ["the georeferencing"] * geo + ["the tags"] * tags.is_described
     is_usual = page.photometric in (*tiff_tags.GREY, PHOTOMETRIC.RGB)
     if not is_usual and tags.colour == page.photometric:
@@ -136,7 +137,7 @@ def _new_pixels(output: Output) -> tuple[np.ndarray, list[str]]:
     """Few viewers open colours in floating point, so those keep their integers if they fit."""
     source = output.source
     given = source.values if source and source.channel_axis is not None else None
-    if given is not None and given.dtype.kind == "u":
+    if given is not None and given.dtype.kind == "u" and output.keeps_integers:
         packing = Packing(given.dtype)
         if np.isfinite(output.values).all() and (output.may_clip or packing.fits(output.values)):
             return packing.pack(output.values, output.may_clip)
@@ -157,7 +158,7 @@ def rewrite(path: Path, output: Output) -> list[str]:
     source, mended = output.restoration()
     details: _Details = source.details
     packing, tags = details.packing, details.tags
-    fits = output.may_clip or packing.fits(output.values[mended])
+    fits = output.keeps_integers and (output.may_clip or packing.fits(output.values[mended]))
     if packing.dtype.kind in "fc" or fits:
         stored, notes = output.repack(details.stored, packing)
     else:

@@ -1,6 +1,8 @@
 """Reading a TIFF's tags into the arguments that write them again."""
 
+import math
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +28,8 @@ _NOT_COPIED = re.compile(
 
 #: These point to directories of further tags, which are not copied.
 _DIRECTORIES = {34665: "EXIF data", 34853: "GPS data"}
+
+_MICROMETRES = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3}
 
 _STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_.*?</Item>', re.DOTALL)
 
@@ -76,6 +80,26 @@ def read_tags(tiff: Any, axes: str, orientation: int) -> Tags:
         losses.append("kept the tags of the first page only")
     is_described = bool(copied or description or page.resolution != (1, 1))
     return Tags(arguments, losses, is_described, tiff.byteorder)
+
+
+def read_spacing(tiff: Any, orientation: int) -> dict[str, float]:
+    """Return the distances that ImageJ or OME records, in any one unit, by the axes' letters."""
+    found: dict[str, Any] = {}
+    if tiff.is_ome:
+        sizes = re.findall(r'PhysicalSize([XYZ])="([0-9.eE+-]+)"', tiff.ome_metadata)
+        units = dict(re.findall(r'PhysicalSize([XYZ])Unit="([^"]*)"', tiff.ome_metadata))
+        for letter, text in reversed(sizes):
+            with suppress(ValueError, KeyError):
+                found[letter] = float(text) * _MICROMETRES[units.get(letter, "µm")]
+    elif tiff.is_imagej and "unit" in tiff.imagej_metadata:
+        own = tiff.imagej_metadata
+        per_unit = tiff.pages.first.resolution[:: -1 if orientation > 4 else 1]
+        found = {letter: 1 / each for letter, each in zip("XY", per_unit, strict=True) if each}
+        if own.get("zunit", own["unit"]) == own["unit"]:
+            found["Z"] = own.get("spacing")
+    return {
+        k: float(v) for k, v in found.items() if isinstance(v, int | float) and 0 < v < math.inf
+    }
 
 
 def _shaped_metadata(tiff: Any, axes: str, described: bool) -> dict[str, Any] | None:

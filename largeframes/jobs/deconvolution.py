@@ -26,11 +26,10 @@ from largeframes.problem.model.merging import merged
 from largeframes.problem.model.result import Reconstruction, silently
 from largeframes.problem.objective.statement import Statement
 from largeframes.problem.request import aligned_by_names, read_operators
+from largeframes.solvers.planner.plan import WORKSPACE_FACTOR
+from largeframes.solvers.tuning.search import RTOL_AFTER_SEARCH
 from largeframes.support import checks
 from largeframes.support.visibility import computed
-
-#: About what a solve takes for each real value of a tile's signal, by the bytes of such a value.
-BYTES_PER_VALUE = {4: 130, 8: 260}
 
 _LARGEST_TILE = 1 << 23
 
@@ -38,11 +37,8 @@ _LARGEST_TILE = 1 << 23
 _HALO_PER_REACH = 2.5
 _MIN_HALO = 16
 
-#: The prior is chosen on the tile of most contrast among so many,
+#: The prior is chosen on the tile of most contrast among so many.
 _SAMPLED_TILES = 5
-
-#: and each tile is then solved to this tolerance, unless one is given.
-_RTOL_AFTER_SEARCH = 1e-3
 
 #: These arguments belong to the whole signal, and cannot be cut into tiles.
 _REFUSED = ("x0", "noise", "callback", "time_limit", "bounds", "accuracy", "verify", "outliers")
@@ -86,7 +82,7 @@ def solve_in_tiles(solve: Callable[..., Reconstruction], call: Call) -> Reconstr
     identity = identify(described | {"arrays": list(arrays)} | arguments)
     details = details_of(arguments, 1, dtype)
     with open_executor(call.client, call.progress) as executor:
-        planned = _plan(frame, executor.room() / BYTES_PER_VALUE[checks.precision(dtype).itemsize])
+        planned = _plan(frame, executor.room() / (WORKSPACE_FACTOR * dtype.itemsize))
         layout = {"tiling": planned._asdict(), "chunks": planned.core}
         with open_results(call.out, identity, details, layout) as store:
             job = _TileJob(solve, frame, arguments, Tiling(**store.layout["tiling"]))
@@ -108,7 +104,7 @@ def solve_in_tiles(solve: Callable[..., Reconstruction], call: Call) -> Reconstr
                 choice = _choose(job, operators.statement, store, arrays, is_resumed=bool(done))
                 prior = operators.statement.as_argument(choice.priors)
                 job = job._replace(
-                    arguments={"rtol": _RTOL_AFTER_SEARCH} | arguments | {"prior": prior}
+                    arguments={"rtol": RTOL_AFTER_SEARCH} | arguments | {"prior": prior}
                 )
             executor.run("reconstruct", _solve_tile, job, [i for i in items if i[1] not in kept])
             records = [store.load(_name(tile)) for tile in job.tiles.tiles()]
@@ -175,13 +171,13 @@ def _with_shape(name: str, array: dask.array.Array, shape: tuple[int, ...]) -> d
 def _plan(frame: ConvolutionFrame, budget: float) -> Tiling:
     """Tiles are cut from the signal, but their cost is that of their data and its margins."""
     margins = core_margins(frame.kernel)
-    reach, parts = max(map(max, margins)), 1 + (frame.kernel.dtype.kind == "c")
+    reach = max(map(max, margins))
     halo = max(math.ceil(_HALO_PER_REACH * reach), _MIN_HALO)
     solved = [
         min(n + sum(own), whole)
         for n, own, whole in zip(frame.dimsd, margins, frame.dims, strict=True)
     ]
-    tiles = tiling.plan(solved, (), min(budget / parts, _LARGEST_TILE), (), halo + reach)
+    tiles = tiling.plan(solved, (), min(budget, _LARGEST_TILE), (), halo + reach)
     core = [
         max(side, halo) if axis in tiles.cut else frame.dims[axis]
         for axis, side in enumerate(tiles.core)

@@ -16,7 +16,8 @@ import numpy as np
 import zarr
 
 from largeframes.jobs.fingerprints import difference, first_difference
-from largeframes.jobs.store import Region, Store, write_json
+from largeframes.jobs.store import Store, write_json
+from largeframes.jobs.tiling import Region
 from largeframes.problem.model.result import Note, Reconstruction, Status
 from largeframes.support.disk import write_whole
 

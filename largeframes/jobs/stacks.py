@@ -25,7 +25,7 @@ from largeframes.jobs.results import (
     from_record,
     open_results,
 )
-from largeframes.jobs.store import Region
+from largeframes.jobs.tiling import Region
 from largeframes.operators.forms.split import Split
 from largeframes.operators.limits import is_pair
 from largeframes.operators.maps import frame_map

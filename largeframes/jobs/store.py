@@ -14,6 +14,7 @@ import filelock
 import numpy as np
 import zarr
 
+from largeframes.jobs.tiling import Region
 from largeframes.support.disk import sync, write_whole
 
 _PENDING = ".zattrs.partial"
@@ -21,7 +22,6 @@ _PENDING = ".zattrs.partial"
 #: So that a chunk which is absent is known to be lost, and not to be all fill values.
 WRITE_ALL: Any = {"write_empty_chunks": True}
 
-Region = tuple[slice, ...]
 
 _locked_handles: set[int] = set()
 

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from largeframes.kernels.rows import dot, ratio
 from largeframes.operators.forms.base import SelfAdjoint
 from largeframes.operators.forms.pointwise import Selection
 from largeframes.operators.maps import OperatorMap, preconditioner_map
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements
+from largeframes.problem.preconditioners import measured_columns
+from largeframes.support.kinds import ERASED
 
 #: A singular value below this share of the largest is the round-off of the factorisation.
 _MIN_SINGULAR_VALUE = 3e-14
@@ -46,7 +49,7 @@ def factorise(problem: Problem, precision: int) -> Factorisation | None:
     norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     if not 0 < norms.max() < math.inf or len(matrix) < len(norms):
         return None
-    norms[norms == 0] = norms.max()
+    norms[~measured_columns(problem, norms**2)] = norms.max()
     triangle = np.linalg.qr(matrix / norms, mode="r")
     _, values, vectors = scipy.linalg.svd(triangle, check_finite=False)
     is_seen = values > max(_MIN_SINGULAR_VALUE, 2 * np.finfo(f"f{precision}").eps) * values[0]
@@ -85,3 +88,18 @@ def lightest_needed_weight(problem: Problem) -> float:
         return 1.0
     rank = min(problem.frame.domain.size, (len(weights) + 1) // 2)
     return float(np.partition(weights, -rank)[-rank] / weights.max())
+
+
+def spreads_of_data(problem: Problem) -> np.ndarray:
+    """Return the norm of each signal's data about their mean, over their whole norm."""
+    energy, overlap, length = np.sum(problem.each_part(_moments), axis=0)
+    return np.sqrt(np.maximum(1 - ratio(overlap**2, energy * length), np.finfo(float).eps))
+
+
+def _moments(frame: OperatorMap, data: Measurements) -> np.ndarray:
+    real, is_kept = data.targets.dtype, data.kinds != ERASED
+    values = np.where(is_kept, data.targets, 0) * data.scales[:, None].astype(real)
+    ones = is_kept.astype(real)
+    if data.weights is not None:
+        ones *= data.weights.repeat(frame.range.parts, axis=1) / data.weights.max(initial=1e-30)
+    return np.array([dot(values, values), dot(values, ones), dot(ones, ones)])

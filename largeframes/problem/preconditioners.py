@@ -16,7 +16,7 @@ from largeframes.operators.maps import OperatorMap
 from largeframes.problem.definition import Problem
 from largeframes.problem.model.measurements import Measurements
 from largeframes.support import checks
-from largeframes.support.kinds import EXACT
+from largeframes.support.kinds import ERASED, EXACT
 
 #: Each entry is estimated to within about ``sqrt(2 / _PROBES)``, which is plenty for a scaling.
 _PROBES = 48
@@ -33,6 +33,11 @@ EVEN = 2
 #: After the first probes, chance keeps every entry within these multiples of the median.
 _MIN_BY_CHANCE = 1e-3
 _MAX_BY_CHANCE = 12
+
+#: A column of fewer round-offs of the largest one may be none,
+_ROUND_OFF = 10
+#: unless it is linear to within this share.
+_LINEAR = 1e-3
 
 #: Under a blur, a column's squared norm counts as at least this share of the mean.
 _MIN_SHARE_UNDER_BLUR = 0.01
@@ -53,10 +58,33 @@ def uneven_diagonal(problem: Problem, spread: float) -> tuple[np.ndarray | None,
     if isinstance(problem.frame.form.factors[-1], Filter):
         # A blur's margins are in no other unit. Scaled up in full, they would amplify round-off.
         values = np.maximum(values, _MIN_SHARE_UNDER_BLUR * values.mean())
-    measured = values > np.finfo(float).eps ** 2 * values.max()
+    measured = measured_columns(problem, values)
     if not measured.any() or values.max() <= spread * values[measured].min():
         return None, applications
     return np.where(measured, values / np.median(values[measured]), 1), applications
+
+
+def measured_columns(problem: Problem, squared_norms: np.ndarray) -> np.ndarray:
+    """Return which columns are more than round-off. They are given by entry, or by real value.
+
+    A column that is only in a tiny unit is still linear, which round-off is not.
+    """
+    frame, real = problem.frame, problem.data.targets.dtype
+    is_large = squared_norms > (_ROUND_OFF * np.finfo(real).eps) ** 2 * squared_norms.max()
+    is_tiny = (squared_norms > 0) & ~is_large
+    if not is_tiny.any() or frame.domain.held is not None:
+        return is_large
+    probe = np.random.default_rng(0).standard_normal(frame.shape[1])
+    probe *= is_tiny.repeat(frame.shape[1] // len(is_tiny))
+    once, thrice = (np.hstack(problem.each_part(_image, (k * probe).astype(real))) for k in (1, 3))
+    is_linear = np.abs(thrice - 3 * once).max() < _LINEAR * np.abs(once).max()
+    return is_large | (is_tiny & is_linear)
+
+
+def _image(frame: OperatorMap, data: Measurements, signal: np.ndarray) -> np.ndarray:
+    image = np.empty((1, frame.shape[0]), signal.dtype)
+    frame.forward(signal[None], image)
+    return image[0] * (data.kinds != ERASED).any(axis=0)
 
 
 def whole_diagonal(problem: Problem, frugal: bool) -> tuple[np.ndarray, int]:

@@ -98,7 +98,8 @@ def _search_and_solve(request: Request, operators: Operators, call: Call) -> Rec
         result = _solve_in_groups(request, operators, call, found)
     else:
         result = _solve_as_found(request, operators, call, found, start)
-    return with_outliers(result, found, call.coefficients.shape)
+    shape = (*call.coefficients.shape[:-1], -1) if request.batched else call.coefficients.shape
+    return with_outliers(result, found, shape)
 
 
 def _solve_as_found(
@@ -122,9 +123,8 @@ def _solve_in_groups(
 ) -> Reconstruction:
     """Seek the weight of the prior that was found for each group of like signals."""
     prior = replace(found.priors[0], weight="auto")
-    statement = replace(
-        operators.statement, call=replace(operators.statement.call, prior=prior, outliers=False)
-    )
+    left = {"prior": prior, "outliers": call.outliers and found.outliers is None}
+    statement = replace(operators.statement, call=replace(operators.statement.call, **left))
     shape = len(request.problem.data.scales), request.problem.frame.shape[1]
     results: list[Reconstruction] = []
     whole = request.shaped(np.zeros(shape)) if call.callback else np.empty(0)
@@ -137,7 +137,7 @@ def _solve_in_groups(
     for group in found.groups:
         part = request.of_signals(group)
         callback = call.callback and partial(call_back, group)
-        own = replace(call, outliers=False, noise=part.problem.noise, callback=callback)
+        own = replace(call, **left, noise=part.problem.noise, callback=callback)
         results.append(_search_and_solve(part, replace(operators, statement=statement), own))
     result = joined(results, found.groups)
     spent = result.applications + found.applications + request.applications

@@ -18,6 +18,9 @@ from largeframes.problem.objective.total import Objective, read_objective
 #: An axis shorter than this is taken to hold channels, such as colours, and not places.
 _SHORTEST_AXIS = 5
 
+#: What "auto" tries first.
+FIRST_CHOICE = HessianNorm("auto", slope=2.0)
+
 Priors = tuple[Any, ...]
 
 
@@ -98,7 +101,7 @@ def _short_list(dims: tuple[int, ...]) -> list[Any]:
     long = tuple(axis for axis, length in enumerate(dims) if length >= _SHORTEST_AXIS)
     axes = None if len(long) == len(dims) else long
     in_space = [
-        HessianNorm("auto", axes, slope=2.0),
+        replace(FIRST_CHOICE, axes=axes),
         TotalVariation("auto", axes),
         HessianNorm("auto", axes),
     ]

@@ -58,7 +58,8 @@ def is_worth_a_look(share: float, is_tight: bool) -> bool:
 
 def doubt_about(residual: Residual, advice: str = "") -> Note | None:
     """Return the reason why noise cannot explain a residual, with the frame's own `advice`."""
-    share, is_visible = residual.share, residual.share > _VISIBLE * residual.spread
+    share = residual.share
+    is_visible = share > max(_VISIBLE * residual.spread, _NEGLIGIBLE)
     if residual.noise and share > _NOISE_MARGIN * residual.noise:
         return notes.above_noise(share / residual.noise, advice)
     count = int(np.count_nonzero(residual.values))

@@ -27,7 +27,7 @@ from largeframes.solvers.loop import Observer, Run, Shortfalls, iterate
 from largeframes.solvers.planner.plan import Plan, plan_for
 from largeframes.support import memory
 
-#: A residual of this multiple of rtol, as a share of the data, has fallen as far as was asked.
+#: A residual of this multiple of rtol, as a share of the data's spread, has fallen far enough.
 _SMALL_RESIDUAL = 10
 #: A larger one must be at right angles to the frame's columns, to within this multiple.
 _ORTHOGONAL = 100
@@ -113,6 +113,10 @@ class Watch:
     def _lightest_weight(self) -> float:
         return conditioning.lightest_needed_weight(self._problem)
 
+    @cached_property
+    def _spreads(self) -> np.ndarray:
+        return conditioning.spreads_of_data(self._problem)
+
     def _is_worth_a_look(self, method: LineMethod) -> bool:
         """Someone else's operator is probed only if the residual has not vanished."""
         if not self._problem.frame.form.is_foreign:
@@ -134,7 +138,8 @@ class Watch:
             return backend.zeros
         tolerance = self._options.rtol * self._evenness(method)
         squares = np.maximum(backend.objective, 0)
-        size = ratio(squares, backend.misfit_at_zero) / (_SMALL_RESIDUAL * tolerance) ** 2
+        small = _SMALL_RESIDUAL * tolerance * self._spreads
+        size = ratio(squares, backend.misfit_at_zero) / small**2
         angle = ratio(backend.descent, method.largest_curvatures() * squares)
         factors = np.sqrt(np.minimum(size, angle / (_ORTHOGONAL * tolerance) ** 2))
         if self._options.noise is not None and self._options.stops_at_noise:
@@ -215,7 +220,8 @@ class Watch:
         self.applications += 1  # to a batch of all unit vectors
         if factors and factors.nullity:
             self.notes = (notes.null_space(factors.nullity),)
-        if not factors or factors.condition <= _ILL_CONDITIONED:
+        # In double precision, the factors also keep the digits that an offset would take.
+        if not factors or max(factors.condition, 1 / self._spreads.min()) <= _ILL_CONDITIONED:
             return None
         round_off = _FLOOR * float(np.finfo(float).eps)
         self._is_scaled, self._may_scale = True, False

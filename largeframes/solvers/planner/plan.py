@@ -59,6 +59,9 @@ _MIN_NARROWED = 1 << 14
 #: The data, the frame and the weights must be within this factor of 1 for single precision.
 _SINGLE_RANGE = 1e6
 
+#: About what a solve with a prior takes for each unknown, as a multiple of that unknown's bytes.
+WORKSPACE_FACTOR = 30
+
 _FOR_ANY_FRAME = (ConjugateGradients, Fista, Multipliers, PrimalDual)
 
 #: So few values are not worth planning twice for.

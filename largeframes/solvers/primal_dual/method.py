@@ -18,7 +18,8 @@ from largeframes.operators.forms.pointwise import diagonal
 from largeframes.problem.definition import Problem
 from largeframes.problem.model import outcomes
 from largeframes.problem.objective.losses.squares import equivalent_weight
-from largeframes.problem.objective.term import Ability
+from largeframes.problem.objective.penalty import Penalty
+from largeframes.problem.objective.term import Ability, Context
 from largeframes.solvers.backends.choose import Choice, Outline
 from largeframes.solvers.base import Signals, Spectrum
 from largeframes.solvers.primal_dual.state import Review, SaddleState
@@ -44,6 +45,9 @@ _MIN_SHARE = 1e-3
 
 #: The signal is first taken to be this share of its norm away from the answer.
 _FIRST_DISTANCE = 0.3
+
+#: The step of someone else's proximal map is changed tenfold at most so often, to find its unit.
+_MAX_PROX_PROBES = 30
 
 #: A lower bound for the curvature gives a sharp duality gap if it is this share of the upper.
 _WELL_CONDITIONED = 0.01
@@ -117,8 +121,26 @@ class PrimalDual(ProximalMethod):
             balance = (
                 0.1 * size * self._norms[-1 if is_constrained else 0] ** 2 * self._loss_curvature
             )
+        if self._is_constrained and (opaque := self.problem.objective.penalties[-1]).is_opaque:
+            balance = self._slope_of_prox(opaque, size, balance)
         slopes = [balance if own is None else own for own in self._slopes]
         return np.array(slopes) / (_FIRST_DISTANCE * size)
+
+    def _slope_of_prox(self, term: Penalty, size: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Return the size of a term's subgradient, from a step that moves a random signal a little.
+
+        Beside a constraint, nothing else tells what units the term is in.
+        """
+        state, taus = self.backend, _FIRST_DISTANCE * size / guess
+        probe = np.random.default_rng(0).standard_normal(state.signal.shape)
+        probe *= size[:, None] / np.sqrt(probe.shape[1])
+        for _ in range(_MAX_PROX_PROBES):
+            image = term.prox(probe, taus, Context(state.data, self.problem.frame.domain))
+            shares = np.linalg.norm(probe - image, axis=1) / (_FIRST_DISTANCE * size)
+            if (is_settled := (shares > 0.1) & (shares < 2)).all():
+                break
+            taus = taus * np.where(is_settled, 1, np.where(shares < 1, 10, 0.1))
+        return np.where(is_settled, shares * _FIRST_DISTANCE * size / taus, guess)
 
     @property
     def weight(self) -> np.ndarray | None:

@@ -19,6 +19,10 @@ _MAX_LEVERAGE = 0.999
 #: A kernel is a blur if its negative taps leave this share of it.
 _MIN_NET_SHARE = 0.8
 
+#: A stretch has about so many values, and this share of them are quiet.
+_STRETCH = 150
+_QUIET = 0.05
+
 #: Detail is what differs from the mean of so many neighbours on each axis.
 _NEIGHBOURS = 7
 
@@ -56,6 +60,14 @@ class Whiteness:
         """How much more the residual holds at the frequencies that the fit follows."""
         excess, kernel, _ = self._lags
         return max(float(excess @ kernel) / (math.sqrt(kernel @ kernel) or 1), 0)
+
+    @property
+    def evenness(self) -> float:
+        """The energy of the residual's quiet stretches, over the mean. Noise is everywhere."""
+        squares = self._residual**2
+        sides = 1, *[round(_STRETCH ** (1 / (squares.ndim - 1)))] * (squares.ndim - 1)
+        energies = scipy.ndimage.uniform_filter(squares, sides)[squares > 0]
+        return float(np.quantile(energies, _QUIET) / energies.mean()) if len(energies) else 0.0
 
     @property
     def kurtosis(self) -> float:

@@ -16,14 +16,19 @@ _LIKE_ERRORS = 2.0
 #: and the spreads of their data within this one.
 _LIKE_SPREADS = 5.0
 
+#: A spread leaves out this share of the values on each side.
+_TAIL = 0.1
+
 #: By chance, the logarithm of either spans this much more, over the root of the number of values.
 _CHANCE = 6.0
 
 
-def like_signals(data: Measurements, errors: np.ndarray) -> tuple[np.ndarray, ...]:
+def like_signals(data: Measurements, errors: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
     """Return the numbers of the signals in each group, or nothing if all are alike."""
-    kept = np.ma.masked_array(data.targets, data.kinds == ERASED)
-    spreads = (kept * data.scales[:, None]).std(axis=1).filled(0) / data.scales
+    spreads = np.array(list(map(_spread, data.targets, data.kinds)))
+    if data.weights is not None:  # a prior sees the signal, which the weights do not change
+        spreads /= np.maximum(data.weights.mean(axis=1), np.finfo(float).tiny)
+    errors = np.zeros_like(spreads) if errors is None else errors
     chance = _CHANCE / math.sqrt(max(data.exact.min(), 1))
     levels = [
         _levels(values, math.log(factor) + chance)
@@ -32,6 +37,13 @@ def like_signals(data: Measurements, errors: np.ndarray) -> tuple[np.ndarray, ..
     kinds, labels = np.unique(np.transpose(levels), axis=0, return_inverse=True)
     groups = tuple(np.flatnonzero(labels.ravel() == kind) for kind in range(len(kinds)))
     return groups if len(groups) > 1 else ()
+
+
+def _spread(values: np.ndarray, kinds: np.ndarray) -> float:
+    """Return a range that wild values do not change, unless it would be empty."""
+    if not len(kept := values[kinds != ERASED]):
+        return 0.0
+    return float(np.ptp(np.quantile(kept, [_TAIL, 1 - _TAIL])) or np.ptp(kept))
 
 
 def _levels(values: np.ndarray, width: float) -> np.ndarray:
@@ -54,6 +66,7 @@ def joined(results: Sequence[Reconstruction], groups: Sequence[np.ndarray]) -> R
     worst = next(each for each in results if each.status is whole.status)
     own = groups[results.index(worst)]
     numbers = ", ".join(map(str, own[:8])) + ", ..." * (len(own) > 8)
+    masks = [each.outliers for each in results if each.outliers is not None]
     preface = f"Unlike signals got their own weights; see weight. For signal {numbers}: "
     return replace(
         whole,
@@ -63,5 +76,6 @@ def joined(results: Sequence[Reconstruction], groups: Sequence[np.ndarray]) -> R
         error_estimate=np.asarray(whole.error_estimate)[order],
         statuses=tuple(whole.statuses[each] for each in order),
         weight=weights[order],
+        outliers=np.concatenate(masks, axis=-1)[..., order] if masks else None,
         noise=np.concatenate([np.asarray(each.noise) for each in results])[order],
     )

@@ -51,8 +51,14 @@ _MAX_STEPS_BACK = 3
 #: If even that rule leaves this leverage, the data are taken to be exact.
 _NEARLY_EXACT = 0.55
 
-#: Under a blur, a minimum of the score means nothing if the rules' log weights are this far apart.
-_FAR_APART = 2.5 * _STEP
+#: So they are if it leaves this share of the first score.
+_EXACT_SCORE = 1e-3
+
+#: The score's minimum means nothing if that rule's weight scores this much worse.
+_FAR_ABOVE = 2.5
+
+#: Errors have been amplified if the signal varies so many times as much as its blur.
+_AMPLIFIED = 2.8
 
 #: Scores a logarithm of the weight, from the solve at another.
 Scorer = Callable[[float, Trial], Trial]
@@ -90,46 +96,56 @@ class LineSearch:
                 break
             self._try(self._next_log_weight())
         log_weight, score = (self._log_weight, self._best.score) if note else self._vertex()
-        if note in _NO_MINIMUM and self._is_fitting_noise():
+        is_exact = score < _EXACT_SCORE * self._path.trials[0].score
+        if (is_exact or note in _NO_MINIMUM) and self._is_fitting_noise():
             note = notes.NO_MINIMUM
+        elif is_exact and note == notes.NO_MINIMUM:  # the rough trials only seemed to run away
+            note = notes.LOWEST_WEIGHT
         return Minimum(log_weight, score, self._best, note)
 
     def _is_fitting_noise(self) -> bool:
-        """Exact data leave no minimum either, but their residual shows the signal's edges."""
-        return self._path.is_coloured(self._log_weight) and self._path.has_met_noise()
+        """Exact data leave no minimum either, but their residual lies at the signal's edges."""
+        path = self._path
+        return path.is_coloured(self._log_weight) and path.is_even(path.log_weights[0] - _STEP)
 
     def _corrected(self, note: Note | None) -> Minimum | None:
         """Return a heavier weight than the score's best, if the errors are not white noise."""
         path, least = self._path, self._log_weight if note else self._vertex()[0]
         if current_monitor().is_out_of_time or self._best_score < math.inf:
             return None
-        is_coloured = note == notes.NO_MINIMUM or path.is_coloured(least)
-        if is_coloured:
-            self._look_back(path.steadiest)
-        rings = not is_coloured and self._rings(least)
-        if not (is_coloured or rings):
+        if note == notes.NO_MINIMUM or path.is_coloured(least):
+            found = self._for_coloured_errors(least, note)
+        elif path.rings(least, _STEP) and not self._has_points(self._best):
+            self._look_back(path.without_ringing, 0.5)
+            found = path.without_ringing(), notes.RINGING
+        else:
             return None
-        log_weight = path.without_ringing() if rings else path.steadiest()
-        if log_weight <= least or path.leverage_at(log_weight) > _NEARLY_EXACT:
+        if found is None or found[0] <= least:
             return None
-        if not (rings or note == notes.NO_MINIMUM) and path.misses_features(log_weight):
-            return None
-        is_false = note is not None or (self._best.sharpening and log_weight - least > _FAR_APART)
-        note = notes.RINGING if rings else notes.NO_MINIMUM if is_false else notes.CORRELATED_ERRORS
-        trial = self._scorer(log_weight, path.heaviest)
-        return Minimum(log_weight, trial.score, trial, note)
+        trial = self._scorer(found[0], path.heaviest)
+        return Minimum(found[0], trial.score, trial, found[1])
 
-    def _rings(self, log_weight: float) -> bool:
-        if not self._path.is_sharpened(log_weight) or self._has_points(self._best):
-            return False
-        self._look_back(self._path.least_change)
-        return self._path.has_grown(log_weight)
+    def _for_coloured_errors(self, least: float, note: Note | None) -> tuple[float, Note] | None:
+        path = self._path
+        self._look_back(path.steadiest, 1.4)
+        log_weight, calm = path.steadiest(), path.without_ringing()
+        # Errors as smooth as the blur are amplified no more than the signal, so they look steady.
+        is_amplified = path.sharpening_at(log_weight) > _AMPLIFIED and path.is_even(calm)
+        if is_amplified and path.score_at(calm) > _FAR_ABOVE**2 * path.score_at(least):
+            return calm, notes.NO_MINIMUM
+        is_exact = path.score_at(log_weight) < _EXACT_SCORE * path.trials[0].score
+        if is_exact or path.leverage_at(log_weight) > _NEARLY_EXACT:
+            return None
+        if note != notes.NO_MINIMUM and path.misses_features(log_weight):
+            return None
+        is_false = note is not None or path.score_at(log_weight) > _FAR_ABOVE * path.score_at(least)
+        return log_weight, notes.NO_MINIMUM if is_false else notes.CORRELATED_ERRORS
 
-    def _look_back(self, rule: Callable[[], float]) -> None:
-        """Try heavier weights than the first, while the `rule` picks one near that end."""
+    def _look_back(self, rule: Callable[[], float], steps: float) -> None:
+        """Try heavier weights than the first, while the `rule` picks one within these `steps`."""
         path = self._path
         for _ in range(_MAX_STEPS_BACK):
-            if rule() < path.log_weights[0] - 1.4 * _STEP:
+            if rule() < path.log_weights[0] - steps * _STEP:
                 break
             heavier = path.log_weights[0] + _STEP
             path.add(heavier, self._scorer(heavier, path.heaviest))

@@ -63,6 +63,9 @@ _CAPTURED = 0.5
 #: Rounding to a step counts as noise of this share of it.
 _ROUNDING = 0.4
 
+_MAX_ITERATIONS = 300
+_MAX_ITERATIONS_OF_SQUARES = 1000
+
 _MAX_ROUNDS = 60
 _MAX_FINAL_ROUNDS = 6
 
@@ -96,6 +99,15 @@ class OutlierSearch:
         #: Whether a feature of the signal shows in only a patch of the values.
         self._is_local = form.is_pointwise or isinstance(form.factors[-1], Filter)
         self._steps = self._rounding_steps()
+
+    @cached_property
+    def _single_round_off(self) -> float:
+        """That of values which were once stored in single precision, and else 0."""
+        values = self._data.targets[:, :: self._parts][:, self._sample][self._informative]
+        with np.errstate(over="ignore"):
+            return float(np.finfo(np.float32).eps) * np.array_equal(
+                values.astype(np.float32), values
+            )
 
     def _rounding_steps(self) -> np.ndarray:
         """Return the scaled step to which each signal's values seem to be rounded, or 0."""
@@ -198,7 +210,12 @@ class OutlierSearch:
         elif problem.objective.is_least_squares and np.isfinite(deviation).all():
             rtol = min(0.01 * float((deviation / self._typical()).min()), 0.01)
         is_rough = is_large and not problem.objective.is_least_squares
-        options = Options(rtol, 300, precision=precision, stops_at_noise=False, is_rough=is_rough)
+        maxiter = (
+            _MAX_ITERATIONS_OF_SQUARES if problem.objective.is_least_squares else _MAX_ITERATIONS
+        )
+        options = Options(
+            rtol, maxiter, precision=precision, stops_at_noise=False, is_rough=is_rough
+        )
         self.start, spent = solve_roughly(problem, options, self.start)
         self.applications += spent + 1
 
@@ -259,7 +276,8 @@ class OutlierSearch:
             found = np.maximum(
                 found, self._data.scales * (1 if weights is None else np.median(weights))
             )
-        round_off = float(np.finfo(self._data.targets.dtype).eps) ** (2 / 3) * self._typical()
+        share = float(np.finfo(self._data.targets.dtype).eps) ** (2 / 3)
+        round_off = max(share, self._single_round_off) * self._typical()
         if self._whole.noise is not None:
             declared = self._data.scaled_noise(self._whole.noise)
             found = np.maximum(

@@ -15,6 +15,7 @@ from largeframes.problem.objective.statement import Priors, Statement
 from largeframes.problem.request import Request, read_signals
 from largeframes.solvers.base import WarmStart
 from largeframes.solvers.monitor import current_monitor
+from largeframes.solvers.tuning.groups import like_signals
 from largeframes.solvers.tuning.outliers import OutlierSearch, Verdict
 from largeframes.solvers.tuning.validation import LARGE
 from largeframes.solvers.tuning.weights import Tuned, Tuner, describe
@@ -34,6 +35,9 @@ _MAX_LEVERAGE = 0.7
 
 #: The last solve ends once what is left to gain is this share of the misfit.
 _FINAL_RTOL = 4e-4
+
+#: Further parts of the same data, which are given the prior that was found, are solved to this.
+RTOL_AFTER_SEARCH = 1e-3
 
 #: A part that has no more than so many round-offs of a frame's output is zero.
 _IDLE = 100
@@ -58,7 +62,12 @@ class Findings(NamedTuple):
 
 
 def search(problem: Problem, statement: Statement) -> Findings:
-    problem = _without_idle_parts(problem)
+    problem, priors = _without_idle_parts(problem), statement.candidates[0]
+    is_divisible = statement.is_open and len(priors) == 1 and len(problem.data.scales) > 1
+    # Outliers are sought under a weight, so signals of unlike size must part before that.
+    parts_first = statement.call.outliers and is_divisible
+    if parts_first and (groups := like_signals(problem.data.gathered())):
+        return Findings(problem, priors, WarmStart(), None, 0, groups=groups)
     with current_monitor().searching(_SHARE_OF_TIME):
         if statement.call.outliers:
             found = _with_outliers(problem, statement)

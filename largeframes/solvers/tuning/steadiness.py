@@ -27,23 +27,24 @@ _RUNAWAY = 3.0
 #: while a step has left this share of the colour.
 _LASTING_COLOUR = 0.7
 
-#: A sharper edge varies no more than a blurred one, but ripples beside it do. A signal may ring if
-#: it varies so many times as much as its blur,
-_RINGING = 3.0
-#: and does if its change has also grown by this factor.
-_RINGING_GROWTH = 1.7
-#: Beyond this leverage the change can grow no more, so it need not have.
-_SATURATING_LEVERAGE = 0.5
+#: A sharper edge varies no more than a blurred one, but ripples beside it do. A signal rings if it
+#: varies so many times as much as its blur;
+_SURELY_RINGING = 7.0
+#: or so many times, at a leverage beyond the next;
+_RINGING_IF_CLOSE = 3.0
+_CLOSE_LEVERAGE = 0.5
+#: or so many times, and that grows by this power of the leverage. With the right kernel it grows
+#: as the bandwidth does, and so by about the root.
+_RINGING_IF_GROWING = 2.4
+_FAST_GROWTH = 1.1
 #: The weight is then raised until it varies only so many times as much.
 _USUAL_SHARPENING = 2.0
 
 #: From this kurtosis, a residual is that of features which the prior has missed.
 _KURTOSIS_OF_FEATURES = 12
 
-#: A residual with a kurtosis below this has no edges left in it,
-_MAX_KURTOSIS = 3.5
-#: if the leverage is below this. Above it, a norm clips the residual.
-_MAX_LEVERAGE_FOR_KURTOSIS = 0.3
+#: A residual is as even as noise if its quiet stretches have this share of its mean energy.
+_EVEN = 0.45
 
 
 @dataclass
@@ -93,18 +94,24 @@ class Path:
         near = [self.trials[at], *self.trials[max(at - 1, 0) : at + 2]]
         return all(each.whiteness and each.whiteness.colour > _MIN_COLOUR for each in near)
 
-    def is_sharpened(self, log_weight: float) -> bool:
+    def sharpening_at(self, log_weight: float) -> float:
         sharpening = [each.sharpening for each in self.trials]
-        return all(sharpening) and _between(log_weight, self.log_weights, sharpening) > _RINGING
+        return _between(log_weight, self.log_weights, sharpening) if all(sharpening) else 0.0
 
-    def has_grown(self, log_weight: float) -> bool:
-        if self.leverage_at(log_weight) > _SATURATING_LEVERAGE:
+    def score_at(self, log_weight: float) -> float:
+        scores = [each.score for each in self.trials]
+        return _between(log_weight, self.log_weights, scores) if all(scores) else 0.0
+
+    def rings(self, log_weight: float, step: float) -> bool:
+        """Return whether the signal at a weight has more ripples than sharpening would give it."""
+        if (own := self.sharpening_at(log_weight)) <= _RINGING_IF_GROWING:
+            return False
+        ends = log_weight - step / 2, log_weight + step
+        growth = _log_ratio(*map(self.sharpening_at, ends))
+        is_close = self.leverage_at(log_weight) > _CLOSE_LEVERAGE
+        if own > (_RINGING_IF_CLOSE if is_close else _SURELY_RINGING):
             return True
-        return self.least_change() > log_weight and self._growth(log_weight) > _RINGING_GROWTH
-
-    def least_change(self) -> float:
-        """Return the middle of the step that changed the signal least."""
-        return self._middles[int(np.argmin(self.changes))] if self.changes else self.log_weights[0]
+        return growth > _FAST_GROWTH * _log_ratio(*map(self.leverage_at, ends))
 
     @property
     def is_growing(self) -> bool:
@@ -125,13 +132,10 @@ class Path:
         test = self.trials[self._index(log_weight)].whiteness
         return test is not None and test.kurtosis > _KURTOSIS_OF_FEATURES
 
-    def has_met_noise(self) -> bool:
-        """Return whether some firm prior has left a residual with no trace of the signal."""
-        return any(
-            each.whiteness.kurtosis < _MAX_KURTOSIS
-            for each in self.trials
-            if each.whiteness and each.leverage < _MAX_LEVERAGE_FOR_KURTOSIS
-        )
+    def is_even(self, log_weight: float) -> bool:
+        """Return whether the residual is as strong in the signal's quiet parts as in the others."""
+        test = self.trials[self._index(log_weight)].whiteness
+        return test is not None and test.evenness > _EVEN
 
     def steadiest(self) -> float:
         """Return the log weight at which the corrected score first rises."""
