@@ -66,10 +66,15 @@ def widefield(shape=(24, 64, 64), seed=7) -> tuple[lf.ConvolutionFrame, np.ndarr
     width = 1 + 0.45 * np.abs(z)
     cone = np.exp(-(x**2 + y**2) / (2 * width**2) - z**2 / 50) / width**2
     frame = lf.ConvolutionFrame(cone / cone.sum(), shape)
-    places, true = np.indices(frame.dims).T, np.zeros(frame.dims)
+    true = np.zeros(frame.dims)
     for _ in range(max(3, np.prod(shape) // 14_000)):
         centre, radii = 8 + rng.random(3) * shape, rng.uniform([4, 7, 7], [7, 13, 13])
-        true[(((places - centre) / radii) ** 2).sum(axis=-1).T < 1] = 200
+        box = tuple(
+            slice(max(int(c) - 14, 0), min(int(c) + 15, n))
+            for c, n in zip(centre, true.shape, strict=True)
+        )
+        offsets = zip(np.ogrid[box], centre, radii, strict=True)
+        true[box][sum(((at - c) / r) ** 2 for at, c, r in offsets) < 1] = 200
     texture = scipy.ndimage.gaussian_filter(rng.standard_normal(frame.dims), 1.5)
     spots = scipy.ndimage.gaussian_filter(1.0 * (rng.random(frame.dims) < 3e-4), 1)
     true = true * np.maximum(1 + 0.3 * texture / texture.std(), 0)
@@ -77,14 +82,14 @@ def widefield(shape=(24, 64, 64), seed=7) -> tuple[lf.ConvolutionFrame, np.ndarr
     return frame, rng.poisson(frame @ true).astype(float), true
 
 
-def _signal_to_noise(true: np.ndarray, window, found: np.ndarray) -> float:
+def signal_to_noise(true: np.ndarray, window, found: np.ndarray) -> float:
     return _decibels(true, window, found) + 10 * np.log10(np.mean(true[window] ** 2))
 
 
 def _stack(_: Path) -> Case:
     frame, counts, true = widefield()
     solve = partial(lf.reconstruct, frame, counts, loss=lf.Poisson(), prior="auto")
-    return Case(solve, partial(_signal_to_noise, true, frame.window))
+    return Case(solve, partial(signal_to_noise, true, frame.window))
 
 
 def _best_of_richardson_lucy() -> float:
@@ -94,7 +99,7 @@ def _best_of_richardson_lucy() -> float:
     sensitivity = np.maximum(frame.H @ np.ones(frame.dimsd), 1e-9)
     while len(scores) < 50 or max(scores[-50:]) == max(scores):
         estimate *= np.maximum(frame.H @ (counts / (frame @ estimate)), 0) / sensitivity
-        scores.append(_signal_to_noise(true, frame.window, estimate))
+        scores.append(signal_to_noise(true, frame.window, estimate))
     return max(scores)
 
 

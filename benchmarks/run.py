@@ -41,6 +41,10 @@ SUITES = {
     "stacks": "default_calls",
     "scans": "default_calls",
     "given": "default_calls",
+    "volume": "microscopy",
+    "microscope": "microscopy",
+    "tiles": "microscopy",
+    "files": "microscopy",
     "imperfect": "imperfect",
     "alarms": "imperfect",
     "general": "general",
@@ -64,7 +68,7 @@ SUITES = {
     "startup": "scale",
 }
 NEED_DATA = ("temperatures", "declipping", "brain", "discs", "tooth", "series")
-NEED_DATA += ("blurs", "stacks", "scans", "given", "imperfect", "alarms")
+NEED_DATA += ("blurs", "stacks", "scans", "given", "imperfect", "alarms", "files")
 
 #: The suites of the manual's chart: those that race another library on the most usual problems.
 CHARTED = ("erasures", "saturation", "deblurring", "mri", "projections", "wavelets", "pipelines")

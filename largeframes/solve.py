@@ -192,6 +192,7 @@ def _solve(route: Route, call: Call) -> Reconstruction | None:
         from largeframes.jobs.stacks import solve_stack
 
         return solve_stack(reconstruct, call)
+    from largeframes.jobs.blur_tiles import solve_large_blur
     from largeframes.solvers.iterative import solve_iteratively
 
-    return solve_iteratively(call)
+    return solve_large_blur(call) or solve_iteratively(call)

@@ -22,6 +22,11 @@ _LARGEST_BATCH = 1 << 22
 #: Distances that differ by less than this factor count as the same.
 _SAME_DISTANCE = 1.05
 
+#: A signal that needs more bytes than this is solved in tiles,
+_LARGEST_WORKSPACE = 4 << 30
+#: unless one of these flags is given.
+_OF_THE_WHOLE = "noise", "outliers", "accuracy", "time_limit"
+
 _Index = tuple[Any, ...]
 
 
@@ -104,9 +109,7 @@ def _pieces(
     for channel, indices in enumerate(by_channel):
         frame = frames[channel % len(frames)]
         short = frame if is_fixed else shortened(frame)
-        is_in_tiles = bool(arguments.scheduler) or not memory.fits(
-            short.shape[1] * WORKSPACE_FACTOR * item
-        )
+        is_in_tiles = _needs_tiles(arguments, short.shape[1] * WORKSPACE_FACTOR * item)
         frame = frame if is_in_tiles else short
         for own in [indices] if is_batch and not is_in_tiles else [[each] for each in indices]:
             take, put = (
@@ -115,6 +118,14 @@ def _pieces(
             )
             pieces.append(Piece(frame, take, put, channel, is_in_tiles))
     return pieces
+
+
+def _needs_tiles(arguments: Namespace, workspace: int) -> bool:
+    """A long solve is better kept in a store, from which it can go on, even if it would fit."""
+    is_whole = arguments.boundary == "periodic" or has_arrays_of_the_signal(arguments)
+    is_whole |= any(getattr(arguments, name) for name in _OF_THE_WHOLE) or not arguments.prior
+    is_large = workspace > _LARGEST_WORKSPACE or not memory.fits(workspace)
+    return bool(arguments.scheduler) or (is_large and not is_whole)
 
 
 def _signals_by_channel(

@@ -1,67 +1,31 @@
-"""`reconstruct` with ``out``, for one blurred signal: overlapping tiles with one prior.
-
-A blur is local. So each tile is solved from the data around it, with free margins that take up the
-light from further out, and only its core is kept.
-"""
+"""`reconstruct` with ``out``, for one blurred signal: its tiles go to an executor and a store."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import dask.array
 import numpy as np
 
-from largeframes.jobs import tiling
 from largeframes.jobs.arrays import as_dask
-from largeframes.jobs.choices import Choice, saved_choice, with_choice
-from largeframes.jobs.executor import Broadcast, open_executor
+from largeframes.jobs.blur_tiles import TiledBlur, as_one, plan
+from largeframes.jobs.choices import saved_choice, with_choice
+from largeframes.jobs.executor import Broadcast, Executor, open_executor
 from largeframes.jobs.fingerprints import details_of, digest_of_arrays, identify
 from largeframes.jobs.results import DONE, ResultStore, as_record, from_record, open_results
-from largeframes.jobs.tiling import Region, Tiling, label, lengths, relative
-from largeframes.operators.convolution import ConvolutionFrame, lengthened, shortened
-from largeframes.operators.forms.convolution import core_margins
+from largeframes.jobs.tiling import Region, Tiling, label
+from largeframes.operators.convolution import ConvolutionFrame
 from largeframes.problem.call import PER_COEFFICIENT, Call
-from largeframes.problem.model.merging import merged
-from largeframes.problem.model.result import Reconstruction, silently
+from largeframes.problem.model.result import Reconstruction
 from largeframes.problem.objective.statement import Statement
 from largeframes.problem.request import aligned_by_names, read_operators
 from largeframes.solvers.planner.plan import WORKSPACE_FACTOR
-from largeframes.solvers.tuning.search import RTOL_AFTER_SEARCH
 from largeframes.support import checks
 from largeframes.support.visibility import computed
 
-_LARGEST_TILE = 1 << 23
-
-#: The halo is this multiple of the reach of the kernel's core, and at least so many samples.
-_HALO_PER_REACH = 2.5
-_MIN_HALO = 16
-
-#: The prior is chosen on the tile of most contrast among so many.
-_SAMPLED_TILES = 5
-
 #: These arguments belong to the whole signal, and cannot be cut into tiles.
 _REFUSED = ("x0", "noise", "callback", "time_limit", "bounds", "accuracy", "verify", "outliers")
-
-
-class _TileJob(NamedTuple):
-    """What all tiles share."""
-
-    solve: Callable[..., Reconstruction]
-    frame: ConvolutionFrame
-    arguments: dict[str, Any]
-    tiles: Tiling
-
-    def data_region(self, tile: Region) -> Region:
-        """Return the data from which a tile of the signal is solved."""
-        spans, halo = [], self.tiles.halo
-        for axis, (own, window) in enumerate(zip(tile, self.frame.window, strict=True)):
-            length = window.stop - window.start
-            start = min(own.start - window.start, length - 1) - halo
-            stop = max(own.stop - window.start, 1) + halo
-            is_cut = axis in self.tiles.cut
-            spans.append(slice(max(start, 0), min(stop, length)) if is_cut else slice(0, length))
-        return tuple(spans)
 
 
 def is_one_blurred_signal(call: Call) -> bool:
@@ -72,8 +36,8 @@ def is_one_blurred_signal(call: Call) -> bool:
     )
 
 
-def solve_in_tiles(solve: Callable[..., Reconstruction], call: Call) -> Reconstruction:
-    """Call `solve`, which is `reconstruct`, on each tile that the store lacks."""
+def solve_in_tiles(call: Call) -> Reconstruction:
+    """Solve each tile that the store lacks."""
     operators, frame = read_operators(call), call.frame
     _check(call, operators.statement)
     arguments, arrays = _read_arguments(aligned_by_names(operators, call))
@@ -82,38 +46,42 @@ def solve_in_tiles(solve: Callable[..., Reconstruction], call: Call) -> Reconstr
     identity = identify(described | {"arrays": list(arrays)} | arguments)
     details = details_of(arguments, 1, dtype)
     with open_executor(call.client, call.progress) as executor:
-        planned = _plan(frame, executor.room() / (WORKSPACE_FACTOR * dtype.itemsize))
+        planned = plan(frame, executor.room() / (WORKSPACE_FACTOR * dtype.itemsize))
         layout = {"tiling": planned._asdict(), "chunks": planned.core}
         with open_results(call.out, identity, details, layout) as store:
-            job = _TileJob(solve, frame, arguments, Tiling(**store.layout["tiling"]))
-            names = getattr(call.coefficients, "dims", ())
-            names = (
-                names
-                if len(names) == len(frame.dims)
-                else [f"dim_{n}" for n in range(len(frame.dims))]
-            )
-            store.create("x", frame.dims, job.tiles.core, dtype, names)
-            items = [
-                (store, tile, _cut(arrays, job.data_region(tile))) for tile in job.tiles.tiles()
-            ]
-            done = [item for item in items if store.has(_name(item[1]))]
-            are_intact = executor.run("check", _is_intact, job, done)
-            kept = [item[1] for item, is_intact in zip(done, are_intact, strict=True) if is_intact]
-            choice = None
-            if operators.statement.is_open:
-                choice = _choose(job, operators.statement, store, arrays, is_resumed=bool(done))
-                prior = operators.statement.as_argument(choice.priors)
-                job = job._replace(
-                    arguments={"rtol": RTOL_AFTER_SEARCH} | arguments | {"prior": prior}
-                )
-            executor.run("reconstruct", _solve_tile, job, [i for i in items if i[1] not in kept])
-            records = [store.load(_name(tile)) for tile in job.tiles.tiles()]
-            result = merged(list(map(from_record, records)), store.finish())
-    result = replace(result, statuses=(result.status,), error_estimate=math.inf)
-    if choice is None:
-        return replace(result, weight=operators.objective.weight, prior=call.prior)
-    noise = choice.noise * math.sqrt(frame.shape[0])
-    return replace(with_choice(result, choice, operators.statement), noise=noise)
+            job = TiledBlur(frame, arguments, Tiling(**store.layout["tiling"]))
+            store.create("x", frame.dims, job.tiles.core, dtype, _names_of_axes(call))
+            result = _fill(store, job, executor, arrays, operators.statement)
+    if operators.statement.is_open:
+        return result
+    return replace(result, weight=operators.objective.weight, prior=call.prior)
+
+
+def _names_of_axes(call: Call) -> list[str]:
+    names, count = getattr(call.coefficients, "dims", ()), len(call.frame.dims)
+    return list(names) if len(names) == count else [f"dim_{axis}" for axis in range(count)]
+
+
+def _fill(
+    store: ResultStore, job: TiledBlur, executor: Executor, arrays: dict, statement: Statement
+) -> Reconstruction:
+    items = [(store, tile, _cut(arrays, job.data_region(tile))) for tile in job.tiles.tiles()]
+    done = [item for item in items if store.has(_name(item[1]))]
+    are_intact = executor.run("check", _is_intact, job, done)
+    kept = [item[1] for item, is_intact in zip(done, are_intact, strict=True) if is_intact]
+    if statement.is_open:
+        tile = job.typical_tile(lambda region: computed(arrays["coefficients"][region]))
+        own = {name: computed(each) for name, each in _cut(arrays, job.data_region(tile)).items()}
+        search = partial(job.searched, tile, own, statement)
+        choice = saved_choice(store, statement, own, search, "On one tile", bool(done))
+        job = job.with_prior(statement.as_argument(choice.priors))
+    executor.run("reconstruct", _solve_tile, job, [item for item in items if item[1] not in kept])
+    parts = [from_record(store.load(_name(tile))) for tile in job.tiles.tiles()]
+    result = as_one(parts, store.finish())
+    if not statement.is_open:
+        return result
+    noise = choice.noise * math.sqrt(job.frame.shape[0])
+    return replace(with_choice(result, choice, statement), noise=noise)
 
 
 def _check(call: Call, statement: Statement) -> None:
@@ -168,59 +136,12 @@ def _with_shape(name: str, array: dask.array.Array, shape: tuple[int, ...]) -> d
         raise ValueError(f"{name} has shape {array.shape}, but the frame needs {shape}") from None
 
 
-def _plan(frame: ConvolutionFrame, budget: float) -> Tiling:
-    """Tiles are cut from the signal, but their cost is that of their data and its margins."""
-    margins = core_margins(frame.kernel)
-    reach = max(map(max, margins))
-    halo = max(math.ceil(_HALO_PER_REACH * reach), _MIN_HALO)
-    solved = [
-        min(n + sum(own), whole)
-        for n, own, whole in zip(frame.dimsd, margins, frame.dims, strict=True)
-    ]
-    tiles = tiling.plan(solved, (), min(budget, _LARGEST_TILE), (), halo + reach)
-    core = [
-        max(side, halo) if axis in tiles.cut else frame.dims[axis]
-        for axis, side in enumerate(tiles.core)
-    ]
-    return Tiling(list(map(int, frame.dims)), list(map(int, core)), tiles.cut, halo)
-
-
 def _cut(arrays: dict[str, dask.array.Array], region: Region) -> dict[str, Any]:
     return {name: array[region] for name, array in arrays.items()}
 
 
 def _name(tile: Region) -> str:
     return f"{DONE}-{label(tile)}"
-
-
-def _choose(
-    job: _TileJob, statement: Statement, store: ResultStore, arrays: dict, is_resumed: bool
-) -> Choice:
-    regions = list(map(job.data_region, job.tiles.tiles()))
-    places = np.linspace(0, len(regions), _SAMPLED_TILES + 2)[1:-1].astype(int)
-
-    def contrast(region: Region) -> float:
-        values = np.ma.masked_invalid(computed(arrays["coefficients"][region]))
-        return float(np.ma.filled(values.std(), 0)) * values.size
-
-    region = max((regions[each] for each in np.unique(places)), key=contrast)
-    own = {name: computed(array) for name, array in _cut(arrays, region).items()}
-
-    def search() -> Reconstruction:
-        """Only the choice is wanted. Wavelets would suit tiles of one shape alone."""
-        frame = shortened(_local_frame(job, region))
-        first = statement.candidates[0]
-        prior = first[0] if len(statement.candidates) > 1 else statement.prior
-        with silently():
-            result = job.solve(frame, **job.arguments | own | {"prior": prior})
-        return replace(result, noise=np.array(result.noise) / math.sqrt(frame.shape[0]))
-
-    return saved_choice(store, statement, own, search, "On one tile", is_resumed)
-
-
-def _local_frame(job: _TileJob, region: Region) -> ConvolutionFrame:
-    whole = job.frame
-    return ConvolutionFrame(whole.kernel, lengths(region), boundary=whole.boundary)  # type: ignore[arg-type]
 
 
 def _is_intact(_: Broadcast, store: ResultStore, tile: Region, arrays: dict[str, Any]) -> bool:
@@ -236,16 +157,7 @@ def _is_intact(_: Broadcast, store: ResultStore, tile: Region, arrays: dict[str,
 def _solve_tile(
     shared: Broadcast, store: ResultStore, tile: Region, arrays: dict[str, Any]
 ) -> None:
-    job, stored = shared.open(), store.array("x")
-    region = job.data_region(tile)
-    frame = _local_frame(job, region)
-    short = shortened(frame)
-    try:
-        with silently():
-            result = job.solve(short, **job.arguments | arrays)
-    except ValueError as error:
-        raise ValueError(f"in the tile of the data at {label(region)}: {error}") from error
-    held = tuple(slice(own.start, own.start + n) for own, n in zip(region, frame.dims, strict=True))
-    stored[tile] = lengthened(result.x, short, frame)[relative(tile, held)]
+    result = shared.open().solved(tile, arrays)
+    store.array("x")[tile] = result.x
     proofs = {"input": digest_of_arrays(arrays), "checksum": store.seal("x", tile)}
     store.save(_name(tile), as_record(result) | proofs)

@@ -72,7 +72,7 @@ class _StackJob(NamedTuple):
 def solve_stack(solve: Callable[..., Reconstruction], call: Call) -> Reconstruction:
     """Call `solve`, which is `reconstruct`, on each chunk that the store lacks."""
     if is_one_blurred_signal(call):
-        return solve_in_tiles(solve, call)
+        return solve_in_tiles(call)
     operators, given = read_operators(call), call.coefficients
     stack, arguments = _read_stack(call, operators), _stated(aligned_by_names(operators, call))
     own = {"coefficients": stack} | _take_per_signal(arguments, operators, stack.shape[-1])

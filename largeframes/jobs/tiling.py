@@ -70,16 +70,9 @@ class Tiling(NamedTuple):
 
 
 def plan(
-    shape: Sequence[int],
-    apart: Sequence[int],
-    budget: float,
-    single: Sequence[int],
-    halo: int | None = None,
+    shape: Sequence[int], apart: Sequence[int], budget: float, single: Sequence[int]
 ) -> Tiling:
-    """Keep slices whole if they fit in `budget` samples. Tiles are 1 long on the `single` axes.
-
-    By default the `halo` grows with the tiles.
-    """
+    """Keep slices whole if they fit in `budget` samples. Tiles are 1 long on the `single` axes."""
     room = max(budget, _MIN_TILE_SIZE)
     coupled = sorted(set(range(len(shape))) - set(apart), key=lambda axis: shape[axis])
     core = [1] * len(shape)
@@ -92,7 +85,7 @@ def plan(
             room /= core[axis]
         return Tiling(list(shape), core, [], 0)
     side, parts = round(room ** (1 / len(coupled))), len(coupled) + 1
-    halo, step = halo or max(side // 16 // _ALIGNMENT * _ALIGNMENT, 8), math.lcm(parts, _ALIGNMENT)
+    halo, step = max(side // 16 // _ALIGNMENT * _ALIGNMENT, 8), math.lcm(parts, _ALIGNMENT)
     for axis in coupled:
         core[axis] = max((side - 2 * halo) // step, -(-6 * parts // step)) * step
     return Tiling(list(shape), core, sorted(coupled), halo)

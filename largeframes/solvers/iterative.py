@@ -10,7 +10,7 @@ from largeframes.operators.forms.split import Split
 from largeframes.operators.wavelets import WaveletFrame
 from largeframes.problem.call import Call
 from largeframes.problem.dominance import capped_versions, caps_hold
-from largeframes.problem.model.options import Options, read_options
+from largeframes.problem.model.options import Options, RoughTolerance, read_options
 from largeframes.problem.model.result import Reconstruction, Status
 from largeframes.problem.objective.total import Objective
 from largeframes.problem.request import (
@@ -90,7 +90,8 @@ def _search_and_solve(request: Request, operators: Operators, call: Call) -> Rec
         request = preconditioned(request, operators)
     if not (call.outliers or statement.is_open):
         requested_method, options = _method_and_options(call, operators.objective)
-        result = solve(request, call, options, requested_method, start, is_searched=False)
+        is_searched = isinstance(call.rtol, RoughTolerance)
+        result = solve(request, call, options, requested_method, start, is_searched)
         return replace(result, prior=statement.as_argument(statement.candidates[0], result.weight))
     found = search(request.problem, statement)
     request = replace(request, problem=found.problem)
@@ -106,13 +107,13 @@ def _solve_as_found(
     request: Request, operators: Operators, call: Call, found: Findings, start: WarmStart
 ) -> Reconstruction:
     """A given ``x0`` is kept, as it decides whatever the frame and the prior leave open."""
+    if found.rtol and call.rtol is None and call.x0 is None:
+        call = replace(call, rtol=found.rtol)
     requested_method, options = _method_and_options(call, found.problem.objective)
     if operators.statement.is_open:
         request = preconditioned(request, operators)
     if call.x0 is None and found.start.signals is not None:
         start = found.start
-    if found.rtol and call.rtol is None and call.x0 is None:
-        options = replace(options, rtol=found.rtol, is_rough=True, polishes=False)
     result = solve(request, call, options, requested_method, start, is_searched=True)
     result = replace(result, prior=operators.statement.as_argument(found.priors, result.weight))
     return with_findings(result, found, request)
@@ -145,6 +146,9 @@ def _solve_in_groups(
 
 
 def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] | None, Options]:
+    is_rough = isinstance(call.rtol, RoughTolerance)
+    if is_rough and objective.is_least_squares:
+        call, is_rough = replace(call, rtol=None), False
     requested_method = requested_for(call, objective)
     by_gradient = (
         not requested_method.handles_priors if requested_method else objective.is_least_squares
@@ -156,7 +160,9 @@ def _method_and_options(call: Call, objective: Objective) -> tuple[type[Method] 
             "accuracy needs an error estimate, which prior, loss, within and quantization lack; "
             "use rtol"
         )
-    return requested_method, replace(options, stops_at_noise=objective.stops_at_noise)
+    return requested_method, replace(
+        options, stops_at_noise=objective.stops_at_noise, is_rough=is_rough
+    )
 
 
 def _require_memory(

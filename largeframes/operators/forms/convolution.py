@@ -33,6 +33,9 @@ _MAX_STENCIL_TAPS = 50
 _HAZE = 0.02
 _MIN_CORE_REACH = 8
 
+#: Below this share of the largest, an entry of a diagonal may be round-off.
+_FAINT = 1e-13
+
 Window = tuple[slice, ...]
 #: For each axis, the samples that a signal has before the data and after them.
 Margins = tuple[tuple[int, int], ...]
@@ -80,7 +83,7 @@ class Filter(Form):
         squares = np.flip(np.abs(self.kernel) ** 2)
         diagonal = scipy.signal.fftconvolve(on_grid, squares, "same").ravel()
         # Round-off in the FFT must not pass for a measurement.
-        return Gram(np.where(diagonal > 1e-13 * diagonal.max(), diagonal, 0), whole=False)
+        return Gram(np.where(diagonal > _FAINT * diagonal.max(), diagonal, 0), whole=False)
 
     def stationary(self, weights: np.ndarray) -> Stationary:
         lags = scipy.signal.fftconvolve(np.flip(self.kernel).conj(), self.kernel)
@@ -210,9 +213,22 @@ class ValidConvolution(Convolution):
         return ValidConvolution(self.grid, factor * self.kernel, self._window)
 
     def gram(self, weights: np.ndarray) -> Gram | None:
+        if is_constant(weights):
+            return Gram(weights.flat[0] * self._energy_in_window().ravel(), whole=False)
         whole = np.zeros(self.grid)
         whole[self._window] = weights.reshape(self._output_grid) if weights.ndim else weights
         return convolution(self.grid, self.kernel).gram(whole.ravel())
+
+    def _energy_in_window(self) -> np.ndarray:
+        """Return how much of each sample's squared kernel is seen, from running sums."""
+        energy = np.abs(self.kernel) ** 2
+        for axis, (length, window) in enumerate(zip(self.grid, self._window, strict=True)):
+            side = energy.shape[axis]
+            first = np.arange(length) - side // 2
+            totals = np.insert(energy.cumsum(axis), 0, 0, axis)
+            start, stop = (np.clip(end - first, 0, side) for end in (window.start, window.stop))
+            energy = totals.take(stop, axis) - totals.take(start, axis)
+        return np.where(energy > _FAINT * energy.max(), energy, 0)
 
     def _outputs(self, numbers: np.ndarray) -> np.ndarray:
         outputs = np.full_like(numbers, NOWHERE)

@@ -19,6 +19,10 @@ PRIOR_RTOL = 5e-5
 EXPLORED = 1e-4
 
 
+class RoughTolerance(float):
+    """An ``rtol`` for a prior that a search has chosen, which needs no more than a rough solve."""
+
+
 @dataclass(frozen=True)
 class Options:
     rtol: float

@@ -60,7 +60,7 @@ _MIN_NARROWED = 1 << 14
 _SINGLE_RANGE = 1e6
 
 #: About what a solve with a prior takes for each unknown, as a multiple of that unknown's bytes.
-WORKSPACE_FACTOR = 30
+WORKSPACE_FACTOR = 40
 
 _FOR_ANY_FRAME = (ConjugateGradients, Fista, Multipliers, PrimalDual)
 

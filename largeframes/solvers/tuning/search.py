@@ -9,6 +9,7 @@ from largeframes.kernels import rows
 from largeframes.problem.definition import Problem
 from largeframes.problem.evaluation import weighted_image
 from largeframes.problem.model import notes, outcomes
+from largeframes.problem.model.options import RoughTolerance
 from largeframes.problem.model.result import SUCCESSES, Note, Reconstruction
 from largeframes.problem.objective.penalty import Prior
 from largeframes.problem.objective.statement import Priors, Statement
@@ -33,11 +34,9 @@ _LATER_LEVERAGE = 0.35
 #: Beyond this leverage, a prior would have to vouch for each value almost alone.
 _MAX_LEVERAGE = 0.7
 
-#: The last solve ends once what is left to gain is this share of the misfit.
-_FINAL_RTOL = 4e-4
-
-#: Further parts of the same data, which are given the prior that was found, are solved to this.
-RTOL_AFTER_SEARCH = 1e-3
+#: The last solve ends once what is left to gain is this share of the misfit. So do those of any
+#: further parts of the same data, which are given the prior that was found.
+RTOL_AFTER_SEARCH = RoughTolerance(4e-4)
 
 #: A part that has no more than so many round-offs of a frame's output is zero.
 _IDLE = 100
@@ -124,7 +123,9 @@ def _with_priors(problem: Problem, statement: Statement, earlier: Tuned | None =
     groups = tuner.groups(problem, best)
     found = Findings(problem, best.priors, best.start, best.leverage, tuner.applications, choice)
     is_large = problem.data.exact.sum() >= LARGE and not problem.objective.is_least_squares
-    return found._replace(notes=best.notes, rtol=_FINAL_RTOL if is_large else None, groups=groups)
+    return found._replace(
+        notes=best.notes, rtol=RTOL_AFTER_SEARCH if is_large else None, groups=groups
+    )
 
 
 def _erase_outliers(
