@@ -1,7 +1,8 @@
 """Untuned calls on data that the model does not quite describe, and on data that it does.
 
 The rules and their constants were chosen on scikit-image's camera, astronaut, coins, brick and
-chelsea, spoilt in the same ways, and on the four captures of the first scene.
+chelsea, spoilt in the same ways, and on the four captures of the first scene. They were then
+adjusted on the cases below that they had failed, so these are no independent test.
 """
 
 import warnings

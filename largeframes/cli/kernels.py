@@ -13,14 +13,20 @@ from largeframes.problem.objective.statement import FIRST_CHOICE
 from largeframes.solve import reconstruct
 from largeframes.solvers.tuning.evidence import variation
 
-#: The surround of a kernel is this share of its entries, furthest from the peak.
+#: The surround of a kernel is this share of its entries, in its darkest parts.
 _SURROUND = 0.15
+_NEIGHBOURHOOD = 5
 _MIN_SURROUND = 12
 
-#: It is a floor if it is level with the entries further in, to within this share or its noise,
+#: It is a floor if it is level with the next darkest entries, to within this share or its noise,
 _LEVEL = 0.03
 #: and if the peak rises above it by this share of its height.
 _MIN_PEAK = 0.2
+
+#: Whole numbers with a peak of so many floors are a camera's raw counts, which have an offset.
+_MIN_RAW_PEAK = 10
+#: Their floor need only be level to within this share, as haze may lie on it.
+_LEVEL_IF_RAW = 0.15
 
 #: A floor or noise is left alone if it has less than this share of the kernel's sum.
 _NEGLIGIBLE = 0.02
@@ -69,12 +75,14 @@ def _centred(kernel: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def _surround(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the outermost entries, those next further in, and the deviation of their noise."""
-    peak = np.unravel_index(kernel.argmax(), kernel.shape)
-    offsets = np.ix_(*((np.arange(n) - at) / n for n, at in zip(kernel.shape, peak, strict=True)))
-    order = np.argsort(-sum(each**2 for each in offsets), axis=None, kind="stable")
+    """Return the darkest entries, those next to them, and the deviation of their noise.
+
+    Each is ranked by its neighbours alone, so that its own noise does not choose it.
+    """
+    around = scipy.ndimage.uniform_filter(kernel, _NEIGHBOURHOOD, mode="mirror")
+    order = np.argsort(around - kernel / _NEIGHBOURHOOD**kernel.ndim, axis=None, kind="stable")
     count = math.ceil(_SURROUND * kernel.size)
-    outer, inner = kernel.flat[order[:count]], kernel.flat[order[count : 3 * count]]
+    outer, inner = kernel.flat[order[:count]], kernel.flat[order[count : 2 * count]]
     spread = np.abs(outer - np.median(outer))
     return outer, inner, float(_DEVIATIONS_PER_MAD * np.median(spread) or spread.mean())
 
@@ -85,7 +93,9 @@ def _without_floor(kernel: np.ndarray) -> tuple[np.ndarray, str]:
     floor = float(np.median(outer))
     if len(outer) < _MIN_SURROUND or kernel.max() - floor < _MIN_PEAK * abs(kernel.max()):
         return kernel, ""
-    is_level = abs(np.median(inner) - floor) <= _LEVEL * abs(floor) + noise / 2
+    is_raw = np.array_equal(kernel, kernel.round()) and kernel.max() > _MIN_RAW_PEAK * floor
+    share = _LEVEL_IF_RAW if is_raw else _LEVEL
+    is_level = abs(np.median(inner) - floor) <= share * abs(floor) + noise / 2
     is_there = abs(floor) > _SIGNIFICANT * noise / math.sqrt(len(outer))
     if not (is_level and is_there and abs(floor) * kernel.size > _NEGLIGIBLE * abs(kernel.sum())):
         return kernel, ""

@@ -34,7 +34,7 @@ _FOR_BLURS = "boundary", "scheduler"
 _NOT_NUMERIC = "transform", "axes", "smoothing", "spacing"
 
 #: A result is written as a copy of its source in these formats, and else as a new file.
-_PICTURE_FORMATS = "TIFF", "PNG", "FITS"
+_PICTURE_FORMATS = "tiff", "png", "fits"
 
 
 def run(arguments: Namespace) -> int:
@@ -168,14 +168,14 @@ def _joined(results: list[Reconstruction]) -> Reconstruction:
 def _empty_output(arguments: Namespace, setup: Setup, first: Loaded) -> Output:
     """Return the output with values that take no memory, but have the answer's shape and type."""
     dtype = checks.working_dtype(setup.coefficients.dtype, np.dtype(setup.pieces[0].frame.dtype))
-    source, shape, name = setup.source, setup.shape, format_of(arguments.output).name
+    source, shape, name = setup.source, setup.shape, format_of(arguments.output).module
     if source and name in _PICTURE_FORMATS:
         shape = source.values.shape
     elif source:  # only for the report on what is not kept
         source = Loaded(Path("samples.npy"), values=np.empty(0), metadata=source.metadata)
-    may_clip = arguments.clip or (setup.source is not None and name == "PNG")
+    may_clip = arguments.clip or (setup.source is not None and name == "png")
     values, mended = np.broadcast_to(np.zeros((), dtype), shape), np.broadcast_to(True, shape)
-    return Output(values, source, mended, may_clip, first.rate, keeps_integers=name == "PNG")
+    return Output(values, source, mended, may_clip, first.rate, keeps_integers=name == "png")
 
 
 def _priors(

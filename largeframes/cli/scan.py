@@ -72,7 +72,7 @@ def read_scan(arguments: Namespace, inputs: Inputs) -> Setup:
         Piece(make(own), partial(_take, own), partial(_put, own, margin))
         for own in _slabs(scan.views, math.prod(plane))
     ]
-    notes += (_RAW_COUNTS,) * is_raw
+    notes += (_RAW_COUNTS,) if is_raw else ()
     return Setup(
         scan.views, pieces, (*scan.views.shape[1:-1], *shape), weights=scan.weights, notes=notes
     )
@@ -164,9 +164,8 @@ def _center(
     except ValueError:  # nothing speaks against it
         return center, ()
     text = f"the data put the axis at bin {found:.1f}, and not at {center:g}. Give --center auto."
-    return center, (Note("other-axis", text, is_doubt=True),) * (
-        abs(found - center) > _MAX_AXIS_ERROR
-    )
+    is_wrong = abs(found - center) > _MAX_AXIS_ERROR
+    return center, (Note("other-axis", text, is_doubt=True),) if is_wrong else ()
 
 
 def _largest_gap(angles: np.ndarray, period: float) -> float:

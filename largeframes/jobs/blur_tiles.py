@@ -4,6 +4,7 @@ A blur is local. So each tile is solved from the data around it, with free margi
 light from further out, and only its core is kept.
 """
 
+import gc
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -107,6 +108,7 @@ class TiledBlur(NamedTuple):
 
     def solved(self, tile: Region, arrays: dict[str, Any]) -> Reconstruction:
         """Return the result for a tile's core, from the `arrays` of its `data_region`."""
+        gc.collect()  # the last tile's workspace is held in cycles
         region, frame = self.data_region(tile), self.local_frame(tile)
         try:
             with silently():

@@ -237,3 +237,21 @@ def test_a_heavy_prior_is_no_fault_of_the_frame():
     result = lf.reconstruct(BLUR, BLUR @ PICTURE, prior=lf.TotalVariation(1.0), rtol=1e-3)
     assert [(note.code, note.is_doubt) for note in result.notes] == [("large-misfit", False)]
     assert "pass noise" not in result.message
+
+
+def test_signals_with_weights_of_their_own_get_their_own_prior():
+    c = (BLUR @ PICTURE + 0.02 * noise(BLUR.dimsd))[..., None] * [1, 100]
+    result = lf.reconstruct(BLUR, c, weights=np.ones_like(c) / [1, 100], prior="auto")
+    assert relative_error(result.x[..., 1] / 100, result.x[..., 0]) < 0.01
+
+
+@pytest.mark.parametrize("width", [0.8, 1.0])
+def test_noise_that_is_nearly_as_smooth_as_the_blur_is_not_amplified(width):
+    errors = scipy.ndimage.gaussian_filter(noise(BLUR.dimsd), width)
+    c = BLUR @ PICTURE + 0.05 * errors / errors.std()
+    result, true = lf.reconstruct(BLUR, c, prior="auto"), PICTURE[BLUR.window]
+    assert norm(result.x[BLUR.window] - true) < 1.1 * norm(c - true)
+
+
+def test_exact_data_raise_no_doubt():
+    assert not doubts(lf.reconstruct(BLUR, BLUR @ PICTURE, prior="auto", rtol=0, maxiter=5))

@@ -198,3 +198,24 @@ def test_hard_mixes_against_cvxpy(make):
     assert (tally["false"], tally["judged"] >= 20, tally["unconverged"] <= 3) == (0, True, True), (
         tally
     )
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [("f8", 9), ("f8", 12), ("f4", 4)])
+def test_a_tiny_column_is_no_round_off(dtype, decades):
+    rng = np.random.default_rng(decades)
+    matrix, units = normal(rng, (300, 20)), np.logspace(-decades, decades, 20)
+    c = matrix.sum(axis=1) + 0.01 * normal(rng, 300)
+    result = lf.reconstruct((matrix * units).astype(dtype), c.astype(dtype))
+    assert np.abs(result.x * units - 1).max() < 0.01
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-6, 1e4])
+def test_an_own_prior_under_a_known_noise_has_no_unit(unit):
+    rng = np.random.default_rng(0)
+    matrix, errors = normal(rng, (80, 200)), 0.05 * normal(rng, 80)
+    c = unit * (matrix @ (normal(rng, 200) * (rng.random(200) < 0.05)) + errors)
+    own, ours = (
+        lf.reconstruct(matrix, c, prior=prior, noise=unit * norm(errors)).x
+        for prior in (pyproximal.L1(), lf.Sparsity())
+    )
+    assert relative_error(own, ours) < 5e-3

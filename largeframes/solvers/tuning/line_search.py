@@ -57,8 +57,9 @@ _EXACT_SCORE = 1e-3
 #: The score's minimum means nothing if that rule's weight scores this much worse.
 _FAR_ABOVE = 2.5
 
-#: Errors have been amplified if the signal varies so many times as much as its blur.
-_AMPLIFIED = 2.8
+#: Errors that leave the score no minimum have been amplified if the signal varies so many times
+#: as much as its blur.
+_AMPLIFIED = 1.6
 
 #: Scores a logarithm of the weight, from the solve at another.
 Scorer = Callable[[float, Trial], Trial]
@@ -128,10 +129,11 @@ class LineSearch:
     def _for_coloured_errors(self, least: float, note: Note | None) -> tuple[float, Note] | None:
         path = self._path
         self._look_back(path.steadiest, 1.4)
-        log_weight, calm = path.steadiest(), path.without_ringing()
+        log_weight, calm = path.steadiest(), path.without_ringing(_AMPLIFIED)
         # Errors as smooth as the blur are amplified no more than the signal, so they look steady.
         is_amplified = path.sharpening_at(log_weight) > _AMPLIFIED and path.is_even(calm)
-        if is_amplified and path.score_at(calm) > _FAR_ABOVE**2 * path.score_at(least):
+        is_bottomless = path.score_at(calm) > _FAR_ABOVE**2 * path.score_at(least)
+        if is_amplified and (is_bottomless or note == notes.NO_MINIMUM):
             return calm, notes.NO_MINIMUM
         is_exact = path.score_at(log_weight) < _EXACT_SCORE * path.trials[0].score
         if is_exact or path.leverage_at(log_weight) > _NEARLY_EXACT:

@@ -32,8 +32,10 @@ _WINDOWS = 4
 #: A window spans at least so many cores of the kernel, or its margins would take up the fit.
 _KERNELS_PER_WINDOW = 3
 
-#: One window will do if it has to have more values than this.
+#: One window will do if it has to have more unknowns than this.
 _LARGE_WINDOW = 2 * _SAMPLED_VALUES
+#: To get below that size, it may span as few cores as this.
+_KERNELS_PER_LARGE_WINDOW = 2
 
 #: Windows are used if, with their margins, they have at most this share of the unknowns.
 _MAX_WINDOWED_SHARE = 0.5
@@ -70,7 +72,8 @@ def _in_windows(problem: Problem, statement: Statement) -> tuple[Problem, Statem
         return None
     margins = core_margins(blur.kernel)
     sides = _window_sides(blur.output_grid, tuple(sum(own) + 1 for own in margins))
-    dims, count = with_margins(sides, margins), _WINDOWS if math.prod(sides) <= _LARGE_WINDOW else 1
+    dims = with_margins(sides, margins)
+    count = _WINDOWS if math.prod(dims) <= _LARGE_WINDOW else 1
     if count * math.prod(dims) > _MAX_WINDOWED_SHARE * len(problem.data.scales) * blur.shape[1]:
         return None
     data = in_cosine_order(problem.data, outer[0]) if outer else problem.data  # type: ignore[arg-type]
@@ -85,7 +88,9 @@ def _window_sides(grid: tuple[int, ...], kernel: tuple[int, ...]) -> tuple[int, 
     """Halve the longest sides, as far as the kernel allows, until the window is small enough."""
     sides = list(grid)
     while _WINDOWS * math.prod(sides) > 1.5 * _SAMPLED_VALUES:
-        able = [a for a, side in enumerate(sides) if side // 2 >= _KERNELS_PER_WINDOW * kernel[a]]
+        is_large = math.prod(sides) > _LARGE_WINDOW
+        fewest = _KERNELS_PER_LARGE_WINDOW if is_large else _KERNELS_PER_WINDOW
+        able = [a for a, side in enumerate(sides) if side // 2 >= fewest * kernel[a]]
         if not able:
             break
         sides[max(able, key=sides.__getitem__)] //= 2

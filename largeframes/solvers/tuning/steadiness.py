@@ -157,10 +157,10 @@ class Path:
                 return float(np.interp(0, slopes[-2:], self._middles[step - 1 : step + 1]))
         return self.log_weights[-1]
 
-    def without_ringing(self) -> float:
-        """Return the log weight at which the signal is sharpened as much as is usual."""
+    def without_ringing(self, allowed: float = _USUAL_SHARPENING) -> float:
+        """Return the log weight at which the signal is sharpened as much as is `allowed`."""
         sharpening = np.maximum.accumulate([each.sharpening for each in self.trials])
-        return float(np.interp(_USUAL_SHARPENING, sharpening, self.log_weights))
+        return float(np.interp(allowed, sharpening, self.log_weights))
 
     def leverage_at(self, log_weight: float) -> float:
         leverages = [each.leverage for each in self.trials]
