@@ -13,6 +13,7 @@ from largeframes.cli.kernels import doubts_about_orientation, examined
 from largeframes.files.base import Loaded
 from largeframes.operators.convolution import ConvolutionFrame, shortened
 from largeframes.problem.model.result import Note
+from largeframes.restoration.damage import broadcast
 from largeframes.solvers.planner.plan import WORKSPACE_FACTOR
 from largeframes.support import checks, memory
 
@@ -36,6 +37,9 @@ def read_blur(arguments: Namespace, inputs: Inputs) -> Setup:
         values = values.astype(np.float32)  # which holds them, and is twice as fast
     source = inputs.files[0]
     kernels = [each for name in arguments.psf for each in _read_kernels(name, inputs, values.ndim)]
+    kernel_files = inputs.files[1:]
+    if arguments.dark:
+        values = _above_dark(values, arguments, inputs)
     if len({each.ndim for each in kernels}) > 1:
         raise ValueError("the kernels of the channels must have the same number of axes")
     blurred = _blurred_axes(arguments.psf[0], kernels[0].shape, values.shape, source)
@@ -43,10 +47,20 @@ def read_blur(arguments: Namespace, inputs: Inputs) -> Setup:
     pieces = _pieces(arguments, values, kernels, (blurred, others), source)
     firsts = {id(each.frame): each for each in reversed(pieces)}.values()
     notes = [note for each in firsts for note in _on_orientation(each, values)]
-    notes += _on_voxel_sizes(source, inputs.files[1:], blurred)
+    notes += _on_voxel_sizes(source, kernel_files, blurred)
     spacing = _spacing(arguments, source, blurred)
     signal_axis = others[0] if len(others) == 1 else None
     return Setup(values, pieces, values.shape, signal_axis, source, None, spacing, tuple(notes))
+
+
+def _above_dark(values: np.ndarray, arguments: Namespace, inputs: Inputs) -> np.ndarray:
+    """A camera's offset adds no shot noise, so it must not be taken for a background of light."""
+    dark = broadcast("--dark", np.asarray(inputs.number_or_array(arguments.dark)), values.shape)
+    values = np.subtract(values, dark, dtype=checks.working_dtype(values.dtype))
+    if arguments.loss and arguments.loss[0] == "Poisson" and (count := np.sum(values < 0)):
+        inputs.files[0].notes.append(f"raised {count:,} values that were below --dark to it")
+        return np.maximum(values, 0)
+    return values
 
 
 def _read_kernels(name: str, inputs: Inputs, data_axes: int) -> list[np.ndarray]:

@@ -176,7 +176,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     title = "with --angles or a Data Exchange file; lengths are in pixels"
     scan = parser.add_argument_group(title).add_argument
     scan("--flat", metavar="FILE", help="the counts without the object; the views are then counts")
-    scan("--dark", metavar="FILE", help="the counts without the beam")
+    add("--dark", metavar="FILE | NUMBER", help="what the camera or detector reads with no light")
     scan("--degrees", action="store_true", help="the angles are in degrees")
     scan(
         "--shape",

@@ -27,8 +27,9 @@ from largeframes.solvers.tuning.search import RTOL_AFTER_SEARCH
 from largeframes.support import checks
 
 #: The flags that only some sources of the frame take.
-_FOR_SCANS = "degrees", "shape", "detectors", "center", "fan", "flat", "dark"
+_FOR_SCANS = "degrees", "shape", "detectors", "center", "fan", "flat"
 _FOR_BLURS = "boundary", "scheduler"
+_FOR_BOTH = "spacing", "dark"
 
 #: The fields of a term that do not follow its name.
 _NOT_NUMERIC = "transform", "axes", "smoothing", "spacing"
@@ -50,7 +51,8 @@ def _read_setup(arguments: Namespace, inputs: Inputs) -> Setup:
         )
     needs = dict.fromkeys(() if is_scan else _FOR_SCANS, "--angles")
     needs |= dict.fromkeys(() if arguments.psf else _FOR_BLURS, "--psf")
-    for name, needed in (needs | ({"spacing": "--angles or --psf"} if is_plain else {})).items():
+    needs |= dict.fromkeys(_FOR_BOTH if is_plain else (), "--angles or --psf")
+    for name, needed in needs.items():
         if (value := getattr(arguments, name)) is not None and value is not False:
             raise ValueError(f"--{name} needs {needed}")
     return (read_scan if is_scan else read_plain if is_plain else read_blur)(arguments, inputs)

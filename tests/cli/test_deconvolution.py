@@ -128,3 +128,13 @@ def test_a_large_signal_goes_through_a_store_that_is_then_removed(run, monkeypat
     assert "On one tile" in run("reconstruct seen.npy --psf psf.npy --prior auto -o tiled.npy")
     assert relative_error(np.load("tiled.npy"), np.load("whole.npy")) < 0.01
     assert not list(Path().glob("*.unfinished"))
+
+
+@pytest.mark.parametrize("dark", ["300", "dark.npy"])
+def test_the_cameras_offset_is_taken_off(run, dark):
+    np.save("seen.npy", (seen := seen_through(bell(1.5))) + 300)
+    np.save("psf.npy", bell(1.5))
+    np.save("dark.npy", np.full(seen.shape, 300))
+    run(f"reconstruct seen.npy --psf psf.npy --dark {dark} --loss poisson --prior auto -o x.npy")
+    assert abs(np.load("x.npy").mean() - SCENE.mean()) < 20
+    assert "--dark" in run("reconstruct seen.npy --psf psf.npy --dark psf.npy -o y.npy", expect=2)
