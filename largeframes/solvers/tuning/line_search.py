@@ -59,7 +59,7 @@ _FAR_ABOVE = 2.5
 
 #: Errors that leave the score no minimum have been amplified if the signal varies so many times
 #: as much as its blur.
-_AMPLIFIED = 1.6
+_AMPLIFIED = 1.5
 
 #: Scores a logarithm of the weight, from the solve at another.
 Scorer = Callable[[float, Trial], Trial]
