@@ -28,6 +28,14 @@ _CUT_OFF = 0.1
 #: Matching is trusted over the centres of mass if no feature moves more bins from view to view.
 _MAX_MOTION = 8
 
+#: A view is compared with the median of so many around it,
+_NEIGHBOURS = 9
+#: and is odd if it is so many times as far from that as is usual.
+_ODD = 4
+
+#: In standard deviations.
+_BEYOND_CHANCE = 3
+
 _MIN_VIEWS = 4
 _MIN_BINS = 8
 
@@ -103,8 +111,26 @@ def end_levels(views: np.ndarray) -> tuple[float, float]:
     return first, last
 
 
+def _without_odd_views(views: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Leave out any that are unlike their neighbours. Over a half turn, the end ones decide."""
+    views, angles = views[np.argsort(angles)], np.sort(angles)
+    usual = scipy.ndimage.median_filter(views, _NEIGHBOURS, mode="mirror", axes=0)
+    distances = np.linalg.norm(views - usual, axis=1)
+    limit = max(_ODD * np.median(distances), np.median(np.linalg.norm(usual, axis=1)) / _ODD)
+    return views[distances <= limit], angles[distances <= limit]
+
+
+def _shows_something(views: np.ndarray) -> bool:
+    """Neighbouring bins of an object go together more than those of noise can by chance."""
+    values = views - views.mean(axis=1, keepdims=True)
+    together = np.sum(values[:, 1:] * values[:, :-1])
+    return bool(together > _BEYOND_CHANCE * np.sum(values**2) / math.sqrt(values.size))
+
+
 def _center(views: np.ndarray, angles: np.ndarray) -> float:
-    if len(views) < _MIN_VIEWS or not np.ptp(views, axis=1).any():
+    if len(views) >= _MIN_VIEWS:
+        views, angles = _without_odd_views(views, angles)
+    if len(views) < _MIN_VIEWS or not _shows_something(views):
         return math.nan
     views = scipy.ndimage.median_filter(views / np.abs(views).max(), 3, axes=1)  # against dead bins
     own, mirrored, gap = _mismatch_terms(angles)

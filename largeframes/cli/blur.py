@@ -28,11 +28,16 @@ _LARGEST_WORKSPACE = 4 << 30
 #: unless one of these flags is given.
 _OF_THE_WHOLE = "noise", "outliers", "accuracy", "time_limit"
 
+#: Data are suspected of being clipped if this share of them are at their type's limit.
+_CLIPPED = 0.02
+
 _Index = tuple[Any, ...]
 
 
 def read_blur(arguments: Namespace, inputs: Inputs) -> Setup:
     values = inputs.dense(arguments.coefficients)
+    is_told = arguments.saturation or inputs.files[0].passive  # alpha is mostly at its limit
+    clipped = [] if is_told else _on_clipping(values)
     if values.dtype.kind in "iu" and values.itemsize <= 2:
         values = values.astype(np.float32)  # which holds them, and is twice as fast
     source = inputs.files[0]
@@ -47,10 +52,22 @@ def read_blur(arguments: Namespace, inputs: Inputs) -> Setup:
     pieces = _pieces(arguments, values, kernels, (blurred, others), source)
     firsts = {id(each.frame): each for each in reversed(pieces)}.values()
     notes = [note for each in firsts for note in _on_orientation(each, values)]
-    notes += _on_voxel_sizes(source, kernel_files, blurred)
+    notes += clipped + _on_voxel_sizes(source, kernel_files, blurred)
     spacing = _spacing(arguments, source, blurred)
     signal_axis = others[0] if len(others) == 1 else None
     return Setup(values, pieces, values.shape, signal_axis, source, None, spacing, tuple(notes))
+
+
+def _on_clipping(values: np.ndarray) -> list[Note]:
+    if values.dtype.kind not in "iu":
+        return []
+    limit = np.iinfo(values.dtype).max
+    share = np.count_nonzero(values == limit) / values.size
+    text = (
+        f"{share:.0%} of the values are {limit}, the most that their type holds. If they were "
+        f"clipped, give --saturation none {limit}."
+    )
+    return [Note("clipped-values", text, is_doubt=True)] if share > _CLIPPED else []
 
 
 def _above_dark(values: np.ndarray, arguments: Namespace, inputs: Inputs) -> np.ndarray:
@@ -105,6 +122,8 @@ def _pieces(
     source: Loaded,
 ) -> list[Piece]:
     (blurred, others), by_channel = axes, _signals_by_channel(values.shape, axes[1], source)
+    if len(kernels) > len(by_channel) == 1:
+        raise ValueError(f"there are {len(kernels)} kernels, but the data have one channel")
     if len(kernels) not in (1, len(by_channel)):
         raise ValueError(
             f"there are {len(kernels)} kernels, but {len(by_channel)} channels to blur"
@@ -182,14 +201,14 @@ def _distances(file: Loaded, axes: list[int]) -> np.ndarray | None:
 
 
 def _on_voxel_sizes(source: Loaded, kernels: list[Loaded], blurred: list[int]) -> list[Note]:
-    """Files name their units in many ways, so only the shapes of the voxels are compared."""
+    """If the files name different units, only the shapes of the voxels are compared."""
     own = _distances(source, blurred)
     for file in kernels if own is not None else ():
         theirs = [file.spacing.get(source.axes[axis], math.nan) for axis in blurred]
-        if np.ptp(np.log(own / np.array(theirs))) > math.log(_SAME_DISTANCE):
-            text = (
-                f"the voxels of {file.path} and of the data differ in shape. Resample the kernel."
-            )
+        logs = np.log(own / np.array(theirs))
+        is_comparable = source.spacing_unit == file.spacing_unit
+        if (np.abs(logs).max() if is_comparable else np.ptp(logs)) > math.log(_SAME_DISTANCE):
+            text = f"the voxels of {file.path} and of the data differ. Resample the kernel."
             return [Note("other-voxel-size", text, is_doubt=True)]
     return []
 

@@ -1,6 +1,7 @@
 """Examining a measured point-spread function: its floor, noise, centre and orientation."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -46,6 +47,9 @@ _LARGEST_WINDOW = 1 << 17
 #: The turned kernel is the right one if its signal varies this much less.
 _CLEARLY_LESS = 0.9
 
+#: Returns the corrected kernel, and what was done if anything was.
+_Step = Callable[[np.ndarray], tuple[np.ndarray, str]]
+
 TURNED_KERNEL = Note(
     "turned-kernel",
     "the picture rings less if the kernel is turned by 180 degrees. It may have been stored for a "
@@ -59,10 +63,30 @@ def examined(kernel: np.ndarray) -> tuple[np.ndarray, list[str]]:
     if not np.isfinite(kernel).all() or kernel.dtype.kind == "c":
         return kernel, []
     kernel, done = kernel.astype(float), []
-    for step in (_centred, _without_floor, _without_noise, _normalised, _placed):
+    if _is_inverted(kernel):
+        raise ValueError("the kernel is a dark spot on a bright ground; invert it")
+    cleaning = (partial(_within_padding, each) for each in (_without_floor, _without_noise))
+    for step in (_centred, *cleaning, _normalised, _placed):
         kernel, note = step(kernel)
         done += [note] if note else []
     return kernel, done
+
+
+def _is_inverted(kernel: np.ndarray) -> bool:
+    corners = kernel[np.ix_(*[[0, -1]] * kernel.ndim)]
+    ground = min(corners.min(), np.median(kernel))
+    middle = kernel[tuple(side // 2 for side in kernel.shape)]
+    is_bright = ground > (1 - _MIN_PEAK) * kernel.max() and kernel.size > 2 * _MIN_SURROUND
+    return bool(is_bright and abs(middle) < ground / 2)
+
+
+def _within_padding(step: _Step, kernel: np.ndarray) -> tuple[np.ndarray, str]:
+    """Apply a `step` inside any border of zeros, which was not measured."""
+    if not kernel.any():
+        return kernel, ""
+    (box,), result = scipy.ndimage.find_objects(np.uint8(kernel != 0)), kernel.copy()
+    result[box], note = step(kernel[box])
+    return result, note
 
 
 def _centred(kernel: np.ndarray) -> tuple[np.ndarray, str]:

@@ -28,6 +28,17 @@ _WIDENING = 1.5
 #: Views are not line integrals if both of their ends have this share of their peak.
 _AIR = 0.85
 
+#: Angles without a unit are radians if they span less than this.
+_FULL_TURN = 6.5
+
+#: The mean of a series of fields trusts neither this lowest nor this highest share of them.
+_TRIMMED = 0.15
+
+#: A count of this multiple of the flat field is a stray hit,
+_ZINGER = 2
+#: unless more than this share of the counts are so high.
+_MAX_ZINGERS = 0.005
+
 _RAW_COUNTS = Note(
     "not-line-integrals",
     "the views are brightest at both ends, as counts or transmissions are. Give --flat, which may "
@@ -87,6 +98,9 @@ def _read_views(arguments: Namespace, inputs: Inputs, is_exchange: bool) -> _Sca
     in_degrees = arguments.degrees if arguments.angles else "rad" not in units.get("theta", "")
     if file := arguments.angles or held.get("theta"):
         angles = inputs.dense(file)
+        if not (arguments.angles or units["theta"]) and np.ptp(angles) < _FULL_TURN:
+            in_degrees = False
+            inputs.files[0].notes.append("its angles have no unit, and are taken for radians")
     else:
         angles = np.linspace(0, 180, len(views))
         inputs.files[0].notes.append(
@@ -112,18 +126,20 @@ def _read_views(arguments: Namespace, inputs: Inputs, is_exchange: bool) -> _Sca
     inputs.files[0].notes.append("took the logarithm, and weighted each ray by its counts")
     fields = (_field(each or "0", inputs, views.shape) for each in (flat, dark))
     integrals, weights = _line_integrals(views, *fields)
+    if 0 < (is_zinger := integrals < -math.log(_ZINGER)).mean() < _MAX_ZINGERS:
+        integrals[is_zinger] = np.nan
+        inputs.files[0].notes.append(f"erased counts far above the flat field: {is_zinger.sum():,}")
     return _Scan(integrals, angles, weights)
 
 
 def _field(name: str, inputs: Inputs, shape: tuple[int, ...]) -> np.ndarray:
-    """Return a flat or dark field, as the mean of any series of them."""
+    """Return a flat or dark field, as the mean of any series, with its extremes pulled in."""
     field = np.asarray(inputs.number_or_array(name), float)
-    if field.ndim and field.shape != shape[1:] and field.size % math.prod(shape[1:]) == 0:
-        field = (
-            np.nanmean(field.reshape(-1, *shape[1:]), axis=0)
-            if field.shape[-1] == shape[-1]
-            else field
-        )
+    is_series = field.ndim > 1 and field.shape != shape[1:] and field.shape[-1] == shape[-1]
+    if is_series and field.size % math.prod(shape[1:]) == 0:
+        series = field.reshape(-1, *shape[1:])
+        limits = np.quantile(series, [_TRIMMED, 1 - _TRIMMED], axis=0, method="nearest")
+        field = np.nanmean(np.where(np.isnan(limits[0]), series, series.clip(*limits)), axis=0)
     if field.shape not in ((), shape[1:], shape[-1:]):
         raise ValueError(f"{name} has shape {field.shape}, but a view has {shape[1:]}")
     return field
@@ -139,7 +155,8 @@ def _line_integrals(
         raise ValueError("no count lies above the dark field, or the flat field does not")
     with np.errstate(divide="ignore", invalid="ignore"):
         integrals = np.where(is_lit, np.log(sent / seen), np.nan)
-        return integrals, np.where(is_lit, np.sqrt(seen / np.median(sent[sent > 0])), 0)
+        plausible = np.minimum(seen, sent)  # or a wild count would weigh the most
+        return integrals, np.where(is_lit, np.sqrt(plausible / np.median(sent[sent > 0])), 0)
 
 
 def _center(

@@ -54,6 +54,7 @@ class Loaded:
     dimensions: list[Dimension] | None = None
     axes: str = ""  #: a letter for each axis, such as TZCYX, if the file names them
     spacing: dict[str, float] = field(default_factory=dict)  #: between samples, by those letters
+    spacing_unit: str = ""
     channel_axis: int | None = None
     passive: list[int] = field(default_factory=list)  #: channels to pass through, such as alpha
     channel_names: list[str] = field(default_factory=list)

@@ -68,7 +68,8 @@ def read(file: Loaded, options: ReadOptions) -> None:
         if alpha_marks_gaps := geo and bool(file.passive):
             _add_gaps(file, file.values.take(file.passive[-1:], axes.index("S")) == 0)
         tags = tiff_tags.read_tags(tiff, axes, orientation)
-        file.axes, file.spacing = axes, tiff_tags.read_spacing(tiff, orientation)
+        file.axes = axes
+        file.spacing, file.spacing_unit = tiff_tags.read_spacing(tiff, orientation)
     file.metadata += ["the georeferencing"] * geo + ["the tags"] * tags.is_described
     is_usual = page.photometric in (*tiff_tags.GREY, PHOTOMETRIC.RGB)
     if not is_usual and tags.colour == page.photometric:

@@ -30,6 +30,7 @@ _NOT_COPIED = re.compile(
 _DIRECTORIES = {34665: "EXIF data", 34853: "GPS data"}
 
 _MICROMETRES = {"nm": 1e-3, "µm": 1.0, "um": 1.0, "mm": 1e3}
+_IMAGEJ_MICROMETRE = "um", "micron", "microns", "\\u00B5m"
 
 _STATISTICS = re.compile(rb'\s*<Item name="STATISTICS_.*?</Item>', re.DOTALL)
 
@@ -82,9 +83,10 @@ def read_tags(tiff: Any, axes: str, orientation: int) -> Tags:
     return Tags(arguments, losses, is_described, tiff.byteorder)
 
 
-def read_spacing(tiff: Any, orientation: int) -> dict[str, float]:
-    """Return the distances that ImageJ or OME records, in any one unit, by the axes' letters."""
+def read_spacing(tiff: Any, orientation: int) -> tuple[dict[str, float], str]:
+    """Return the distances that ImageJ or OME records, by the axes' letters, and their unit."""
     found: dict[str, Any] = {}
+    unit = "µm"
     if tiff.is_ome:
         sizes = re.findall(r'PhysicalSize([XYZ])="([0-9.eE+-]+)"', tiff.ome_metadata)
         units = dict(re.findall(r'PhysicalSize([XYZ])Unit="([^"]*)"', tiff.ome_metadata))
@@ -93,13 +95,13 @@ def read_spacing(tiff: Any, orientation: int) -> dict[str, float]:
                 found[letter] = float(text) * _MICROMETRES[units.get(letter, "µm")]
     elif tiff.is_imagej and "unit" in tiff.imagej_metadata:
         own = tiff.imagej_metadata
+        unit = unit if own["unit"] in _IMAGEJ_MICROMETRE else str(own["unit"])
         per_unit = tiff.pages.first.resolution[:: -1 if orientation > 4 else 1]
         found = {letter: 1 / each for letter, each in zip("XY", per_unit, strict=True) if each}
         if own.get("zunit", own["unit"]) == own["unit"]:
             found["Z"] = own.get("spacing")
-    return {
-        k: float(v) for k, v in found.items() if isinstance(v, int | float) and 0 < v < math.inf
-    }
+    numbers = {letter: float(n) for letter, n in found.items() if isinstance(n, int | float)}
+    return {letter: n for letter, n in numbers.items() if 0 < n < math.inf}, unit
 
 
 def _shaped_metadata(tiff: Any, axes: str, described: bool) -> dict[str, Any] | None:

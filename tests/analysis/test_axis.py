@@ -43,3 +43,15 @@ def test_what_has_no_axis_is_refused():
         lf.find_center(views, angles[1:])
     with pytest.raises(ValueError, match=r"sinogram"):
         lf.find_center(0 * views, angles)
+
+
+@pytest.mark.parametrize(("view", "value"), [(0, 0), (0, 50), (-1, 0), (slice(2), 50)])
+def test_a_blank_or_shuttered_view_is_left_out(view, value):
+    views, angles = scan(np.arange(180.0), 50.4)
+    views[view] = value
+    assert abs(lf.find_center(views, angles) - 50.4) < 0.4
+
+
+def test_noise_has_no_axis():
+    with pytest.raises(ValueError, match="no object"):
+        lf.find_center(np.random.default_rng(0).normal(size=(90, 70)), np.arange(90) / 28.6)

@@ -38,6 +38,7 @@ MEASURED = {
     "": bell(1.5, 25),
     "floor": 3e4 * bell(1.5, 25) + 100 + NOISE,
     "noise": 3e4 * bell(1.5, 25) + 5 * NOISE,
+    "took off": np.pad(3e4 * bell(1.5, 25) + 100 + NOISE, 4),
     "corner": np.fft.ifftshift(bell(1.5, 25)),
 }
 
@@ -138,3 +139,25 @@ def test_the_cameras_offset_is_taken_off(run, dark):
     run(f"reconstruct seen.npy --psf psf.npy --dark {dark} --loss poisson --prior auto -o x.npy")
     assert abs(np.load("x.npy").mean() - SCENE.mean()) < 20
     assert "--dark" in run("reconstruct seen.npy --psf psf.npy --dark psf.npy -o y.npy", expect=2)
+
+
+def test_an_inverted_kernel_is_refused(run):
+    np.save("seen.npy", seen_through(bell(1.5)))
+    np.save("psf.npy", 255 - 255 * bell(1.5) / bell(1.5).max())
+    assert "dark spot" in run("reconstruct seen.npy --psf psf.npy -o x.npy", expect=2)
+
+
+def test_a_kernel_with_other_pixels_is_named(run):
+    for name, values, per_unit in ("seen", seen_through(bell(1.5)), 10), ("psf", bell(1.5), 5):
+        options = {"resolution": (per_unit, per_unit), "metadata": {"unit": "micron"}}
+        tifffile.imwrite(f"{name}.tif", values.astype("f4"), imagej=True, **options)
+    report = run("reconstruct seen.tif --psf psf.tif --prior auto -o x.tif --json", expect=1)
+    assert codes(report) == ["other-voxel-size"]
+
+
+def test_clipping_at_the_limit_of_the_type_is_named(run):
+    np.save("seen.npy", np.uint8(np.minimum(seen_through(bell(1.5)) // 70, 255)))
+    np.save("psf.npy", bell(1.5))
+    line = "reconstruct seen.npy --psf psf.npy --prior auto -o x.npy --json --force"
+    assert "clipped-values" in codes(run(line, expect=1))
+    assert run(f"{line} --saturation none 255")["saturated"] > 100

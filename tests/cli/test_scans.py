@@ -30,20 +30,22 @@ def codes(report):
     return [note["code"] for note in report["result_notes"] if note["is_doubt"]]
 
 
-@pytest.mark.parametrize("unit", ["deg", "rad"])
+@pytest.mark.parametrize("unit", ["deg", "rad", ""])
 def test_a_data_exchange_file_needs_no_flags(run, unit):
     degrees, rng = np.arange(0, 180, 2.0), np.random.default_rng(1)
-    beam = rng.uniform(3e4, 5e4, 61)
+    beam = rng.uniform(1e4, 2e4, 61)
     counts = rng.poisson(beam * np.exp(-project(degrees, 61, 27)))
-    counts[7, 30] = 0
+    counts[7, 30], counts[40, 25] = 0, 60_000
+    flats = rng.poisson(beam, (20, 2, 61))
+    flats[3, :, 28] = 60_000
     with h5py.File("scan.h5", "w") as file:
         file["exchange/data"] = np.uint16(np.stack([counts, counts], axis=1) + 90)
-        file["exchange/data_white"] = np.uint16(90 + rng.poisson(beam, (20, 2, 61)))
+        file["exchange/data_white"] = np.uint16(90 + flats)
         file["exchange/data_dark"] = np.full((3, 2, 61), 90, np.uint16)
         file["exchange/theta"] = degrees if unit == "deg" else np.deg2rad(degrees)
         file["exchange/theta"].attrs["units"] = unit
     report = run("reconstruct scan.h5 --prior auto --shape 49 49 -o x.npy --json")
-    assert report["erased"] == 2
+    assert report["erased"] == 4
     assert max(map(error_in_the_middle, np.load("x.npy"))) < 0.1
 
 
