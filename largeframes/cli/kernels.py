@@ -66,7 +66,8 @@ def examined(kernel: np.ndarray) -> tuple[np.ndarray, list[str]]:
     if _is_inverted(kernel):
         raise ValueError("the kernel is a dark spot on a bright ground; invert it")
     cleaning = (partial(_within_padding, each) for each in (_without_floor, _without_noise))
-    for step in (_centred, *cleaning, _normalised, _placed):
+    steps: list[_Step] = [_centred, *cleaning, _normalised, _placed]
+    for step in steps:
         kernel, note = step(kernel)
         done += [note] if note else []
     return kernel, done

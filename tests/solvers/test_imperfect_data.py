@@ -255,3 +255,7 @@ def test_noise_that_is_nearly_as_smooth_as_the_blur_is_not_amplified(width):
 
 def test_exact_data_raise_no_doubt():
     assert not doubts(lf.reconstruct(BLUR, BLUR @ PICTURE, prior="auto", rtol=0, maxiter=5))
+
+
+def test_a_constant_that_is_fitted_exactly_raises_no_doubt():
+    assert not doubts(lf.reconstruct(BLUR, np.full(BLUR.dimsd, 3.0), prior="auto"))
