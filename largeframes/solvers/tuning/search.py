@@ -38,7 +38,7 @@ _MAX_LEVERAGE = 0.7
 #: further parts of the same data, which are given the prior that was found.
 RTOL_AFTER_SEARCH = RoughTolerance(4e-4)
 
-#: A part of a frame's output, or a residual, is zero if it has no more than so many round-offs.
+#: A part that has no more than so many round-offs of a frame's output is zero.
 _IDLE = 100
 
 #: The rest of any time limit is kept for the last solve.
@@ -169,11 +169,7 @@ def with_findings(result: Reconstruction, found: Findings, request: Request) -> 
     noise = _noise(found, read_signals("x", result.x, request))
     if found.is_unfinished:
         result = _withdrawn(result, np.ones(len(noise), bool), outcomes.SEARCH_OUT_OF_TIME)
-    judged, data = {note.code for note in result.notes}, found.problem.data
-    round_off = _IDLE * np.finfo(data.targets.dtype).eps * np.sqrt(data.exact)
-    # A stiff prior that explains the data exactly leaves nothing to doubt.
-    if (noise * data.scales <= round_off).all() and (found.leverage or 0) < _FIRST_LEVERAGE:
-        judged |= {note.code for note in found.notes if note.is_doubt}
+    judged = {note.code for note in result.notes}
     return replace(
         result,
         message=" ".join(filter(None, [result.message, found.choice])),

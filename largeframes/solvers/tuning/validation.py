@@ -66,6 +66,9 @@ _CAUTION_IF_UNMEASURED = 1.5
 #: Detail that is more skewed than this consists of points, and not of ripples.
 _MAX_SKEWNESS = 5.5
 
+#: A residual of so many round-offs of the largest value is none.
+_ROUND_OFFS = 10
+
 _FIRST_ITERATIONS = 12
 _MAX_ITERATIONS = 600
 _MAX_LEVERAGE = 0.999
@@ -129,6 +132,11 @@ class CrossValidation:
         self.applications += spent
         assert start.signals is not None
         return self._score(problem, start.signals, shifts)._replace(start=start)
+
+    def is_exact(self, trial: Trial) -> bool:
+        """Return whether a firm prior has left a residual of only round-off."""
+        round_off = _ROUND_OFFS * np.finfo(self._data.targets.dtype).eps
+        return bool(trial.noise <= round_off and trial.leverage < _LEVERAGE_RANGE[1])
 
     def unprobed(self, start: WarmStart) -> WarmStart:
         """Return a trial's start with one row per signal."""

@@ -72,6 +72,7 @@ class Tuner:
         multiple = _HEAVIER * earlier.multiple if earlier else 1.0
         best = first = self._tuned(candidates[0], self._pilot.start, multiple=multiple)
         is_large, self.compared = self._validation.is_large, 1
+        candidates = candidates if first.score else candidates[:1]
         odds = first.leverage / (1 - first.leverage) if is_large else 0
         to_beat = first.score * max(math.exp(-_MARGIN * odds), 1 / _DECISIVE)
         misleads = self._interpolates(first) or not notes.MISLEADING_SCORES.isdisjoint(first.notes)
@@ -178,8 +179,9 @@ class Tuner:
             self._statement.objective(with_weights(priors, weights)), signals
         )
         trial = self._trial(with_weights(priors, weights), trial)
-        score, remarks = trial.score, []
-        for moving in np.eye(len(weights)):
+        is_exact = validation.is_exact(trial)  # then scores differ only by round-off
+        score, remarks = 0.0 if is_exact else trial.score, []
+        for moving in () if is_exact else np.eye(len(weights)):
             found = self._minimum(priors, weights, moving, trial, best_score)
             weights = weights * np.exp(found.log_weight * moving)
             score, trial = found.score, found.trial
