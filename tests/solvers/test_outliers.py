@@ -51,10 +51,10 @@ def test_a_doubt_about_the_last_solve_is_passed_on():
     T = rng.standard_normal((3000, 300)) * np.geomspace(1, 1e-3, 300)
     c = T @ np.ones(300) + 1e-3 * rng.standard_normal(3000)
     c[::50] += 100
-    assert (
-        "the error may still be"
-        in lf.reconstruct(T, c, outliers=True, method="cg", rtol=1e-8).message
-    )
+    options = {"outliers": True, "method": "cg", "rtol": 1e-8}
+    assert "the error may still be" in lf.reconstruct(T, c, x0=np.zeros(300), **options).message
+    best = np.linalg.lstsq(np.delete(T, np.s_[::50], 0), np.delete(c, np.s_[::50]))[0]
+    assert np.linalg.norm(lf.reconstruct(T, c, **options).x - best) < 1e-3 * np.linalg.norm(best)
 
 
 def test_it_combines_with_erasures_saturation_and_weights():

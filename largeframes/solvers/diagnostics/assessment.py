@@ -126,14 +126,13 @@ class Assessor:
         return (notes.large_error(max(shares)),) if is_large else ()
 
     def _check_range(self, signal: int, norm: float) -> None:
-        backend = self.method.backend
-        if norm > float(np.finfo(backend.dtype).max):
+        """The solve may have gone on in a wider precision than the caller's."""
+        dtype = np.dtype(f"f{self.method.options.precision}")
+        if norm > float(np.finfo(dtype).max):
             with np.errstate(over="ignore"):
-                fits = np.isfinite(self.method.signals()[signal]).all()
+                fits = np.isfinite(self.method.signals()[signal].astype(dtype)).all()
             if not fits:
-                raise ValueError(
-                    f"the signal overflows {backend.dtype}; rescale frame or coefficients"
-                )
+                raise ValueError(f"the signal overflows {dtype}; rescale frame or coefficients")
 
     def _noise(self, signal: int) -> float:
         """Return the noise that was declared, scaled as the data is."""

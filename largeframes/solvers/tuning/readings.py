@@ -50,9 +50,19 @@ def spikes(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
         return scipy.ndimage.median_filter(own[nearest], sides[len(axes)], axes=axes)
 
     jumps, heights = (np.abs(shaped - medians(shaped, sides)) for sides in (_NEAR, _FAR))
+    may_be = _is_inside_or_alone(heights[nearest], axes)
     heights = scipy.ndimage.maximum_filter(heights[nearest], 3, axes=axes)
     is_spike = (jumps / _UNUSUAL > medians(jumps, _FAR)) & (jumps > _SHARP * heights)
-    return is_spike.reshape(values.shape)
+    return (is_spike & may_be).reshape(values.shape)
+
+
+def _is_inside_or_alone(heights: np.ndarray, axes: list[int]) -> np.ndarray:
+    """At an edge, two like values may be the end of a feature that lies beyond it."""
+    second = scipy.ndimage.rank_filter(heights, -2, 3, mode="constant", axes=axes)
+    inside = scipy.ndimage.minimum_filter(
+        np.ones(heights.shape, bool), 3, mode="constant", axes=axes
+    )
+    return inside | (second < _SHARP * heights)
 
 
 def without_features(suspects: np.ndarray, spikes: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
