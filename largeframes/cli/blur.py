@@ -9,7 +9,7 @@ import numpy as np
 
 from largeframes.cli.frames import Piece, Setup, has_arrays_of_the_signal
 from largeframes.cli.inputs import Inputs
-from largeframes.cli.kernels import doubts_about_orientation, examined
+from largeframes.cli.psf import doubts_about_orientation, examined
 from largeframes.files.base import Loaded
 from largeframes.operators.convolution import ConvolutionFrame, shortened
 from largeframes.problem.model.result import Note

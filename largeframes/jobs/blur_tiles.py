@@ -137,7 +137,9 @@ def as_one(parts: list[Reconstruction], x: Any) -> Reconstruction:
 def solve_large_blur(call: Call) -> Reconstruction | None:
     """Solve an untuned call tile by tile, if that saves much memory at little cost."""
     frame, values = call.frame, call.coefficients
-    if not (_is_large_and_plain(call) and _is_local(statement := read_operators(call).statement)):
+    if not _is_large_and_plain(call):
+        return None
+    if not (statement := read_operators(call).statement).may_drop_margins:
         return None
     arguments = {k: v for k, v in call.given().items() if k not in ("frame", "coefficients")}
     job = TiledBlur(frame, arguments, plan(frame, _TILE_SHARE * frame.shape[1]))
@@ -165,10 +167,3 @@ def _is_large_and_plain(call: Call) -> bool:
         return False
     is_one = type(values) is np.ndarray and values.shape == tuple(frame.dimsd)
     return is_one and frame.boundary != "periodic" and call.given().keys() <= _PLAIN_ARGUMENTS
-
-
-def _is_local(statement: Statement) -> bool:
-    """Margins that a tile lacks are left at zero, so the limits must allow that."""
-    box = statement.objective(statement.candidates[0]).box
-    allows_zero = bool((box.lower <= 0).all() and (box.upper >= 0).all())
-    return statement.is_open and statement.is_uniform and allows_zero

@@ -124,8 +124,6 @@ def shortened(frame: ConvolutionFrame) -> ConvolutionFrame:
 
 def lengthened(signals: np.ndarray, short: ConvolutionFrame, frame: ConvolutionFrame) -> np.ndarray:
     """Return `signals` of the `shortened` frame as ones of the `frame`, with the same blur."""
-    if short is frame:
-        return signals
     befores = [
         whole.start - own.start for whole, own in zip(frame.window, short.window, strict=True)
     ]

@@ -44,10 +44,7 @@ def _shortened(call: Call) -> ConvolutionFrame | None:
     """A call that leaves its weight open has no one objective, so its signal may be cut short."""
     if type(call.frame) is not ConvolutionFrame or not (call.x0 is call.preconditioner is None):
         return None
-    statement = read_operators(call).statement
-    limits = statement.objective(statement.candidates[0]).box
-    allows_zero = (limits.lower <= 0).all() and (limits.upper >= 0).all()
-    if not (statement.is_open and statement.is_uniform and allows_zero):
+    if not read_operators(call).statement.may_drop_margins:
         return None
     return None if (short := shortened(call.frame)) is call.frame else short
 

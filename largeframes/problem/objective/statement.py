@@ -59,6 +59,13 @@ class Statement:
             each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in arguments
         )
 
+    @property
+    def may_drop_margins(self) -> bool:
+        """Whether a blurred signal's far margins may be left at zero, as no objective is fixed."""
+        box = self.objective(self.candidates[0]).box
+        allows_zero = bool((box.lower <= 0).all() and (box.upper >= 0).all())
+        return self.is_open and self.is_uniform and allows_zero
+
     def objective(self, priors: Priors) -> Objective:
         return read_objective(self.dims, self.call, priors)
 

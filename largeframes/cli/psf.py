@@ -107,31 +107,31 @@ def _surround(kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     around = scipy.ndimage.uniform_filter(kernel, _NEIGHBOURHOOD, mode="mirror")
     order = np.argsort(around - kernel / _NEIGHBOURHOOD**kernel.ndim, axis=None, kind="stable")
     count = math.ceil(_SURROUND * kernel.size)
-    outer, inner = kernel.flat[order[:count]], kernel.flat[order[count : 2 * count]]
-    spread = np.abs(outer - np.median(outer))
-    return outer, inner, float(_DEVIATIONS_PER_MAD * np.median(spread) or spread.mean())
+    darkest, next_darkest = kernel.flat[order[:count]], kernel.flat[order[count : 2 * count]]
+    spread = np.abs(darkest - np.median(darkest))
+    return darkest, next_darkest, float(_DEVIATIONS_PER_MAD * np.median(spread) or spread.mean())
 
 
 def _without_floor(kernel: np.ndarray) -> tuple[np.ndarray, str]:
     """A camera's offset is level. A kernel's own haze goes on falling."""
-    outer, inner, noise = _surround(kernel)
-    floor = float(np.median(outer))
-    if len(outer) < _MIN_SURROUND or kernel.max() - floor < _MIN_PEAK * abs(kernel.max()):
+    darkest, next_darkest, noise = _surround(kernel)
+    floor = float(np.median(darkest))
+    if len(darkest) < _MIN_SURROUND or kernel.max() - floor < _MIN_PEAK * abs(kernel.max()):
         return kernel, ""
     is_raw = np.array_equal(kernel, kernel.round()) and kernel.max() > _MIN_RAW_PEAK * floor
     share = _LEVEL_IF_RAW if is_raw else _LEVEL
-    is_level = abs(np.median(inner) - floor) <= share * abs(floor) + noise / 2
-    is_there = abs(floor) > _SIGNIFICANT * noise / math.sqrt(len(outer))
+    is_level = abs(np.median(next_darkest) - floor) <= share * abs(floor) + noise / 2
+    is_there = abs(floor) > _SIGNIFICANT * noise / math.sqrt(len(darkest))
     if not (is_level and is_there and abs(floor) * kernel.size > _NEGLIGIBLE * abs(kernel.sum())):
         return kernel, ""
-    floor = float(outer[np.abs(outer - floor) <= _SIGNIFICANT * noise].mean())
+    floor = float(darkest[np.abs(darkest - floor) <= _SIGNIFICANT * noise].mean())
     return kernel - floor, f"took off a floor of {floor:.3g}"
 
 
 def _without_noise(kernel: np.ndarray) -> tuple[np.ndarray, str]:
     """Keep the patch around the peak in which the local mean stands out from noise about zero."""
-    outer, _, noise = _surround(kernel)
-    is_noise = len(outer) >= _MIN_SURROUND and np.mean(outer < 0) > 0.2
+    darkest, _, noise = _surround(kernel)
+    is_noise = len(darkest) >= _MIN_SURROUND and np.mean(darkest < 0) > 0.2
     is_noise &= -kernel.min() < 2 * _SIGNIFICANT * noise < kernel.max()  # and no negative lobe
     if not is_noise or noise * kernel.size < _NEGLIGIBLE * abs(kernel.sum()):
         return kernel, ""
